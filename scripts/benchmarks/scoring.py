@@ -1,0 +1,66 @@
+"""The score of a trained network: its loss on all the data once it meets the constraints."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from torchsosp.problems.minibatch import Task
+
+FEASIBLE = 1e-5
+
+
+class Score(NamedTuple):
+    loss: float  # after the projection; infinite if that failed
+    violation: float  # before it
+
+
+def score(task: Task) -> Score:
+    """Project by damped Gauss-Newton steps. This shares no code with any method it judges."""
+    params = list(task.model.parameters())
+    before = math.nan
+    for attempt in range(60):
+        loss, values, _ = task.measure(slice(None))
+        excess = _excess(task, values)
+        violation = float(excess.abs().max())
+        before = violation if attempt == 0 else before
+        if violation <= FEASIBLE:
+            return Score(loss.item(), before)
+        if not math.isfinite(violation):
+            break
+        start = parameters_to_vector(params).detach()
+        move = _least_move(task, values)
+        for halving in range(12):
+            vector_to_parameters(start + move / 2**halving, params)
+            with torch.no_grad():
+                if _excess(task, task.measure(slice(None)).values).norm() < excess.norm():
+                    break
+    return Score(math.inf, before)
+
+
+def _excess(task: Task, values: Tensor) -> Tensor:
+    return values.detach() if task.equality else values.detach().clamp_min(0)
+
+
+def _least_move(task: Task, values: Tensor) -> Tensor:
+    """The shortest move that meets the linearized constraints, by its dual."""
+    params = list(task.model.parameters())
+    rows = [
+        torch.autograd.grad(value, params, retain_graph=True, materialize_grads=True)
+        for value in values
+    ]
+    jacobian = torch.stack([torch.cat([g.flatten() for g in row]) for row in rows])
+    gram, target = (jacobian @ jacobian.T).double(), values.detach().double()
+    gram += 1e-9 * gram.diagonal().mean() * torch.eye(len(gram))
+    if task.equality:
+        dual = torch.linalg.solve(gram, target)
+    else:
+        dual = torch.zeros_like(target)
+        for _ in range(50):
+            for i, row in enumerate(gram):
+                dual[i] = (dual[i] + (target[i] - row @ dual) / row[i]).clamp_min(0)
+    return -dual.to(jacobian.dtype) @ jacobian
