@@ -1,0 +1,51 @@
+"""A growing orthonormal basis."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsosp.linalg import Array
+
+
+def norm(vector: Tensor) -> float:
+    """The Euclidean norm, also where the squares of the entries overflow or underflow."""
+    length = float(torch.linalg.vector_norm(vector))
+    if 1e-15 < length < math.inf or vector.numel() == 0:
+        return length
+    largest = float(vector.abs().max())
+    if not 0 < largest < math.inf:
+        return largest
+    return largest * float(torch.linalg.vector_norm(vector / largest))
+
+
+class Basis:
+    """Orthonormal rows in one buffer, which doubles when `capacity` is exceeded."""
+
+    def __init__(self, like: Tensor, capacity: int = 16) -> None:
+        self._buffer = like.new_empty(max(1, min(capacity, like.numel())), like.numel())
+        self.rows = self._buffer[:0]
+        self.size = 0
+
+    def append(self, unit: Tensor) -> None:
+        """Add a unit vector that is orthogonal to the rows."""
+        if self.size == len(self._buffer):
+            self._buffer = self._buffer.new_empty(2 * self.size, unit.numel())
+            self._buffer[: self.size] = self.rows
+        self._buffer[self.size] = unit
+        self.size += 1
+        self.rows = self._buffer[: self.size]
+
+    def split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The vector's coordinates in the basis, and its orthogonal remainder."""
+        columns = self.rows.T
+        coordinates = self.rows @ vector
+        remainder = torch.addmv(vector, columns, coordinates, alpha=-1)
+        # After cancellation one pass leaves mostly rounding error; a second removes it.
+        correction = self.rows @ remainder
+        return coordinates + correction, remainder.addmv_(columns, correction, alpha=-1)
+
+    def combine(self, coordinates: Array) -> Tensor:
+        """Combinations of the leading rows: one for a vector, one for each row of a matrix."""
+        weights = torch.from_numpy(coordinates.copy()).to(self.rows)
+        return weights @ self.rows[: coordinates.shape[-1]]
