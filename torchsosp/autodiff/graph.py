@@ -1,0 +1,39 @@
+"""Walks over autograd graphs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+
+def nodes(outputs: Iterable[Tensor]) -> set[Any]:
+    found: set[Any] = set()
+    pending: list[Any] = [output.grad_fn for output in outputs]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in found:
+            found.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+    return found
+
+
+def largest_activation(outputs: Iterable[Tensor]) -> int:
+    shapes = (meta.shape for node in nodes(outputs) for meta in node._input_metadata)
+    return max(map(math.prod, shapes), default=1)
+
+
+def silence_nans(values: Iterable[Tensor], loss: Tensor) -> None:
+    """Keep the NaN of an ignored entry, such as 0 / 0 for a missing group, out of derivatives.
+
+    Its zero multiplier is not enough, as 0 / 0 comes up again in the backward pass. The part of
+    the graph that the loss shares is left alone, so a real NaN there is still reported.
+    """
+
+    def cleaned(gradients: tuple[Tensor | None, ...], _: Any) -> tuple[Tensor | None, ...]:
+        return tuple(g if g is None or g.is_sparse else g.where(g == g, 0) for g in gradients)
+
+    for node in nodes(values) - nodes([loss]):
+        node.register_hook(cleaned)

@@ -1,0 +1,99 @@
+"""The trainable parameters as one flat vector."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+
+class FlatParameters:
+    """Reads and writes parameters of any dtypes and memory formats as a vector.
+
+    Args:
+        params: frozen ones are left out.
+        precise: work in float64 whatever the parameters' dtype, where the device has it.
+    """
+
+    def __init__(self, params: Sequence[Tensor], precise: bool = False) -> None:
+        self.params = [p for p in params if p.requires_grad]
+        _check(self.params)
+        self.device = self.params[0].device
+        self.sizes = [p.numel() for p in self.params]
+        self.size = sum(self.sizes)
+        dtypes = {p.dtype for p in self.params}
+        double = torch.float64 in dtypes or (precise and self.device.type != "mps")
+        self.dtype = torch.float64 if double else torch.float32
+        self.epsilon = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self._exact = dtypes == {self.dtype}
+        self._held: Tensor | None = None
+        self.model_dtype = max(dtypes | {torch.float32}, key=lambda dtype: dtype.itemsize)
+        self.default_tolerance = 1e-6 if self.epsilon < 1e-12 else 1e-4
+        self._types = [(p.dtype, p.device) for p in self.params]
+
+    def describes(self, params: Iterable[Tensor]) -> bool:
+        """Whether the trainable ones among `params` are still these, in dtype and device too."""
+        trainable = [p for p in params if p.requires_grad]
+        return len(trainable) == len(self.params) and all(
+            new is old and (new.dtype, new.device) == kind
+            for new, old, kind in zip(trainable, self.params, self._types, strict=True)
+        )
+
+    def read(self) -> Tensor:
+        self._held = self.flatten([p.detach() for p in self.params])
+        return self._held
+
+    def write(self, point: Tensor, force: bool = False) -> None:
+        """Writing through `.data` keeps a graph built at another point usable on return to it."""
+        if point is self._held and not force:
+            return
+        self._held = None
+        for param, piece in zip(self.params, self.split(point), strict=True):
+            param.data.copy_(piece)
+        self._held = point
+
+    def rounded(self, point: Tensor) -> Tensor:
+        """`point` as the parameters would hold it."""
+        return point if self._exact else self.flatten(self.cast(point))
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        """Views in the parameters' shapes."""
+        pieces = flat.split_with_sizes(self.sizes)
+        return [piece.view(p.shape) for piece, p in zip(pieces, self.params, strict=True)]
+
+    def cast(self, flat: Tensor) -> list[Tensor]:
+        """Tensors in the parameters' shapes and dtypes."""
+        pieces = self.split(flat)
+        if self._exact:
+            return pieces
+        return [piece.to(p.dtype) for piece, p in zip(pieces, self.params, strict=True)]
+
+    def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """None, which autograd returns for an unused parameter, counts as zero."""
+        pieces = [
+            torch.zeros(size, dtype=self.dtype, device=self.device)
+            if tensor is None
+            else (tensor.to_dense() if tensor.is_sparse else tensor).reshape(-1)
+            for tensor, size in zip(tensors, self.sizes, strict=True)
+        ]
+        return torch.cat(pieces).to(self.dtype)
+
+    def zeros(self, size: int) -> Tensor:
+        return torch.zeros(size, dtype=self.dtype, device=self.device)
+
+    def spread(self, values: Sequence[float]) -> Tensor:
+        """One number for each parameter, repeated for each of its entries."""
+        pairs = zip(values, self.sizes, strict=True)
+        return torch.cat([self.zeros(size).fill_(value) for value, size in pairs])
+
+
+def _check(params: Sequence[Tensor]) -> None:
+    if not params:
+        raise ValueError("No parameter requires a gradient: call requires_grad_() on at least one.")
+    if len({p.device for p in params}) > 1:
+        raise ValueError("The parameters are on several devices: move them to one.")
+    if len({id(p) for p in params}) < len(params):
+        raise ValueError("A parameter is listed twice: list tied parameters once.")
+    if any(p.is_complex() for p in params):
+        raise TypeError("Complex parameters are not supported: store real and imaginary parts.")

@@ -1,0 +1,160 @@
+"""A closure and its constraints as a function of one flat vector."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful
+from torchsosp.autodiff import graph
+from torchsosp.autodiff.evaluation import Counts, Evaluation, GraphEvaluation
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.recording import Recording
+from torchsosp.constraints.layout import Layout
+from torchsosp.constraints.modules import Constraint, listening, needs_no_arguments
+from torchsosp.errors import NonFiniteError
+
+Closure = Callable[[], Any]
+
+
+class Problem(Stateful):
+    """Evaluates the closure that `using` has set, and draws the optimizer's random numbers."""
+
+    def __init__(
+        self, parameters: FlatParameters, constraints: Sequence[Constraint], seed: int
+    ) -> None:
+        self.layout = Layout(constraints, parameters.device)
+        self.seed = seed
+        self.draws = 0
+        self.counts = Counts()
+        self._parameters = parameters
+        self._automatic = [i for i, c in enumerate(constraints) if needs_no_arguments(c)]
+        self._closure: Closure | None = None
+        self._weight_decay: Sequence[float] = ()
+        self._start: Tensor | None = None
+        self._warned: set[str] = set()
+
+    @property
+    def parameters(self) -> FlatParameters:
+        return self._parameters
+
+    def over(self, parameters: FlatParameters) -> Problem:
+        """The same constraints, counts and random stream for other parameters."""
+        other = Problem(parameters, self.layout.constraints, self.seed)
+        other.load_state_dict(self.state_dict(), lambda tensor: tensor)
+        return other
+
+    @contextmanager
+    def using(self, closure: Any, weight_decay: Sequence[float] = ()) -> Iterator[Tensor]:
+        """Yields the current point, and puts the parameters back there if the block raises."""
+        if not callable(closure):
+            raise TypeError(
+                "A closure is required: a function without arguments that computes the loss and "
+                f"returns it, as in optimizer.step(closure). Got {type(closure).__name__}."
+            )
+        start = self._start = self._parameters.read()
+        self._closure, self._weight_decay = closure, weight_decay
+        try:
+            with torch.no_grad():
+                yield start
+        except BaseException:
+            self._parameters.write(start, force=True)
+            raise
+        finally:
+            self._closure = self._start = None
+
+    def evaluate(self, point: Tensor | None = None) -> Evaluation:
+        """At `point`, by default the one where the step began. Raises `NonFiniteError`."""
+        point = self._start if point is None else self._parameters.rounded(point)
+        assert point is not None, "only inside `using`"
+        evaluation = self._call(point)
+        total = evaluation.loss + evaluation.values.sum()
+        if evaluation.strict is not evaluation.values:
+            total = total + evaluation.strict.sum()
+        if not math.isfinite(total):
+            raise NonFiniteError(self._non_finite_message(evaluation))
+        return evaluation
+
+    def trial(self, point: Tensor) -> Evaluation | None:
+        """None if the closure is not defined at `point`."""
+        try:
+            return self.evaluate(point)
+        except (NonFiniteError, torch.linalg.LinAlgError):
+            return None
+
+    def random(self, size: int) -> Tensor:
+        """Standard normal numbers that leave torch's global generator alone."""
+        self.draws += 1
+        generator = torch.Generator(self._parameters.device)
+        generator.manual_seed((self.seed * 1_000_003 + self.draws) % 2**63)
+        return self._parameters.zeros(size).normal_(generator=generator)
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned = self._warned | {message}
+            warnings.warn(message, stacklevel=2)
+
+    def warn_of_unseen(self) -> None:
+        for name in self.layout.unseen():
+            self.warn_once(
+                f"Constraint {name!r} has never been seen, so it is not enforced. Call it inside "
+                "the closure, or give it a function that takes no arguments."
+            )
+
+    def _call(self, point: Tensor) -> Evaluation:
+        assert self._closure is not None
+        self._parameters.write(point)
+        self.counts.closure_calls += 1
+        recording = Recording(self.layout, self._parameters)
+        with torch.enable_grad(), listening(recording.hear):
+            closure_loss = _checked_loss(self._closure())
+            for position in self._automatic:
+                if position not in recording.readings:
+                    self.layout.constraints[position]()
+            readings = recording.joined()
+            loss = closure_loss.reshape(())
+            for decay, param in zip(self._weight_decay, self._parameters.params, strict=False):
+                if decay:
+                    loss = loss + decay / 2 * param.square().sum()
+        spoiled = [value for value in recording.masked if not math.isfinite(value.sum())]
+        if spoiled:
+            graph.silence_nans(spoiled, loss)
+        for name in recording.without_graph:
+            self.warn_once(
+                f"Constraint {name!r} has no gradient, so no step can change it. Compute it from "
+                "the parameters without detach(); pass a hard measurement as strict=."
+            )
+        return GraphEvaluation(self._parameters, point, loss, closure_loss, readings, self.counts)
+
+    def _non_finite_message(self, evaluation: Evaluation) -> str:
+        named = self.layout.named(evaluation.values + evaluation.strict)
+        culprits = [f"constraint {k!r}" for k, v in named.items() if not math.isfinite(v.sum())]
+        if not math.isfinite(evaluation.loss) or not culprits:
+            culprits.insert(0, "the loss")
+        return (
+            f"NaN or infinity in {' and '.join(culprits)} at the current parameters. Check this "
+            "batch's data; for a group that is missing from it, pass weight=0."
+        )
+
+
+def _checked_loss(loss: Any) -> Tensor:
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"The closure must return the loss as a scalar tensor, not {type(loss).__name__}."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"The loss must be a scalar, but has shape {tuple(loss.shape)}: take its mean()."
+        )
+    if not loss.requires_grad:
+        raise ValueError(
+            "The loss has no graph, so it has no gradient. Compute it from the parameters inside "
+            "the closure, without detach(), item() or torch.no_grad()."
+        )
+    return loss

@@ -1,0 +1,138 @@
+"""Collects the constraint calls of one closure call into flat vectors."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.constraints.layout import Layout
+from torchsosp.constraints.modules import Call, Constraint
+
+
+class Readings(NamedTuple):
+    """Flat over the constraints' entries, and 0 where the weight is 0."""
+
+    values: Tensor  # with its graph
+    strict: Tensor | None  # None if no call had strict=
+    weight: Tensor
+
+
+class Recording:
+    def __init__(self, layout: Layout, parameters: FlatParameters) -> None:
+        self._layout, self._parameters = layout, parameters
+        self._positions = {id(c): i for i, c in enumerate(layout.constraints)}
+        self._shapes: dict[int, tuple[int, ...]] = {}
+        self.readings: dict[int, Readings] = {}
+        self.masked: list[Tensor] = []  # raw values of which some entries may be ignored
+        self.without_graph: list[str] = []
+
+    def hear(self, constraint: Constraint, call: Call) -> None:
+        name, position = constraint.name, self._positions.get(id(constraint))
+        if position is None:
+            raise ValueError(
+                f"The closure called the constraint {name!r}, which this optimizer was not given. "
+                "Add it to the list of constraints."
+            )
+        if position in self.readings:
+            raise ValueError(
+                f"Constraint {name!r} was called twice in one closure. Join the values into one "
+                "tensor, or use two constraints."
+            )
+        if not isinstance(call.value, Tensor) or not call.value.is_floating_point():
+            found = getattr(call.value, "dtype", type(call.value).__name__)
+            raise TypeError(
+                f"Constraint {name!r} must be a floating-point tensor computed from the "
+                f"parameters, not {found}. Pass a measurement without a gradient as strict=."
+            )
+        if not call.value.requires_grad and call.weight is None:
+            self.without_graph.append(name)
+        self._shapes[position], self.readings[position] = self._read(constraint, call)
+
+    def joined(self) -> Readings:
+        """All the calls, in the layout's order."""
+        self._layout.register(self._shapes)
+        parts = []
+        for block in self._layout.blocks:
+            part = self.readings.get(block.position)
+            if part is None:
+                absent = self._parameters.zeros(block.span.stop - block.span.start)
+                part = Readings(absent, None, absent)
+            parts.append(part)
+        if len(parts) == 1:
+            return parts[0]
+        if not parts:
+            return Readings(self._parameters.zeros(0), None, self._parameters.zeros(0))
+        strict = None
+        if any(part.strict is not None for part in parts):
+            strict = torch.cat([p.values.detach() if p.strict is None else p.strict for p in parts])
+        values, _, weights = zip(*parts, strict=True)
+        return Readings(torch.cat(values), strict, torch.cat(weights))
+
+    def _read(self, constraint: Constraint, call: Call) -> tuple[tuple[int, ...], Readings]:
+        value = call.value.to(self._parameters.device, self._parameters.dtype)
+        # Without a copy, a constraint on a parameter itself would follow it to trial points.
+        value = value.clone()
+        strict = None if call.strict is None else _like(value, call.strict, "strict", constraint)
+        if call.weight is None:
+            weight = torch.ones_like(value)
+        else:
+            weight = _like(value, call.weight, "weight", constraint)
+            if not bool(((weight >= 0) & weight.isfinite()).all()):
+                raise ValueError(
+                    f"weight= of constraint {constraint.name!r} is negative or not finite. Pass "
+                    "the number of samples behind each entry."
+                )
+            self.masked.append(value)
+            value = torch.where(weight > 0, value, 0)
+            strict = None if strict is None else torch.where(weight > 0, strict, 0)
+        if call.entries is not None:
+            return _scattered(constraint, call.entries, Readings(value, strict, weight))
+        if constraint.size not in (None, value.numel(), *value.shape[:1]):
+            raise ValueError(
+                f"Constraint {constraint.name!r} has size={constraint.size} but a value of shape "
+                f"{tuple(value.shape)}. Pass index= to say which entries these are."
+            )
+        flat_strict = None if strict is None else strict.reshape(-1)
+        return tuple(value.shape), Readings(value.reshape(-1), flat_strict, weight.reshape(-1))
+
+
+def _like(value: Tensor, given: Any, keyword: str, constraint: Constraint) -> Tensor:
+    tensor = torch.as_tensor(given, dtype=value.dtype, device=value.device).detach()
+    try:
+        return tensor.expand(value.shape).clone()
+    except RuntimeError:
+        raise ValueError(
+            f"{keyword}= of constraint {constraint.name!r} has shape {tuple(tensor.shape)}: give "
+            f"one that broadcasts to the value's shape {tuple(value.shape)}."
+        ) from None
+
+
+def _scattered(
+    constraint: Constraint, entries: Any, seen: Readings
+) -> tuple[tuple[int, ...], Readings]:
+    """Place the rows that a batch saw among all `size`. Repeats are averaged by weight."""
+    name, size, value = constraint.name, constraint.size, seen.values
+    if size is None:
+        raise ValueError(f"Constraint {name!r} got index= but has no size: build it with size=.")
+    index = torch.as_tensor(entries, device=value.device)
+    integers = not (index.is_floating_point() or index.dtype == torch.bool) or not index.numel()
+    if not integers or index.shape != value.shape[: index.dim()]:
+        raise ValueError(
+            f"index= of constraint {name!r} must hold one integer for each row of its value, of "
+            f"shape {tuple(value.shape)}, but is {index.dtype} of shape {tuple(index.shape)}."
+        )
+    if not bool(((index >= 0) & (index < size)).all()):
+        raise ValueError(f"index= of constraint {name!r} must lie between 0 and {size - 1}.")
+    shape, rows = (size, *value.shape[index.dim() :]), index.reshape(-1).long()
+
+    def total(part: Tensor) -> Tensor:
+        part = part.reshape(len(rows), *shape[1:])
+        return value.new_zeros(shape).index_add(0, rows, part).reshape(-1)
+
+    weight = total(seen.weight)
+    divisor = torch.where(weight > 0, weight, 1)
+    strict = None if seen.strict is None else total(seen.strict * seen.weight) / divisor
+    return shape, Readings(total(value * seen.weight) / divisor, strict, weight)

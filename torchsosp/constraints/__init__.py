@@ -1,0 +1,1 @@
+"""Constraint modules, and their values laid out as one vector."""

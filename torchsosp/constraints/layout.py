@@ -1,0 +1,123 @@
+"""All constraint values as one flat vector, and the cone that their multipliers lie in."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful
+from torchsosp.constraints.modules import Constraint
+
+
+class Block(NamedTuple):
+    """The entries of one constraint."""
+
+    name: str
+    span: slice
+    shape: tuple[int, ...]
+    kind: str
+    indexed: bool  # a batch may see only some of its entries
+    position: int  # in `Layout.constraints`
+
+
+class Layout(Stateful):
+    """A constraint joins the end of the vector when it is first seen, as that reveals its shape."""
+
+    def __init__(self, constraints: Sequence[Constraint], device: torch.device) -> None:
+        for name, count in Counter(c.name for c in constraints).items():
+            if count > 1:
+                raise ValueError(
+                    f"Duplicate constraint name {name!r}: list each constraint once, and give "
+                    "each its own name."
+                )
+        self._constraints = list(constraints)
+        self._device = device
+        self.sightings: list[dict[str, Any]] = []
+        self._after_load()
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        return self._constraints
+
+    @property
+    def blocks(self) -> list[Block]:
+        return list(self._blocks.values())
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    @property
+    def inequality(self) -> Tensor:
+        """Which entries are scalar inequalities."""
+        return self._inequality
+
+    def register(self, shapes: dict[int, tuple[int, ...]]) -> None:
+        """Add the constraints at these positions, or check that they kept their shapes."""
+        new = []
+        for position, shape in sorted(shapes.items()):
+            block = self._blocks.get(position)
+            if block is None:
+                new.append({"position": position, "shape": list(shape)})
+            elif block.shape != shape:
+                raise ValueError(
+                    f"Constraint {block.name!r} changed shape from {block.shape} to {shape}. Each "
+                    "entry has its own multiplier: keep the shape and pass weight=0 for missing "
+                    "entries, or build it with size= and pass index=."
+                )
+        if new:
+            self.sightings = self.sightings + new
+            self._after_load()
+
+    def unseen(self) -> list[str]:
+        return [c.name for i, c in enumerate(self._constraints) if i not in self._blocks]
+
+    def pad(self, vector: Tensor, fill: float = 0.0) -> Tensor:
+        """`vector`, with `fill` for the constraints that were first seen after it was made."""
+        missing = self._size - len(vector)
+        return torch.cat([vector, vector.new_full((missing,), fill)]) if missing else vector
+
+    def project(self, multipliers: Tensor) -> Tensor:
+        """The nearest multipliers with the right signs."""
+        if not self._any_inequality:
+            return multipliers
+        return torch.where(self._inequality, multipliers.clamp_min(0), multipliers)
+
+    def excess(self, values: Tensor) -> Tensor:
+        """The violated part of `values`: by Moreau's decomposition, the same projection."""
+        return self.project(values)
+
+    def violations(self, values: Tensor) -> dict[str, float]:
+        """Each constraint's largest violation."""
+        excess = self.excess(values).abs()
+        filled = [block for block in self._blocks.values() if block.span.stop > block.span.start]
+        if not filled:
+            return {}
+        largest = torch.stack([excess[block.span].max() for block in filled]).tolist()
+        return {block.name: value for block, value in zip(filled, largest, strict=True)}
+
+    def named(self, vector: Tensor) -> dict[str, Tensor]:
+        vector = self.pad(vector)
+        return {b.name: vector[b.span].reshape(b.shape).clone() for b in self._blocks.values()}
+
+    def _after_load(self) -> None:
+        blocks, size = {}, 0
+        for sighting in self.sightings:
+            position, shape = sighting["position"], tuple(sighting["shape"])
+            constraint = self._constraints[position]
+            span = slice(size, size + math.prod(shape))
+            indexed = constraint.size is not None
+            blocks[position] = Block(
+                constraint.name, span, shape, constraint.kind, indexed, position
+            )
+            size = span.stop
+        inequality = torch.zeros(size, dtype=torch.bool, device=self._device)
+        for block in blocks.values():
+            inequality[block.span] = block.kind == "inequality"
+        self._blocks, self._size, self._inequality = blocks, size, inequality
+        self._any_inequality = bool(inequality.any())

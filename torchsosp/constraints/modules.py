@@ -1,0 +1,125 @@
+"""Constraints as modules whose calls inside a closure are recorded."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor, nn
+
+
+class Call(NamedTuple):
+    """One call of a constraint, as the user made it."""
+
+    value: Any
+    weight: Any = None
+    entries: Any = None
+    strict: Any = None
+
+
+Listener = Callable[["Constraint", Call], None]
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_serial_numbers = itertools.count()
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+class Constraint(nn.Module):
+    """A value that the optimizer must keep in a cone.
+
+    Args:
+        fn: computes the value from the arguments of a call. Without it the argument is the value.
+            If it takes no arguments, the optimizer calls it whenever the closure does not.
+        name: the key in `multipliers` and in the logs (default: a unique one).
+        size: the number of entries, when each batch sees only those that `index=` lists.
+
+    A call takes three keywords besides the arguments of `fn`:
+        weight: how many samples stand behind each entry. An entry of weight 0 is ignored.
+        index: which of the `size` entries the value holds.
+        strict: a measurement without a gradient that drives the multiplier in the value's place.
+    """
+
+    kind: ClassVar[str]
+
+    def __init__(
+        self,
+        fn: Callable[..., Tensor] | None = None,
+        *,
+        name: str | None = None,
+        size: int | None = None,
+    ) -> None:
+        super().__init__()
+        if fn is not None and not callable(fn):
+            raise TypeError(
+                f"fn must be callable, not a {type(fn).__name__}: the value is computed anew at "
+                f"each step. Write {type(self).__name__}(lambda: ...)."
+            )
+        if name is not None and not (isinstance(name, str) and name):
+            raise ValueError(f"Invalid name={name!r}: give a string that is not empty.")
+        if size is not None and (int(size) != size or size < 1):
+            raise ValueError(f"Invalid size={size!r}: give the number of entries, at least 1.")
+        self.fn = fn
+        self.name = name or f"{self.kind}_{next(_serial_numbers)}"
+        self.size = None if size is None else int(size)
+        # A default name depends on what the process built before, so checkpoints cannot rely on it.
+        self._default_name = None if name else self.name
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        if self.fn is not None:
+            return self.fn(*args, **kwargs)
+        if len(args) != 1 or kwargs:
+            raise TypeError(
+                f"Constraint {self.name!r} has no fn, so call it with its value as the only "
+                "argument, besides weight=, index= and strict=."
+            )
+        return args[0]
+
+    def __call__(
+        self, *args: Any, weight: Any = None, index: Any = None, strict: Any = None, **kwargs: Any
+    ) -> Any:
+        value = super().__call__(*args, **kwargs)
+        listener = _listener.get()
+        if listener is not None:
+            listener(self, Call(value, weight, index, strict))
+        return value
+
+    def extra_repr(self) -> str:
+        return f"name={self.name!r}"
+
+
+def needs_no_arguments(constraint: Constraint) -> bool:
+    """Whether the optimizer can evaluate the constraint by itself."""
+    overridden = type(constraint).forward is not Constraint.forward
+    fn = constraint.forward if overridden else constraint.fn
+    if fn is None:
+        return False
+    try:
+        signature = inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn)
+        signature.bind()
+    except (TypeError, ValueError):
+        return False
+    return all(p.kind is not p.VAR_POSITIONAL for p in signature.parameters.values())
+
+
+class Equality(Constraint):
+    """Every entry of the value is 0. See `Constraint` for the arguments."""
+
+    kind = "equality"
+
+
+class Inequality(Constraint):
+    """Every entry of the value is at most 0. See `Constraint` for the arguments."""
+
+    kind = "inequality"

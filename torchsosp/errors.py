@@ -1,0 +1,37 @@
+"""The package's exceptions, and the checks of hyperparameters."""
+
+from __future__ import annotations
+
+import math
+
+
+class NonFiniteError(FloatingPointError):
+    """The loss, a constraint or a derivative is NaN or infinite at the current point.
+
+    The parameters and the optimizer are as they were before the call, so the batch can be skipped.
+    """
+
+
+def require_positive(**values: float | None) -> None:
+    _require(values, "positive", 0.0, math.inf)
+
+
+def require_non_negative(**values: float | None) -> None:
+    _require({k: v for k, v in values.items() if v != 0}, "at least 0", 0.0, math.inf)
+
+
+def require_between(low: float, high: float, **values: float | None) -> None:
+    _require(values, f"strictly between {low:g} and {high:g}", low, high)
+
+
+def require_choice(choices: tuple[str, ...], **values: str) -> None:
+    for name, value in values.items():
+        if value not in choices:
+            raise ValueError(f"Invalid {name}={value!r}: choose one of {', '.join(choices)}.")
+
+
+def _require(values: dict[str, float | None], wanted: str, low: float, high: float) -> None:
+    """None stands for a default that is chosen later."""
+    for name, value in values.items():
+        if value is not None and not low < value < high:
+            raise ValueError(f"Invalid {name}={value!r}: it must be finite and {wanted}.")

@@ -1,0 +1,1 @@
+"""Merit functions, and the rules for multipliers and penalties."""

@@ -1,0 +1,188 @@
+"""The `torch.optim` interface that all optimizers share."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from torchsosp._state import rollback_on_error
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.problem import Problem
+from torchsosp.constraints.modules import Constraint
+from torchsosp.errors import require_non_negative, require_positive
+from torchsosp.optim import checkpoint
+from torchsosp.optim.method import Iteration, Method, Settings, Signal
+
+MethodFactory = Callable[[Problem], Method]
+
+_BATCHES_BEFORE_WARNING = 10
+
+
+class ConstrainedOptimizer(Optimizer):
+    """Drives the `Method` that `factory` builds, and makes each step all or nothing."""
+
+    _stochastic: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraints: Iterable[Constraint] | Constraint,
+        factory: MethodFactory,
+        *,
+        lr: float,
+        tol: float | None,
+        seed: int,
+        **group_defaults: float,
+    ) -> None:
+        require_positive(tol=tol)
+        require_non_negative(lr=lr, seed=seed, **group_defaults)
+        super().__init__(params, {"lr": lr, **group_defaults})
+        self._constraints = self._accepted(constraints)
+        self._tol, self._steps = tol, 0
+        self._stats: dict[str, float] = {}
+        self._signal: Signal | None = None
+        self._problem = Problem(self._flat_parameters(), self._constraints, int(seed))
+        self._use(factory)
+
+    @property
+    def multipliers(self) -> dict[str, Tensor]:
+        """Name → multiplier, in the constraint's shape and units, for those seen so far."""
+        flat = self._method.multipliers
+        return self._problem.layout.named(flat.to(self._problem.parameters.model_dtype))
+
+    @property
+    def stats(self) -> dict[str, float]:
+        """The last step's figures. Violations are those at the point where it began."""
+        return dict(self._stats)
+
+    def step(self, closure: Any = None) -> Any:
+        """One primal iteration and the updates that are due. Returns the loss where it began."""
+        with self._transaction(closure) as start:
+            problem = self._problem
+            iteration = self._method.iterate(problem, self._settings())
+            problem.parameters.write(iteration.point)
+            stats = self._figures(iteration, start)
+            if self._steps + 1 == (_BATCHES_BEFORE_WARNING if self._stochastic else 1):
+                problem.warn_of_unseen()
+            self._steps, self._stats, self._signal = self._steps + 1, stats, iteration.signal
+        return iteration.evaluation.closure_loss
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        require_non_negative(**{key: param_group.get(key) for key in self.defaults})
+        if "weight_decay" not in self.defaults and param_group.get("weight_decay"):
+            raise ValueError(f"{type(self).__name__} has no weight_decay: add it to the loss.")
+        super().add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain containers only, so it loads under `weights_only=True`."""
+        self._follow_parameters()
+        # Under a string key torch leaves the contents alone, and its hooks still see them.
+        with self._publishing(checkpoint.pack(self._problem, self._method, self._record())):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Loads all of the checkpoint, or raises and loads none of it."""
+        self._follow_parameters()
+        groups, defaults = self.param_groups, copy.copy(self.defaults)
+        try:
+            with rollback_on_error(self._problem, self._method):
+                checkpoint.check_groups(state_dict, groups)
+                super().load_state_dict(state_dict)
+                saved = checkpoint.take(self.state, type(self).__name__)
+                checkpoint.unpack(saved, self._problem, self._method)
+                self._steps, self._stats = saved["steps"], dict(saved["stats"])
+                self._tol = saved["tol"]
+        except BaseException:
+            self.param_groups = groups
+            raise
+        finally:
+            self.defaults = defaults
+            self.state.clear()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Schedulers patch `step` on the instance with a function that is tied to this object.
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name != "step" and not name.startswith("_optimizer_")
+        }
+
+    def _record(self) -> dict[str, Any]:
+        name = type(self).__name__
+        return {"optimizer": name, "steps": self._steps, "stats": self.stats, "tol": self._tol}
+
+    @contextmanager
+    def _publishing(self, packed: dict[str, Any]) -> Iterator[None]:
+        state: dict[Any, Any] = self.state
+        state[checkpoint.KEY] = packed
+        try:
+            yield
+        finally:
+            state.clear()
+
+    def _use(self, factory: MethodFactory) -> None:
+        self._factory, self._method = factory, factory(self._problem)
+
+    def _accepted(self, constraints: Iterable[Constraint] | Constraint) -> list[Constraint]:
+        listed = [constraints] if isinstance(constraints, Constraint) else list(constraints)
+        for constraint in listed:
+            if not isinstance(constraint, Constraint):
+                raise TypeError(
+                    f"A {type(constraint).__name__} is not a constraint: wrap it in Equality or "
+                    "Inequality."
+                )
+        return listed
+
+    def _flat_parameters(self) -> FlatParameters:
+        params = [p for group in self.param_groups for p in group["params"]]
+        return FlatParameters(params, precise=not self._stochastic)
+
+    def _follow_parameters(self) -> None:
+        """Start afresh, but for the multipliers, if parameters were added, frozen or moved."""
+        params = (p for group in self.param_groups for p in group["params"])
+        if not self._problem.parameters.describes(params):
+            multipliers = self._method.multipliers
+            self._problem = self._problem.over(self._flat_parameters())
+            self._use(self._factory)
+            self._method.adopt(multipliers)
+
+    @contextmanager
+    def _transaction(self, closure: Any) -> Iterator[Tensor]:
+        self._follow_parameters()
+        decay = self._per_parameter("weight_decay") if "weight_decay" in self.defaults else ()
+        with (
+            rollback_on_error(self._problem, self._method),
+            self._problem.using(closure, decay) as start,
+        ):
+            yield start
+
+    def _per_parameter(self, option: str) -> tuple[float, ...]:
+        values: list[float] = []
+        for group in self.param_groups:
+            require_non_negative(**{option: group[option]})
+            values += [float(group[option])] * sum(p.requires_grad for p in group["params"])
+        return tuple(values)
+
+    def _settings(self) -> Settings:
+        tol = self._tol or self._problem.parameters.default_tolerance
+        return Settings(self._per_parameter("lr"), tol)
+
+    def _figures(self, iteration: Iteration, start: Tensor) -> dict[str, float]:
+        violations = self._problem.layout.violations(iteration.evaluation.strict)
+        return {
+            "step": self._steps + 1,
+            "loss": float(iteration.evaluation.closure_loss),
+            "violation": max(violations.values(), default=0.0),
+            **{f"violation/{name}": value for name, value in violations.items()},
+            "step_norm": float(torch.dist(iteration.point, start)),
+            **{name: float(value) for name, value in iteration.figures.items()},
+            "closure_calls": self._problem.counts.closure_calls,
+            "hessian_products": self._problem.counts.hessian_products,
+        }

@@ -1,0 +1,60 @@
+"""What an algorithm gives to, and gets from, the optimizer that drives it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from torchsosp._state import Stateful
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+
+Signal = Literal["stationary", "stalled", "infeasible", "unbounded"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that may change between steps."""
+
+    rates: tuple[float, ...]  # the lr of each trainable parameter
+    tol: float
+
+    @property
+    def lr(self) -> float:
+        return max(self.rates)
+
+    def factor(self, problem: Problem) -> Tensor | float:
+        """What to multiply a flat step by."""
+        uniform = min(self.rates) == self.lr
+        return self.lr if uniform else problem.parameters.spread(self.rates)
+
+
+class Iteration(NamedTuple):
+    point: Tensor  # where the step ends
+    evaluation: Evaluation  # where it began
+    figures: dict[str, float]  # added to `stats`
+    signal: Signal | None = None  # asks `solve` to look at the point
+
+
+class Method(Stateful, ABC):
+    """One algorithm's state and iteration. `multipliers` is flat, in the user's units."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.multipliers = problem.parameters.zeros(0)
+
+    @abstractmethod
+    def iterate(self, problem: Problem, settings: Settings) -> Iteration: ...
+
+    def adopt(self, multipliers: Tensor) -> None:
+        """Go on from multipliers that were found by other means."""
+        self.multipliers = multipliers.to(self.multipliers)
+
+    def persist(self, escape: Tensor | None) -> bool:
+        """The certificate refused a point that this method signalled; `escape` leaves a saddle.
+
+        Returns whether further steps can help.
+        """
+        return True

@@ -1,0 +1,1 @@
+"""The algorithms as their papers state them."""
