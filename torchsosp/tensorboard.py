@@ -1,0 +1,144 @@
+"""Write an optimizer's figures to TensorBoard after its steps."""
+
+from __future__ import annotations
+
+import atexit
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchsosp.optim.base import ConstrainedOptimizer
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+_MOST_CURVES = 16  # a constraint with more entries gets a histogram instead of a curve for each
+_HISTOGRAM_EVERY = 20  # in logged steps: a histogram costs far more time and disk than a scalar
+
+
+def log_to_tensorboard(
+    optimizer: ConstrainedOptimizer,
+    writer_or_folder: SummaryWriter | str | os.PathLike[str],
+    every: int = 1,
+) -> TensorBoardLog:
+    """Log ``optimizer.stats`` and the multipliers after each step, those of ``solve`` included.
+
+    Every key of ``stats`` is a tag: ``loss``, ``violation/<name>`` and so on.
+    ``multiplier/<name>`` is a constraint's multiplier, or the largest magnitude if it has several
+    entries. Up to 16 entries also get a curve each, ``multiplier/<name>/<flat index>``; more get
+    ``multiplier_histogram/<name>`` on every 20th logged step.
+
+    The horizontal axis is the optimizer's own step count, so a run resumed from a checkpoint
+    continues its curves. In a folder, it hides what an earlier run logged from that step on.
+    Under ``torch.distributed`` only rank 0 writes.
+
+    Args:
+        optimizer: any torchsosp optimizer.
+        writer_or_folder: a ``SummaryWriter``, which stays open, or the folder for a new one.
+        every: log the steps whose number is a multiple of this (default: 1).
+
+    Returns:
+        A handle. Logging stops on its ``close()``, or on leaving it as a context manager.
+    """
+    if not isinstance(optimizer, ConstrainedOptimizer):
+        raise TypeError(
+            f"log_to_tensorboard needs a torchsosp optimizer, not {type(optimizer).__name__}. "
+            "If Lightning or accelerate wrapped yours, pass the wrapper's `.optimizer`."
+        )
+    if not isinstance(every, int) or every < 1:
+        raise ValueError(f"every must be a whole number of steps, at least 1, not {every!r}.")
+    return TensorBoardLog(optimizer, writer_or_folder, every)
+
+
+class TensorBoardLog:
+    """The handle that `log_to_tensorboard` returns."""
+
+    def __init__(
+        self,
+        optimizer: ConstrainedOptimizer,
+        destination: SummaryWriter | str | os.PathLike[str],
+        every: int,
+    ) -> None:
+        self._folder: Path | None = None
+        self._writer: SummaryWriter | None = None
+        if isinstance(destination, str | os.PathLike):
+            self._folder = Path(destination).expanduser().absolute()
+            # A bad path should fail here, not out of a step that has already moved the weights.
+            self._folder.mkdir(parents=True, exist_ok=True)
+        elif hasattr(destination, "add_scalar"):
+            self._writer = destination
+        else:
+            raise TypeError(
+                "writer_or_folder must be a SummaryWriter or the path of a folder, "
+                f"not {type(destination).__name__}."
+            )
+        self._every = every
+        self._logged = 0
+        self._hook = optimizer.register_step_post_hook(lambda *_: self._after_step(optimizer))
+        # The writer's thread is a daemon: without this, an unclosed log loses its last events.
+        atexit.register(self.close)
+
+    def close(self) -> None:
+        """Stop logging and write what is pending. Closing twice is harmless."""
+        self._hook.remove()
+        atexit.unregister(self.close)
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            writer.flush()
+            if self._folder is not None:
+                writer.close()
+
+    remove = close  # the name on PyTorch's own hook handles
+
+    def __enter__(self) -> TensorBoardLog:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _after_step(self, optimizer: ConstrainedOptimizer) -> None:
+        if not _is_first_rank():
+            return
+        stats = optimizer.stats
+        step = int(stats["step"])
+        if self._writer is None:
+            # Opened only now, because a checkpoint may be loaded after the log is attached.
+            # The import waits too: it would slow every `import torchsosp`.
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(str(self._folder), purge_step=step, flush_secs=5)
+        if step % self._every:
+            return
+        scalars = {tag: value for tag, value in stats.items() if tag != "step"}
+        for name, multiplier in optimizer.multipliers.items():
+            entries = multiplier.flatten()
+            scalars.update(_multiplier_scalars(name, entries))
+            if len(entries) > _MOST_CURVES and self._logged % _HISTOGRAM_EVERY == 0:
+                tag = f"multiplier_histogram/{name}"
+                self._writer.add_histogram(tag, entries.float(), step)
+        for tag, value in scalars.items():
+            if math.isfinite(value):  # a figure not measured yet would spoil its chart's scale
+                self._writer.add_scalar(tag, value, step)
+        self._logged += 1
+
+
+def _multiplier_scalars(name: str, entries: Tensor) -> dict[str, float]:
+    tag = f"multiplier/{name}"
+    if len(entries) == 0:
+        return {}
+    if len(entries) == 1:
+        return {tag: entries.item()}
+    scalars = {tag: entries.abs().max().item()}
+    if len(entries) <= _MOST_CURVES:
+        scalars.update({f"{tag}/{i}": value for i, value in enumerate(entries.tolist())})
+    return scalars
+
+
+def _is_first_rank() -> bool:
+    distributed = torch.distributed
+    in_group = distributed.is_available() and distributed.is_initialized()
+    return not in_group or distributed.get_rank() == 0
