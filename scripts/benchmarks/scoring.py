@@ -42,6 +42,13 @@ def score(task: Task) -> Score:
     return Score(math.inf, before)
 
 
+@torch.no_grad()
+def observe(task: Task) -> dict[str, float]:
+    """The loss and the violation on all the data, with the weights left where they are."""
+    loss, values, _ = task.measure(slice(None))
+    return {"loss": loss.item(), "violation": _excess(task, values).abs().max().item()}
+
+
 def _excess(task: Task, values: Tensor) -> Tensor:
     return values.detach() if task.equality else values.detach().clamp_min(0)
 
@@ -57,7 +64,8 @@ def _least_move(task: Task, values: Tensor) -> Tensor:
     gram, target = (jacobian @ jacobian.T).double(), values.detach().double()
     gram += 1e-9 * gram.diagonal().mean() * torch.eye(len(gram))
     if task.equality:
-        dual = torch.linalg.solve(gram, target)
+        # A diverged network's Gram matrix can be singular: that is a failed score, not a crash.
+        dual = torch.linalg.solve_ex(gram, target).result
     else:
         dual = torch.zeros_like(target)
         for _ in range(50):
