@@ -203,7 +203,7 @@ def lowest_eigenpair(
                 lanczos.products,
                 promised if certified else 1.0,
             )
-    value, lowest = lanczos.refine(0.05, min(max_products, 2 * lanczos.size + 20))
+    value, lowest = lanczos.refine(0.01, min(max_products, 2 * lanczos.size + 20))
     vector = lanczos.combine(lowest)
     vector = vector / norm(vector)
     products = lanczos.products

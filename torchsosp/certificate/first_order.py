@@ -1,0 +1,104 @@
+"""Multipliers, the first-order conditions that they meet, and the active constraints."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp.certificate.linearization import Linearization
+from torchsosp.linalg.basis import norm
+
+# How many rounding errors of the terms that cancel are forgiven.
+_ROUNDINGS = 4
+
+
+class Estimate(NamedTuple):
+    """Multipliers in the user's units, and the first-order residuals that they leave."""
+
+    multipliers: Tensor
+    gradient: Tensor  # of the Lagrangian
+    stationarity: float
+    complementarity: float
+    error: float  # the larger of the two, after the allowance for rounding
+
+
+class FirstOrder:
+    """The first-order conditions at a point. Any multipliers that meet them are a proof."""
+
+    def __init__(self, linear: Linearization, tol: float) -> None:
+        self._linear, self._tol = linear, tol
+        self._gradient = linear.evaluation.gradient(torch.zeros_like(linear.evaluation.values))
+        self._blur = _ROUNDINGS * linear.resolution()
+        # Without their violation the linearized constraints are consistent: d = 0 meets them.
+        self._slack = linear.values - linear.layout.excess(linear.values)
+
+    def estimate(self, guess: Tensor | None) -> Estimate:
+        """The first multipliers found that pass, or else the best."""
+        best = None
+        for forces in self._candidates(guess):
+            estimate = self._measure(forces)
+            if best is None or estimate.error < best.error:
+                best = estimate
+            if best.error <= self._tol:
+                break
+        assert best is not None
+        return best
+
+    def active(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        """Masks of the active constraints, and of those among them that bear a force.
+
+        An inequality is active if its boundary is within `tol`, or within sqrt(tol) and nearer
+        than its force is large, as on the path of an interior-point method. Both are distances
+        in the parameters, so tiny units do not make a distant constraint active.
+        """
+        linear, tol = self._linear, self._tol
+        forces = estimate.multipliers * linear.lengths
+        near = -self._slack <= forces.clamp(tol, max(tol, math.sqrt(tol))) + self._blur
+        active = linear.seen & near
+        idle = forces <= tol + _ROUNDINGS * linear.epsilon * norm(self._gradient)
+        return active, active & ~(linear.layout.inequality & idle)
+
+    def _candidates(self, guess: Tensor | None) -> Iterator[Tensor]:
+        linear, zero = self._linear, torch.zeros_like(self._slack)
+        if not len(zero):
+            yield zero
+            return
+        start = None
+        if guess is not None:
+            start = linear.layout.project(linear.layout.pad(guess).to(zero))
+            start = start * linear.seen * linear.lengths
+            start = start if self._measurable(start) else None
+        forces = linear.project(self._gradient, self._slack, start).multipliers
+        yield forces if self._measurable(forces) else zero
+        # That program leaves a residual as large as the slacks, although a slack only has to be
+        # small in its product with the force. Solve again without those that are.
+        tight = (forces != 0) & ((forces * self._slack).abs() <= self._tol + forces * self._blur)
+        if bool(self._slack[tight].any()) and self._measurable(forces):
+            forces = linear.project(self._gradient, self._slack * ~tight, forces).multipliers
+            if self._measurable(forces):
+                yield forces
+        if start is not None:
+            yield start
+
+    def _measurable(self, forces: Tensor) -> bool:
+        """False for huge forces that cancel, whose rounding errors would drown the loss."""
+        epsilon = self._linear.epsilon
+        return epsilon * norm(forces) <= self._tol + math.sqrt(epsilon) * norm(self._gradient)
+
+    def _measure(self, forces: Tensor) -> Estimate:
+        linear = self._linear
+        multipliers = (linear.seen * forces / linear.lengths).to(self._gradient)
+        # From autograd and in the user's units, so that no error of the solver can hide.
+        reaction = linear.evaluation.vjp(multipliers)
+        gradient = self._gradient + reaction
+        allowance = _ROUNDINGS * linear.epsilon * (self._gradient.abs() + reaction.abs())
+        error = norm((gradient.abs() - allowance).clamp_min(0))
+        complementarity = 0.0
+        inequality = linear.layout.inequality
+        if bool(inequality.any()):
+            products = (forces * linear.values)[inequality].abs()
+            complementarity = float(products.max())
+            error = max(error, float((products - (forces * self._blur)[inequality]).max()))
+        return Estimate(multipliers, gradient, norm(gradient), complementarity, error)

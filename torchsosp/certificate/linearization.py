@@ -1,0 +1,97 @@
+"""The constraints to first order, in units in which every gradient has unit length."""
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg.linear_map import DenseMap, LinearMap, ProductMap
+from torchsosp.linalg.qp import Projection, solve_projection
+
+# The Jacobian is stored if it has very few rows, or is cheap both to hold and to factor.
+_FEW_ROWS = 4
+_DENSE_ROWS = 400
+_DENSE_NUMBERS = 2**21
+_PROBES = 16
+# Unlike the small seeds of users, whose random parameters the probes must not repeat.
+_SEED = 0x5EED_C0DE
+
+
+class Linearization:
+    """Constraint values and Jacobian at one point, each row divided by its gradient's length.
+
+    A scaled value is a distance in the parameters, and a scaled multiplier is a share of the
+    loss's gradient, whatever the constraint's units. Entries that were not seen are zero rows.
+
+    Args:
+        problem: gives the layout and the precision.
+        evaluation: the point.
+        max_iterations: the budget of pairs of Jacobian products, when it is too large to store.
+        seed: for the random vectors, which leave the problem's own stream alone.
+
+    Attributes:
+        jacobian: the scaled Jacobian.
+        values: the scaled values.
+        lengths: the divisors: exact if the Jacobian is stored, and otherwise random estimates.
+        dense: whether it is stored.
+    """
+
+    def __init__(
+        self, problem: Problem, evaluation: Evaluation, max_iterations: int = 20_000, seed: int = 0
+    ) -> None:
+        self.layout, self.evaluation = problem.layout, evaluation
+        self.epsilon = problem.parameters.epsilon
+        self.seen = evaluation.weight > 0
+        point, count = evaluation.point, len(evaluation.values)
+        self._generator = torch.Generator(point.device).manual_seed(_SEED + seed)
+        self.dense = count <= _FEW_ROWS or (
+            count <= _DENSE_ROWS and count * len(point) <= _DENSE_NUMBERS
+        )
+        self.jacobian = self._stored() if self.dense else self._implicit(max_iterations)
+        self.values = self.seen * evaluation.strict / self.lengths
+
+    def random(self) -> Tensor:
+        """A standard normal vector in the parameters' space."""
+        return torch.empty_like(self.evaluation.point).normal_(generator=self._generator)
+
+    def project(self, gradient: Tensor, values: Tensor, start: Tensor | None = None) -> Projection:
+        """min g'd + |d|²/2 under the linearized constraints; the rest is in scaled units."""
+        gradient = gradient.to(self.values)
+        return solve_projection(gradient, values, self.jacobian, self.layout.project, start)
+
+    def resolution(self) -> Tensor:
+        """How far each scaled value moves when the parameters are rounded."""
+        point = self.evaluation.point.to(self.values)
+        if not len(self.values):
+            return self.values
+        # Errors that all scale the point, or that have random signs: neither exceeds |A| |x|.
+        change = self.jacobian.apply(point).abs()
+        for _ in range(4):
+            change = change.maximum(self.jacobian.apply(point * self.random().sign()).abs())
+        return self.epsilon * change
+
+    def _stored(self) -> LinearMap:
+        matrix = self.evaluation.jacobian() * self.seen[:, None]
+        if matrix.device.type != "mps":
+            matrix = matrix.double()
+        self.lengths = _divisors(torch.linalg.vector_norm(matrix, dim=1))
+        return DenseMap(matrix.div_(self.lengths[:, None]), self.epsilon)
+
+    def _implicit(self, max_iterations: int) -> LinearMap:
+        evaluation = self.evaluation
+        total = torch.zeros_like(evaluation.values)
+        with torch.enable_grad():  # the first product records the graph that the others reuse
+            for _ in range(_PROBES):
+                total = total.hypot(evaluation.jvp(self.random()))
+        self.lengths = _divisors(total / _PROBES**0.5)
+        factors = self.seen / self.lengths
+        return ProductMap(
+            lambda direction: factors * evaluation.jvp(direction),
+            lambda multipliers: evaluation.vjp(factors * multipliers),
+            self.epsilon,
+            max_iterations,
+        )
+
+
+def _divisors(lengths: Tensor) -> Tensor:
+    return torch.where(lengths >= torch.finfo(lengths.dtype).tiny, lengths, 1.0)

@@ -1,0 +1,85 @@
+"""The outcome of judging a point."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from torch import Tensor
+
+Status = Literal[
+    "second_order", "first_order", "saddle", "not_stationary", "infeasible", "inconclusive"
+]
+
+_MEANINGS = {
+    "second_order": "feasible, stationary, and no negative curvature along the constraints",
+    "first_order": "feasible and stationary; curvature was not tested",
+    "saddle": "feasible and stationary, but the loss falls along `direction`",
+    "not_stationary": "feasible, but the loss can still fall",
+    "infeasible": "a constraint is violated",
+    "inconclusive": "the budget or the precision ran out; this is not a pass",
+}
+_MAX_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Which necessary conditions for a constrained minimum hold at a point.
+
+    With L = f + λᵀc, and ε the machine epsilon of the parameters' dtype:
+
+    Attributes:
+        status: "second_order", "saddle", "not_stationary", "infeasible" or "inconclusive";
+            "first_order" replaces the first two when curvature is not asked for.
+        feasibility: the largest violation, in the constraints' own units.
+        stationarity: the Euclidean norm of ∇L. Each entry is allowed 4ε (|∇f| + |Jᵀλ|) for
+            rounding before the norm is compared with `tol`.
+        complementarity: the largest |λ c| of an inequality. Each c is allowed four times the
+            change that relative errors of ε in the parameters cause in it.
+        min_curvature: the lowest curvature of L found on the null space of the active
+            constraints, which must not be below -sqrt(tol). It is the lowest eigenvalue for a
+            small problem and an upper bound on it otherwise, infinite if the null space is
+            empty, and NaN if the point did not get as far as this test.
+        multipliers: name → λ, in the constraint's shape.
+        direction: at a saddle, a unit direction of negative curvature, shaped like the parameters.
+        failure_probability: a bound on the chance that the curvature test passed wrongly: 0 for
+            a dense eigendecomposition, and 1 if it did not pass.
+        violations: name → largest violation.
+        tol: the tolerance that was applied.
+        unseen: constraints that the closure never evaluated, of which nothing is claimed.
+    """
+
+    status: Status
+    feasibility: float
+    stationarity: float
+    complementarity: float
+    min_curvature: float
+    multipliers: dict[str, Tensor] = field(repr=False)
+    direction: list[Tensor] | None = field(repr=False)
+    failure_probability: float
+    violations: dict[str, float]
+    tol: float
+    unseen: tuple[str, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        """Whether every condition that was asked for holds."""
+        return self.status in ("second_order", "first_order")
+
+    def __str__(self) -> str:
+        rows = [("feasibility", f"{self.feasibility:.2e}", f"at most {self.tol:.1e}")]
+        violated = [item for item in self.violations.items() if item[1] > self.tol]
+        violated.sort(key=lambda item: -item[1])
+        rows += [(f"  {name}", f"{value:.2e}", "") for name, value in violated[:_MAX_NAMED]]
+        if len(violated) > _MAX_NAMED:
+            rows.append((f"  and {len(violated) - _MAX_NAMED} more", "", ""))
+        rows += [(f"  {name}", "never seen", "") for name in self.unseen]
+        bound = f"at most {self.tol:.1e}, plus rounding"
+        rows.append(("stationarity", f"{self.stationarity:.2e}", bound))
+        rows.append(("complementarity", f"{self.complementarity:.2e}", bound))
+        curvature = "not tested" if math.isnan(self.min_curvature) else f"{self.min_curvature:.2e}"
+        rows.append(("min curvature", curvature, f"at least {-math.sqrt(self.tol):.1e}"))
+        if self.status == "second_order":
+            rows.append(("failure probability", f"{self.failure_probability:.1g}", ""))
+        width = max(len(row[0]) for row in rows)
+        lines = [f"  {name:<{width}}  {value:>10}  {limit}".rstrip() for name, value, limit in rows]
+        return "\n".join([f"{self.status}: {_MEANINGS[self.status]}", *lines])

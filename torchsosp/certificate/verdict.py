@@ -1,0 +1,83 @@
+"""The check behind every claim of convergence."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.curvature import Curvature, CurvatureTest
+from torchsosp.certificate.first_order import Estimate, FirstOrder
+from torchsosp.certificate.linearization import Linearization
+from torchsosp.certificate.report import Certificate
+
+# Pairs of Jacobian products that are allowed for each Hessian product of the budget.
+_JACOBIAN_BUDGET = 20
+
+
+def judge(
+    problem: Problem,
+    evaluation: Evaluation,
+    tol: float,
+    multipliers: Tensor | None = None,
+    second_order: bool = True,
+    *,
+    max_products: int = 2000,
+    seed: int = 0,
+) -> Certificate:
+    """Test the point of `evaluation` as `Certificate` describes, leaving `problem` as it was.
+
+    Args:
+        problem: the problem that made `evaluation`.
+        evaluation: the point. Strict measurements take the place of smooth values.
+        tol: the bound on feasibility, stationarity and complementarity.
+        multipliers: a flat guess. It starts the estimation, and is used if it does better.
+        second_order: whether a stationary point's curvature is tested too.
+        max_products: the Lanczos iterations allowed for a problem too large to decompose.
+        seed: for the random vectors.
+    """
+    if not 0 <= tol < math.inf:
+        raise ValueError(f"tol must be finite and at least 0, got {tol}.")
+    if max_products < 1:
+        raise ValueError(f"max_products must be at least 1, got {max_products}.")
+    layout, products = problem.layout, problem.counts.hessian_products
+    if len(evaluation.values) != layout.size:
+        raise ValueError("A constraint was first seen after this evaluation: evaluate again.")
+    violations = layout.violations(evaluation.strict * (evaluation.weight > 0))
+    feasibility = max(violations.values(), default=0.0)
+    try:
+        with torch.no_grad():
+            linear = Linearization(problem, evaluation, _JACOBIAN_BUDGET * max_products, seed)
+            conditions = FirstOrder(linear, tol)
+            estimate = conditions.estimate(multipliers)
+            outcome = _first_order_outcome(linear, estimate, feasibility, tol)
+            if second_order and outcome.status == "first_order":
+                test = CurvatureTest(linear, estimate.multipliers, tol, max_products)
+                outcome = test.run(*conditions.active(estimate), estimate.gradient)
+    finally:
+        problem.counts.hessian_products = products
+    return Certificate(
+        status=outcome.status,
+        feasibility=feasibility,
+        stationarity=estimate.stationarity,
+        complementarity=estimate.complementarity,
+        min_curvature=outcome.value,
+        multipliers=layout.named(estimate.multipliers),
+        direction=None if outcome.direction is None else problem.parameters.cast(outcome.direction),
+        failure_probability=outcome.failure_probability,
+        violations=violations,
+        tol=tol,
+        unseen=tuple(layout.unseen()),
+    )
+
+
+def _first_order_outcome(
+    linear: Linearization, estimate: Estimate, feasibility: float, tol: float
+) -> Curvature:
+    if feasibility > tol:
+        return Curvature("infeasible", math.nan)
+    if estimate.error <= tol:
+        return Curvature("first_order", math.nan)
+    # Better multipliers may exist if the search for them was cut short.
+    return Curvature("inconclusive" if linear.jacobian.exhausted else "not_stationary", math.nan)
