@@ -1,0 +1,1 @@
+"""The parts of a primal-dual step on minibatches."""

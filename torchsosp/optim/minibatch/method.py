@@ -1,0 +1,128 @@
+"""The primal-dual iteration on minibatches, for any norm and way of finding directions."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.lagrangian.newton import NewtonMultipliers
+from torchsosp.linalg.basis import norm as length
+from torchsosp.norms.diagonal import DiagonalNorm
+from torchsosp.optim.method import Iteration, Method, Settings
+from torchsosp.optim.minibatch.direction import DirectionFinder
+from torchsosp.optim.minibatch.step_size import BASE_STEP, StepSize
+
+_MOMENTUM = 0.9
+# Averaging leaves this share of the length of pure noise. Such a gradient gets the nominal step.
+_NOISE_SHARE = 0.3
+_MAX_COORDINATE_STEPS = 3.0
+_EARLY_REFRESHES, _REFRESH_EVERY = (1, 4, 8, 16), 40
+# Measurements also expire when the norm or the step's boost has changed by this factor.
+_DRIFT = 2.0
+# The penalty goes as 1 / step, and would amplify noise without bound as a schedule ends.
+_MIN_PENALTY_STEP = 0.02 * BASE_STEP
+
+
+class MinibatchMethod(Method):
+    """One closure call and one backward pass a step; all other derivatives are taken lazily.
+
+    Attributes:
+        momentum: the averaged gradient of the Lagrangian, in the norm's rotated coordinates.
+        energy: the averaged squared length of the whitened gradients.
+        share: the length of the last whitened momentum, over that of a typical gradient.
+        measured_at: the norm's mass and the boost at the last measurement; None if one is due.
+    """
+
+    def __init__(self, problem: Problem, norm: DiagonalNorm, finder: DirectionFinder) -> None:
+        super().__init__(problem)
+        self.norm, self.finder = norm, finder
+        self.dual = NewtonMultipliers(problem)
+        self.step_size = StepSize()
+        self.momentum = problem.parameters.zeros(0)
+        self.energy = 0.0
+        self.share = 1.0
+        self.measured_at: list[float] | None = None
+
+    def iterate(self, problem: Problem, settings: Settings) -> Iteration:
+        evaluation = problem.evaluate()
+        self.multipliers = problem.layout.pad(self.multipliers)
+        if settings.lr == 0:
+            return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
+        self.norm.set_rates([rate / settings.lr for rate in settings.rates])
+        if not self.norm.prior:
+            self.norm.start(_first_gradient_size(problem, evaluation), evaluation.point)
+            self.momentum = torch.zeros_like(self.norm.scale)
+        step = self.step_size.size(settings.lr)
+        merit = float(evaluation.loss + self.multipliers @ evaluation.values)
+        applied = self._dual_step(problem, evaluation, max(step, _MIN_PENALTY_STEP))
+        gradient = self._averaged(self.norm.observe(evaluation.gradient(applied)))
+
+        typical = math.sqrt(self.norm.mass)
+        self.share = length(gradient) / typical
+        direction = self.finder.find(gradient, step, _NOISE_SHARE * typical)
+        # Curvature can point along a coordinate whose gradient, and so whose weight, is near zero.
+        bound = _MAX_COORDINATE_STEPS * step
+        move = self.norm.unrotate(direction.step.mul_(self.norm.scale).clamp_(-bound, bound))
+        point = move.add_(evaluation.point)
+
+        coherence = self.share**2 * self.norm.mass / self.energy if self.energy else 0.0
+        self.step_size.update(
+            settings.lr, merit, self.norm.mass, coherence * direction.damped, self.dual.speed
+        )
+        figures = {"step_size": step, **direction.figures}
+        del gradient, direction
+        if self.norm.count in _EARLY_REFRESHES or self.norm.count % _REFRESH_EVERY == 0:
+            self._realign()
+        return Iteration(point, evaluation, figures)
+
+    def _dual_step(self, problem: Problem, evaluation: Evaluation, step: float) -> Tensor:
+        """Renew what has expired, move the multipliers, and return those for this batch."""
+        norm, layout, due = self.norm, problem.layout, self._expired()
+        routine = norm.count % _REFRESH_EVERY in (9, 18, 31)
+        if due or self.dual.wants_measuring(evaluation, routine):
+            self.dual.measure(problem, evaluation, norm, self.multipliers, step)
+        applied, self.multipliers = self.dual.update(
+            layout, evaluation, norm, self.multipliers, step
+        )
+        if due:
+            # With the penalty in it, curvature is negative only along the constraints.
+            penalties = self.dual.penalties(layout, applied, norm, step)
+            hessian = evaluation.hessian(applied, stiffness=penalties.mul)
+            heading = self.momentum if norm.count else norm.rotate(evaluation.gradient(applied))
+            self.finder.refresh(
+                problem, norm, lambda z: norm.transpose(hessian(norm.apply(z))), heading
+            )
+            self.measured_at = [norm.mass, self.step_size.boost]
+        return applied
+
+    def _expired(self) -> bool:
+        if self.measured_at is None:
+            return True
+        pairs = zip(self.measured_at, (self.norm.mass, self.step_size.boost), strict=True)
+        return any(not 1 / _DRIFT < now / then < _DRIFT for then, now in pairs)
+
+    def _averaged(self, coordinates: Tensor) -> Tensor:
+        """The whitened Nesterov average. Its lead over the plain one damps the multipliers."""
+        gain = (1 - _MOMENTUM) / (1 - _MOMENTUM**self.norm.count)
+        self.momentum = self.momentum.lerp(coordinates, gain)
+        self.energy += gain * (length(coordinates * self.norm.scale) ** 2 - self.energy)
+        return self.momentum.lerp(coordinates, 1 - _MOMENTUM).mul_(self.norm.scale)
+
+    def _realign(self) -> None:
+        # Measuring waits for the next step, when the state kept for a rollback has been freed.
+        self.momentum = self.norm.unrotate(self.momentum)
+        self.norm.realign()
+        self.momentum = self.norm.rotate(self.momentum)
+        self.measured_at = None
+
+
+def _first_gradient_size(problem: Problem, evaluation: Evaluation) -> float:
+    """A typical entry of the loss's gradient, here or a step away. It sets the loss's units."""
+    none, size = torch.zeros_like(evaluation.values), problem.parameters.size
+    here = length(evaluation.gradient(none))
+    change = length(evaluation.hessian(none)(problem.random(size))) * BASE_STEP
+    return math.hypot(here, change) / math.sqrt(size) or 1.0
