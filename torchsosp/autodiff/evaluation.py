@@ -159,7 +159,8 @@ class GraphEvaluation(Evaluation):
     ) -> Sequence[Tensor | None]:
         loss, values = self._outputs
         outputs = [loss if loss_weight else None, values if len(values) else None]
-        seeds = [torch.full_like(loss, loss_weight), multipliers[: len(values)]]
+        with torch.enable_grad():
+            seeds = [torch.full_like(loss, loss_weight), multipliers[: len(values)]]
         gradients = self._backward(outputs, seeds, self._parameters.params, create_graph)
         if loss_weight and all(gradient is None for gradient in gradients):
             raise ValueError(

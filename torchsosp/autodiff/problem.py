@@ -36,6 +36,9 @@ class Problem(Stateful):
         self._parameters = parameters
         self._automatic = [i for i, c in enumerate(constraints) if needs_no_arguments(c)]
         self._closure: Closure | None = None
+        self._hessian_closure: Closure | None = None
+        self._remembers = False
+        self._latest: Evaluation | None = None
         self._weight_decay: Sequence[float] = ()
         self._start: Tensor | None = None
         self._warned: set[str] = set()
@@ -51,7 +54,9 @@ class Problem(Stateful):
         return other
 
     @contextmanager
-    def using(self, closure: Any, weight_decay: Sequence[float] = ()) -> Iterator[Tensor]:
+    def using(
+        self, closure: Any, weight_decay: Sequence[float] = (), hessian_closure: Any = None
+    ) -> Iterator[Tensor]:
         """Yields the current point, and puts the parameters back there if the block raises."""
         if not callable(closure):
             raise TypeError(
@@ -59,7 +64,8 @@ class Problem(Stateful):
                 f"returns it, as in optimizer.step(closure). Got {type(closure).__name__}."
             )
         start = self._start = self._parameters.read()
-        self._closure, self._weight_decay = closure, weight_decay
+        self._closure, self._hessian_closure = closure, hessian_closure
+        self._weight_decay = weight_decay
         try:
             with torch.no_grad():
                 yield start
@@ -67,19 +73,33 @@ class Problem(Stateful):
             self._parameters.write(start, force=True)
             raise
         finally:
-            self._closure = self._start = None
+            self._closure = self._hessian_closure = self._start = None
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """While the closure is known not to change, a step begins with the last one's trial."""
+        self._remembers = True
+        try:
+            yield
+        finally:
+            self._remembers, self._latest = False, None
 
     def evaluate(self, point: Tensor | None = None) -> Evaluation:
         """At `point`, by default the one where the step began. Raises `NonFiniteError`."""
         point = self._start if point is None else self._parameters.rounded(point)
         assert point is not None, "only inside `using`"
-        evaluation = self._call(point)
-        total = evaluation.loss + evaluation.values.sum()
-        if evaluation.strict is not evaluation.values:
-            total = total + evaluation.strict.sum()
-        if not math.isfinite(total):
-            raise NonFiniteError(self._non_finite_message(evaluation))
+        if self._latest is not None and torch.equal(self._latest.point, point):
+            return self._latest
+        self._latest = None
+        evaluation = self._finite(self._call(self._closure, point))
+        self._latest = evaluation if self._remembers else None
         return evaluation
+
+    def evaluate_hessian_batch(self) -> Evaluation | None:
+        """The second closure, if the step was given one, where the step began."""
+        if self._hessian_closure is None or self._start is None:
+            return None
+        return self._finite(self._call(self._hessian_closure, self._start))
 
     def trial(self, point: Tensor) -> Evaluation | None:
         """None if the closure is not defined at `point`."""
@@ -107,13 +127,13 @@ class Problem(Stateful):
                 "the closure, or give it a function that takes no arguments."
             )
 
-    def _call(self, point: Tensor) -> Evaluation:
-        assert self._closure is not None
+    def _call(self, closure: Closure | None, point: Tensor) -> Evaluation:
+        assert closure is not None, "only inside `using`"
         self._parameters.write(point)
         self.counts.closure_calls += 1
         recording = Recording(self.layout, self._parameters)
         with torch.enable_grad(), listening(recording.hear):
-            closure_loss = _checked_loss(self._closure())
+            closure_loss = _checked_loss(closure())
             for position in self._automatic:
                 if position not in recording.readings:
                     self.layout.constraints[position]()
@@ -132,12 +152,17 @@ class Problem(Stateful):
             )
         return GraphEvaluation(self._parameters, point, loss, closure_loss, readings, self.counts)
 
-    def _non_finite_message(self, evaluation: Evaluation) -> str:
+    def _finite(self, evaluation: Evaluation) -> Evaluation:
+        total = evaluation.loss + evaluation.values.sum()
+        if evaluation.strict is not evaluation.values:
+            total = total + evaluation.strict.sum()
+        if math.isfinite(total):
+            return evaluation
         named = self.layout.named(evaluation.values + evaluation.strict)
         culprits = [f"constraint {k!r}" for k, v in named.items() if not math.isfinite(v.sum())]
         if not math.isfinite(evaluation.loss) or not culprits:
             culprits.insert(0, "the loss")
-        return (
+        raise NonFiniteError(
             f"NaN or infinity in {' and '.join(culprits)} at the current parameters. Check this "
             "batch's data; for a group that is missing from it, pass weight=0."
         )

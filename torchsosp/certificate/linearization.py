@@ -80,9 +80,8 @@ class Linearization:
     def _implicit(self, max_iterations: int) -> LinearMap:
         evaluation = self.evaluation
         total = torch.zeros_like(evaluation.values)
-        with torch.enable_grad():  # the first product records the graph that the others reuse
-            for _ in range(_PROBES):
-                total = total.hypot(evaluation.jvp(self.random()))
+        for _ in range(_PROBES):
+            total = total.hypot(evaluation.jvp(self.random()))
         self.lengths = _divisors(total / _PROBES**0.5)
         factors = self.seen / self.lengths
         return ProductMap(

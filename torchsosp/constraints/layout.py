@@ -105,6 +105,11 @@ class Layout(Stateful):
         vector = self.pad(vector)
         return {b.name: vector[b.span].reshape(b.shape).clone() for b in self._blocks.values()}
 
+    def flat(self, named: dict[str, Tensor], like: Tensor) -> Tensor:
+        """The inverse of `named`."""
+        pieces = [named[block.name].reshape(-1).to(like) for block in self._blocks.values()]
+        return torch.cat([like[:0], *pieces])
+
     def _after_load(self) -> None:
         blocks, size = {}, 0
         for sighting in self.sightings:

@@ -201,6 +201,7 @@ def perturbed_gradient_descent(
     accuracy: float = 1e-4,
     relative_tolerance: float = 0.0,
     hessian_norm: float | None = None,
+    noise: float | None = None,
 ) -> CubicStep:
     """Gradient descent on the model with a slightly perturbed gradient, from a zero step.
 
@@ -217,6 +218,7 @@ def perturbed_gradient_descent(
         relative_tolerance: stop once the model's gradient is this fraction of |g|. Above zero,
             the descent may stop before it has left the saddle of a hard case.
         hessian_norm: a bound on |H| (psi). Default: an estimate from five products.
+        noise: the perturbation's length (gamma). Default: from `accuracy`.
     """
     if not 0 < cubic_weight < math.inf:
         raise ValueError(f"cubic_weight must be positive and finite, got {cubic_weight}.")
@@ -227,7 +229,7 @@ def perturbed_gradient_descent(
     root = math.sqrt(slope * cubic_weight)
     smoothness = 3 * bound + 2 * root  # psi + sigma S
     reach = bound + math.hypot(bound, math.sqrt(2) * root)  # sigma R
-    noise = cubic_weight * accuracy / (50 * smoothness)  # gamma
+    noise = cubic_weight * accuracy / (50 * smoothness) if noise is None else noise
     rate = 0.5 / max(smoothness + 2.5 * math.sqrt(noise * cubic_weight), 4 * bound + 2 * reach)
     perturbed = torch.add(gradient, perturbation, alpha=noise / (norm(perturbation) or 1.0))
     # At a saddle the slope is only the perturbation's share along one direction.

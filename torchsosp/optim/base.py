@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,30 +16,39 @@ from torch.optim.optimizer import ParamsT
 from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate import Certificate, judge
 from torchsosp.constraints.modules import Constraint
 from torchsosp.errors import require_non_negative, require_positive
 from torchsosp.optim import checkpoint
-from torchsosp.optim.method import Iteration, Method, Settings, Signal
+from torchsosp.optim.method import Iteration, MethodFactory, Settings, Signal
+from torchsosp.optim.result import Result
+from torchsosp.optim.solving import run_to_end
 
-MethodFactory = Callable[[Problem], Method]
+Constraints = Iterable[Constraint] | Constraint
+Self = TypeVar("Self", bound="ConstrainedOptimizer")
 
 _BATCHES_BEFORE_WARNING = 10
 
 
 class ConstrainedOptimizer(Optimizer):
-    """Drives the `Method` that `factory` builds, and makes each step all or nothing."""
+    """Drives the `Method` that `factory` builds, and makes each step all or nothing.
+
+    With `solving_factory`, `solve` runs that method instead: a fixed closure has no noise to
+    average away.
+    """
 
     _stochastic: ClassVar[bool] = False
 
     def __init__(
         self,
         params: ParamsT,
-        constraints: Iterable[Constraint] | Constraint,
+        constraints: Constraints,
         factory: MethodFactory,
         *,
         lr: float,
         tol: float | None,
         seed: int,
+        solving_factory: MethodFactory | None = None,
         **group_defaults: float,
     ) -> None:
         require_positive(tol=tol)
@@ -50,6 +60,24 @@ class ConstrainedOptimizer(Optimizer):
         self._signal: Signal | None = None
         self._problem = Problem(self._flat_parameters(), self._constraints, int(seed))
         self._use(factory)
+        self._solving_factory = solving_factory
+
+    @classmethod
+    def paper(
+        cls: type[Self], params: ParamsT, constraints: Constraints = (), **options: Any
+    ) -> Self:
+        """The algorithm as published. It takes `lr`, `tol`, `seed` and the paper's own options."""
+        shared = {k: options.pop(k) for k in ("lr", "tol", "seed", "weight_decay") if k in options}
+        factory = cls._published(**options)
+        build: Any = cls
+        optimizer: Self = build(params, constraints, **shared)
+        optimizer._use(factory)
+        optimizer._solving_factory = None
+        return optimizer
+
+    @staticmethod
+    def _published(**options: Any) -> MethodFactory:
+        raise TypeError("No paper describes this method: call the constructor.")
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
@@ -62,9 +90,14 @@ class ConstrainedOptimizer(Optimizer):
         """The last step's figures. Violations are those at the point where it began."""
         return dict(self._stats)
 
-    def step(self, closure: Any = None) -> Any:
-        """One primal iteration and the updates that are due. Returns the loss where it began."""
-        with self._transaction(closure) as start:
+    def step(self, closure: Any = None, hessian_closure: Any = None) -> Any:
+        """One primal iteration and the updates that are due. Returns the loss where it began.
+
+        `SCPD.paper` and `ICPD.paper` take the Hessian from `hessian_closure`, if there is one.
+        """
+        if hessian_closure is not None and not self._method.takes_hessian_closure:
+            raise ValueError("Only SCPD.paper and ICPD.paper take a hessian_closure: leave it out.")
+        with self._transaction(closure, hessian_closure) as start:
             problem = self._problem
             iteration = self._method.iterate(problem, self._settings())
             problem.parameters.write(iteration.point)
@@ -73,6 +106,25 @@ class ConstrainedOptimizer(Optimizer):
                 problem.warn_of_unseen()
             self._steps, self._stats, self._signal = self._steps + 1, stats, iteration.signal
         return iteration.evaluation.closure_loss
+
+    def solve(self, closure: Any, max_steps: int = 1000, progress: bool | None = None) -> Result:
+        """Step on a fixed closure until the certificate passes, or until that is hopeless.
+
+        Args:
+            max_steps: the most steps of this call.
+            progress: show a progress bar (default: on a terminal).
+        """
+        require_non_negative(max_steps=max_steps)
+        self._follow_parameters()
+
+        def step() -> tuple[Signal | None, dict[str, float]]:
+            self.step(closure)
+            return self._signal, self._stats
+
+        with self._solving_method(), self._problem.remembering():
+            inspect, tol = partial(self._inspect, closure), self._settings().tol
+            result = run_to_end(step, inspect, self._persist, tol, max_steps, progress)
+        return result
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         require_non_negative(**{key: param_group.get(key) for key in self.defaults})
@@ -114,6 +166,41 @@ class ConstrainedOptimizer(Optimizer):
             if name != "step" and not name.startswith("_optimizer_")
         }
 
+    def _inspect(self, closure: Any) -> tuple[float, Certificate]:
+        with self._transaction(closure):
+            problem, method = self._problem, self._method
+            evaluation = problem.evaluate()
+            problem.warn_of_unseen()
+            guess = problem.layout.pad(method.multipliers)
+            certificate = judge(problem, evaluation, self._settings().tol, guess)
+            if certificate.passed:
+                method.adopt(problem.layout.flat(certificate.multipliers, guess))
+        return float(evaluation.closure_loss), certificate
+
+    def _persist(self, certificate: Certificate) -> bool:
+        direction = certificate.direction
+        flatten = self._problem.parameters.flatten
+        return self._method.persist(None if direction is None else flatten(direction))
+
+    @contextmanager
+    def _solving_method(self) -> Iterator[None]:
+        if self._solving_factory is None:
+            yield
+            return
+        problem, method = self._problem, self._method
+        self._problem = problem.over(FlatParameters(problem.parameters.params, precise=True))
+        self._method = self._solving_factory(self._problem)
+        self._method.adopt(method.multipliers)
+        steps = self._steps
+        try:
+            yield
+        finally:
+            if self._steps > steps:
+                problem.load_state_dict(self._problem.state_dict(), torch.clone)
+                method = self._factory(problem)
+                method.adopt(self._method.multipliers)
+            self._problem, self._method = problem, method
+
     def _record(self) -> dict[str, Any]:
         name = type(self).__name__
         return {"optimizer": name, "steps": self._steps, "stats": self.stats, "tol": self._tol}
@@ -130,7 +217,7 @@ class ConstrainedOptimizer(Optimizer):
     def _use(self, factory: MethodFactory) -> None:
         self._factory, self._method = factory, factory(self._problem)
 
-    def _accepted(self, constraints: Iterable[Constraint] | Constraint) -> list[Constraint]:
+    def _accepted(self, constraints: Constraints) -> list[Constraint]:
         listed = [constraints] if isinstance(constraints, Constraint) else list(constraints)
         for constraint in listed:
             if not isinstance(constraint, Constraint):
@@ -154,12 +241,12 @@ class ConstrainedOptimizer(Optimizer):
             self._method.adopt(multipliers)
 
     @contextmanager
-    def _transaction(self, closure: Any) -> Iterator[Tensor]:
+    def _transaction(self, closure: Any, hessian_closure: Any = None) -> Iterator[Tensor]:
         self._follow_parameters()
         decay = self._per_parameter("weight_decay") if "weight_decay" in self.defaults else ()
         with (
             rollback_on_error(self._problem, self._method),
-            self._problem.using(closure, decay) as start,
+            self._problem.using(closure, decay, hessian_closure) as start,
         ):
             yield start
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -31,6 +32,18 @@ class Settings:
         uniform = min(self.rates) == self.lr
         return self.lr if uniform else problem.parameters.spread(self.rates)
 
+    def movable(self, problem: Problem) -> Tensor | None:
+        """1 where lr is positive and 0 elsewhere; None if that makes no difference."""
+        if min(self.rates) > 0 or self.lr == 0:
+            return None
+        return problem.parameters.spread([rate > 0 for rate in self.rates])
+
+    def scaled_move(self, problem: Problem, start: Tensor, end: Tensor) -> Tensor:
+        """The point that the fraction lr of the way leads to."""
+        if min(self.rates) == self.lr == 1:
+            return end
+        return start + self.factor(problem) * (end - start)
+
 
 class Iteration(NamedTuple):
     point: Tensor  # where the step ends
@@ -41,6 +54,8 @@ class Iteration(NamedTuple):
 
 class Method(Stateful, ABC):
     """One algorithm's state and iteration. `multipliers` is flat, in the user's units."""
+
+    takes_hessian_closure: ClassVar[bool] = False
 
     def __init__(self, problem: Problem) -> None:
         self.multipliers = problem.parameters.zeros(0)
@@ -58,3 +73,6 @@ class Method(Stateful, ABC):
         Returns whether further steps can help.
         """
         return True
+
+
+MethodFactory = Callable[[Problem], Method]

@@ -1,0 +1,42 @@
+"""The units of a problem, measured so that no method depends on the user's choice of them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+
+_EXACT_ROWS, _EXACT_NUMBERS, _PROBES = 64, 2**22, 16
+
+
+def length_scale(point: Tensor) -> float:
+    return max(1.0, float(point.abs().max()))
+
+
+def loss_curvature(problem: Problem, evaluation: Evaluation) -> float:
+    """A typical second derivative of the loss, or what would turn its slope within the scale."""
+    no_multipliers = torch.zeros_like(evaluation.values)
+    slope = float(evaluation.gradient(no_multipliers).norm())
+    probe = problem.random(len(evaluation.point))
+    curvature = float(evaluation.hessian(no_multipliers)(probe).norm() / probe.norm())
+    return max(slope / length_scale(evaluation.point), curvature) or 1.0
+
+
+def row_norms(problem: Problem, evaluation: Evaluation) -> Tensor:
+    """The length of each constraint entry's gradient: exact for few, estimated for many."""
+    rows, size = len(evaluation.values), len(evaluation.point)
+    if rows <= _EXACT_ROWS and rows * size <= _EXACT_NUMBERS:
+        return evaluation.jacobian().norm(dim=1)
+    total = torch.zeros_like(evaluation.values)
+    for _ in range(_PROBES):
+        total += evaluation.jvp(problem.random(size).sign()).square()
+    return (total / _PROBES).sqrt()
+
+
+def constraint_units(problem: Problem, evaluation: Evaluation) -> Tensor:
+    """Dividing a value by its unit gives about the distance to where it is met; 0 if unknown."""
+    # The second term stands in where the gradient happens to vanish.
+    by_value = evaluation.values.abs() / (10 * length_scale(evaluation.point))
+    return torch.maximum(row_norms(problem, evaluation), by_value)

@@ -1,0 +1,1 @@
+"""The parts of the default methods for a closure that is the same at each step."""

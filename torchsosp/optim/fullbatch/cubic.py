@@ -1,0 +1,83 @@
+"""Steps that minimize a cubic model whose weight adapts to how well it predicts."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchsosp.lagrangian.scaling import length_scale
+from torchsosp.linalg.cubic import CubicStep, DenseCubic, KrylovCubic
+from torchsosp.optim.fullbatch.model import LocalModel, Trial
+from torchsosp.optim.fullbatch.search import Plan, Search
+
+Cubic = DenseCubic | KrylovCubic
+
+_ACCEPTED, _GOOD, _EXCELLENT = 0.02, 0.5, 0.85
+_MAX_TRIALS = 40
+_KRYLOV_NUMBERS = 2**25
+
+
+class CubicSearch(Search):
+    def __init__(self, dense_limit: int) -> None:
+        self._dense_limit = dense_limit
+        self.cubic_weight = 0.0
+
+    def plan(self, model: LocalModel, probe: Tensor | None) -> Plan:
+        cubic = self._cubic(model, probe)
+        if not self.cubic_weight:
+            length = length_scale(model.evaluation.point)
+            slope = float(model.gradient.norm())
+            self.cubic_weight = max(slope / length, -cubic.min_curvature) / length or 1.0
+        # A heavy weight hides how much is left, so ask a lighter one.
+        promise = cubic.solve(self.cubic_weight / 100).decrease
+        return Plan(promise, cubic.min_curvature, lambda: self._carry_out(model, cubic))
+
+    def figures(self) -> dict[str, float]:
+        return {"cubic_weight": self.cubic_weight}
+
+    def _cubic(self, model: LocalModel, probe: Tensor | None) -> Cubic:
+        size = len(model.gradient)
+        if size <= self._dense_limit and size * len(model.evaluation.values) <= _KRYLOV_NUMBERS:
+            return DenseCubic(model.dense_hessian(), model.gradient)
+        max_size = max(10, min(250, _KRYLOV_NUMBERS // size))
+        return KrylovCubic(model.product, model.gradient, probe, 0.03, max_size)
+
+    def _carry_out(self, model: LocalModel, cubic: Cubic) -> Trial | None:
+        weight = self.cubic_weight
+        proposal = cubic.solve(weight)
+        for _ in range(_MAX_TRIALS if proposal.decrease > model.noise else 3):
+            if proposal.decrease <= 0 or model.is_negligible(proposal.step):
+                break
+            trial = _corrected_trial(model, cubic, proposal)
+            ratio = -1.0 if trial is None else trial.decrease / proposal.decrease
+            length = float(proposal.step.norm())
+            if trial is not None and ratio >= _ACCEPTED and model.gradient_at(trial) is not None:
+                # A weight that did not shape the step has not been tested, and stays.
+                if ratio >= _GOOD and proposal.shift * length**2 > 1e-3 * proposal.decrease:
+                    weight /= 8 if ratio >= _EXCELLENT else 2
+                self.cubic_weight = max(weight, 1e-100)
+                return trial
+            shorter = length * (0.5 if ratio > -1 else 0.25)
+            while float(proposal.step.norm()) > shorter:
+                weight *= 2.5
+                if weight > 1e100:
+                    return None
+                proposal = cubic.solve(weight)
+        return None
+
+
+def _corrected_trial(model: LocalModel, cubic: Cubic, proposal: CubicStep) -> Trial | None:
+    """A straight step leaves curved constraints; a second-order correction bends it back."""
+    trial = model.attempt(proposal.step, proposal.decrease)
+    if trial is None or not len(model.evaluation.values):
+        return trial
+    shortfall = proposal.decrease - trial.decrease
+    if shortfall < (1 - _EXCELLENT) * proposal.decrease:
+        return trial
+    cost, gradient = model.bend(trial)
+    if cost < 0.3 * shortfall:
+        return trial
+    correction = cubic.solve_shifted(gradient, 2 * proposal.shift)
+    if float(correction.norm()) > float(proposal.step.norm()):
+        return trial
+    corrected = model.attempt(proposal.step - correction, proposal.decrease)
+    return corrected if corrected is not None and corrected.decrease > trial.decrease else trial
