@@ -1,0 +1,40 @@
+"""MNIST: train a classifier whose first layer has orthonormal rows."""
+
+import argparse
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+from tqdm import trange
+
+import torchsosp as sosp
+from torchsosp.problems.datasets import mnist
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="train for a few steps only")
+steps = 300 if parser.parse_args().quick else 2000
+
+torch.manual_seed(0)
+images, labels = mnist()
+first, second = nn.Linear(784, 32), nn.Linear(32, 10)
+model = nn.Sequential(first, nn.Tanh(), second)
+
+# This constraint needs no data, so the optimizer evaluates it and the closure need not.
+orthogonal = sosp.Equality(lambda: first.weight @ first.weight.T - torch.eye(32), name="orthogonal")
+optimizer = sosp.SCPD(model.parameters(), [orthogonal])
+scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+
+
+def closure(rows):
+    return F.cross_entropy(model(images[rows]), labels[rows]) + 1e-3 * second.weight.square().sum()
+
+
+for _ in trange(steps, desc="Training"):
+    optimizer.step(partial(closure, torch.randint(len(images), (256,))))
+    scheduler.step()
+
+accuracy = (model(images).argmax(1) == labels).float().mean()
+singular_values = torch.linalg.svdvals(first.weight.detach())
+print(f"\nOn all {len(images)} training images, the accuracy is {accuracy:.1%}.")
+print(f"Singular values (target 1): {singular_values.min():.5f} to {singular_values.max():.5f}")

@@ -1,0 +1,84 @@
+"""Every example runs in quick mode, and so does every Python block of the documentation."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).resolve().parents[1]
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+EXAMPLES = sorted(ROOT.glob("examples/*.py"))
+PAGES = [
+    page
+    for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+    if PYTHON_BLOCK.search(page.read_text(encoding="utf-8"))
+]
+
+
+def check_by_hand(names, printed):
+    assert names["result"].status == "converged"
+    assert names["point"].tolist() == pytest.approx([0.8, 0.6], abs=1e-3)
+    multipliers = {name: value.item() for name, value in names["optimizer"].multipliers.items()}
+    assert multipliers == pytest.approx({"disc": 1.5, "line": 1.0}, abs=1e-2)
+
+
+def check_neyman_pearson(names, printed):
+    # An untrained network has log 10 = 2.3 on every digit.
+    assert names["losses"][0] < 0.2
+    assert max(names["losses"][1:]) < 2 * names["BOUND"]
+    assert list(Path("runs").glob("*/events.out.tfevents.*"))
+    assert f"--logdir {Path('runs').absolute()}" in printed
+
+
+def check_fairness(names, printed):
+    # The labels have a gap of 0.13, and always answering "no" is 75% accurate.
+    assert names["gaps"].abs().max() < 0.03
+    assert names["accuracy"] > 0.78
+
+
+def check_orthogonal(names, printed):
+    # They start between 0.4 and 0.7.
+    assert (names["singular_values"] - 1).abs().max() < 0.05
+    assert names["accuracy"] > 0.85
+
+
+CHECKS = {
+    "by_hand": check_by_hand,
+    "neyman_pearson": check_neyman_pearson,
+    "fairness": check_fairness,
+    "orthogonal": check_orthogonal,
+}
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Scripts write files and set global defaults: keep both away from the other tests."""
+    monkeypatch.chdir(tmp_path)
+    dtype = torch.get_default_dtype()
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        yield
+    torch.set_default_dtype(dtype)
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_example_runs_in_quick_mode(example, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(example), "--quick"])
+    names = runpy.run_path(str(example), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed.strip()
+    if example.stem in CHECKS:
+        CHECKS[example.stem](names, printed)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_python_blocks_of_a_page_run_in_order(page):
+    text = page.read_text(encoding="utf-8")
+    names = {"__name__": "__main__"}
+    for block in PYTHON_BLOCK.finditer(text):
+        # The padding makes a traceback point at the page's own line.
+        padding = "\n" * text.count("\n", 0, block.start(1))
+        exec(compile(padding + block[1], str(page), "exec"), names)
