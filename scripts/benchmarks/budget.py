@@ -1,0 +1,44 @@
+"""Run a training step for a fixed amount of CPU time."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+
+class Trainer(NamedTuple):
+    step: Callable[[], object]
+    scheduled: torch.optim.Optimizer | None  # whose lr follows the cosine, if any
+
+
+class Progress(NamedTuple):
+    steps: int
+    curve: list[dict[str, float]]  # the CPU seconds used, and what `observe` returned then
+
+
+def train(
+    trainer: Trainer, seconds: float, observe: Callable[[], dict[str, float]], points: int = 20
+) -> Progress:
+    """Step for `seconds` on one thread, with a cosine schedule on the fraction of time used.
+
+    `observe` is called at the start and at `points` even intervals. Only steps are on the clock.
+    """
+    torch.set_num_threads(1)
+    groups = trainer.scheduled.param_groups if trainer.scheduled else []
+    initial = [group["lr"] for group in groups]
+    used, steps = 0.0, 0
+    curve = [{"seconds": used, **observe()}]
+    while used < seconds:
+        for group, lr in zip(groups, initial, strict=True):
+            group["lr"] = lr * (1 + math.cos(math.pi * used / seconds)) / 2
+        start = time.process_time()
+        trainer.step()
+        used += time.process_time() - start
+        steps += 1
+        if used / seconds >= len(curve) / points:
+            curve.append({"seconds": used, **observe()})
+    return Progress(steps, curve)
