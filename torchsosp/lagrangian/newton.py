@@ -17,16 +17,20 @@ from torchsosp.lagrangian.tracking import ConstraintTracker
 from torchsosp.linalg.basis import norm as length
 from torchsosp.norms.diagonal import DiagonalNorm
 
-_GAIN = 0.05
+_CORRECTION = 0.3  # the share of a violation that one step is asked to remove
+_CLEAR_EMPHASIS = 3.0  # and how many times more where there is no noise to amplify
+_GAIN, _RAMP_STEPS = 0.05, 50
+_STALE_GAIN, _DRIFT_GAIN = 0.5, 0.05
+_SETTLED = 0.95
 _GROWTH = 0.5
-_EL = 1
-_SPEED_GAIN, _APPROACH_SPEED = 0.2, 0.03
-# A constraint's force stops at this many times the loss's first gradient, so that an infeasible
-# problem does not overflow.
+APPROACH_SPEED, _SPEED_GAIN = 0.03, 0.2
+# A force stops at this many times the loss's first gradient, so that an infeasible problem does
+# not overflow.
 _MAX_FORCE = 1e6
+_RECHECK_EVERY = 5
 
 
-class Forces(NamedTuple):
+class Update(NamedTuple):
     applied: Tensor  # y: the step follows the gradient of f + y'c on this batch
     multipliers: Tensor  # the next λ
 
@@ -34,13 +38,18 @@ class Forces(NamedTuple):
 class NewtonMultipliers(Stateful):
     """y = project(λ + ρ c) and λ <- λ + (y - λ) / 20, for the tracked values c.
 
-    The penalty ρ of each entry is (1 / step + curvature) / Gram: the one for which a single step
-    would remove the violation. It has the units of the loss over those of the entry squared, so
-    nothing depends on either. ρ c is limited to a force as large as the recent gradients.
+    The penalty of each entry is ρ = (0.3 mass / step + curvature) / slope^2. It has the units of
+    the loss over those of the entry squared, so nothing depends on either. A multiplier times its
+    slope is called a force here, and is comparable with the norm's mass.
 
     Attributes:
         curvature: that of the Lagrangian across the constraints, times the norm's mass.
-        speed: how fast the violation has been falling, in steps' lengths per step.
+        allowed: the share of ρ c that the limit on forces let through.
+        speed: how fast the violation has been falling, as a share of what a step could do.
+        drift: the averaged sign of each value.
+        emphasis: a factor on each penalty, from 1 for a noisy entry to 3 for an exact one.
+        active: the entries whose y was not 0 when they were last seen.
+        awaited: the entries that were absent at the last measurement.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -49,15 +58,21 @@ class NewtonMultipliers(Stateful):
         self.slopes = ConstraintSlopes(like)
         self.curvature = 0.0
         self.speed = 0.0
-        self.awaited = like.bool()  # entries that were absent at the last measurement
+        self.allowed = 1.0
+        self.drift = like
+        self.emphasis = like
+        self.active = like.bool()
+        self.awaited = like.bool()
 
-    def wants_measuring(self, evaluation: Evaluation, routine: bool) -> bool:
-        """Whether this batch has a new entry or, if `routine`, one that was missed last time."""
+    def wants_measuring(self, evaluation: Evaluation, count: int) -> bool:
+        """Whether this batch has an entry whose slope is unknown or doubtful."""
         if len(self.awaited) < len(evaluation.weight):
             return True
-        if not len(self.awaited):
-            return False
-        missed = self.awaited if routine else ~self.slopes.measured
+        # A prime period finds a constraint that comes with every second or third batch.
+        recheck = count % _RECHECK_EVERY == 0
+        if recheck and not self.slopes.settled:
+            return True
+        missed = self.awaited if recheck else ~self.slopes.measured
         return bool((missed & (evaluation.weight > 0)).any())
 
     def measure(
@@ -66,13 +81,14 @@ class NewtonMultipliers(Stateful):
         evaluation: Evaluation,
         norm: DiagonalNorm,
         multipliers: Tensor,
-        step: float,
+        stride: float,
     ) -> None:
-        """Renew the penalties."""
+        """Renew the penalties. `stride` is how far a weight has lately moved in a step."""
         layout = problem.layout
         if not layout.size:
             return
-        normal = norm.apply(self.slopes.measure(problem, evaluation, norm, multipliers, step))
+        self.active, self.drift = layout.pad(self.active, False), layout.pad(self.drift)
+        normal = norm.apply(self.slopes.measure(problem, evaluation, norm, self.active, stride))
         product = evaluation.hessian(multipliers * _coverage(layout, evaluation.weight))(normal)
         self.curvature = abs(float(normal @ product)) * norm.mass
         self.awaited = evaluation.weight == 0
@@ -87,43 +103,81 @@ class NewtonMultipliers(Stateful):
         norm: DiagonalNorm,
         multipliers: Tensor,
         step: float,
-    ) -> Forces:
-        """Take in this batch's values. Entries that it did not see hold still."""
-        if not layout.size:
-            return Forces(multipliers, multipliers)
-        seen, slope = evaluation.weight > 0, self.slopes.slope
-        values, change = self.tracker.update(layout, evaluation.strict, evaluation.weight)
-        coverage = _coverage(layout, evaluation.weight)
-        stiffness = self._stiffness(norm, step)
-        # A force is a multiplier times its slope, and is comparable with the norm's mass.
-        unit = torch.where(slope < math.inf, slope * coverage, 0.0).mul_(seen)
-        held, push = multipliers * unit, (values / slope).mul_(seen).mul_(stiffness)
-        # Undoing a multiplier is never limited: one that outweighed the limit could not be stopped.
-        kept = held.add(push).clamp_(held.clamp_max(0), held.clamp_min(0))
-        rise = layout.project(held + push - kept)
-        # Shortening the whole vector keeps its direction, which clamping each entry would not.
-        wanted, limit = length(rise), math.hypot(stiffness * step, _GROWTH * length(held))
-        allowed = limit / max(limit, wanted)
-        # While a distant constraint is approached at speed, its violation says nothing about its
-        # multiplier, and would only wind it up.
-        speed = -float(rise @ (change / slope)) / (step * wanted) if wanted else 0.0
-        self.speed += _SPEED_GAIN * (speed - self.speed)
-        elastic = (self.curvature / stiffness) ** _EL
-        learned = allowed * (max(allowed, elastic) if self.speed > _APPROACH_SPEED else 1.0)
+        pace: float,
+    ) -> Update:
+        """Take in this batch's values. Entries that it did not see hold still.
 
-        ceiling, live = _MAX_FORCE * norm.prior * len(norm.scale), unit > 0
-        forces = torch.stack([kept.add(rise, alpha=allowed), kept.add_(rise, alpha=learned)])
-        applied, target = torch.where(live, forces.clamp_(-ceiling, ceiling) / unit, multipliers)
-        gain = 1 - (1 - _GAIN) ** coverage
-        return Forces(applied * coverage * seen, multipliers.lerp(target, gain))
+        A `pace` below 1 averages the multipliers over more steps, for when the steps are short.
+        """
+        if not layout.size:
+            return Update(multipliers, multipliers)
+        seen, slope = evaluation.weight > 0, self.slopes.slope
+        values, change, clarity = self.tracker.update(layout, evaluation.strict, evaluation.weight)
+        coverage = _coverage(layout, evaluation.weight)
+        live = seen & (slope < math.inf)
+        unit = torch.where(live, slope * coverage, 0.0)
+        self.emphasis = clarity.pow(4).mul_(_CLEAR_EMPHASIS - 1).add_(1).mul_(seen)
+        distance = values * self.emphasis / slope
+        forces = self._forces(layout, norm, step, multipliers * unit, distance, change / slope)
+        applied, target = torch.where(live, forces / unit, multipliers).unbind()
+        self.active = torch.where(seen, applied != 0, self.active)
+        self.drift = torch.where(seen, self.drift.lerp(values.sign(), _DRIFT_GAIN), self.drift)
+        elastic = self.curvature / self._stiffness(norm, step)
+        gain = self._gain(multipliers, values, norm.count, pace, elastic)
+        if isinstance(coverage, Tensor):
+            gain = 1 - (1 - gain) ** coverage
+        return Update(applied * coverage * seen, multipliers.lerp(target, gain))
 
     def penalties(self, layout: Layout, applied: Tensor, norm: DiagonalNorm, step: float) -> Tensor:
         """ρ for the entries that are active under `applied`, and 0 for the rest."""
-        slope = layout.pad(self.slopes.slope, math.inf)
-        return self._stiffness(norm, step) / slope / slope * ((applied != 0) | ~layout.inequality)
+        slope = self.slopes.slope
+        penalties = self.allowed * self._stiffness(norm, step) * self.emphasis / slope / slope
+        return penalties * ((applied != 0) | ~layout.inequality)
 
     def _stiffness(self, norm: DiagonalNorm, step: float) -> float:
-        return norm.mass / step + self.curvature
+        return _CORRECTION * norm.mass / step + self.curvature
+
+    def _forces(
+        self,
+        layout: Layout,
+        norm: DiagonalNorm,
+        step: float,
+        held: Tensor,
+        distance: Tensor,
+        motion: Tensor,
+    ) -> Tensor:
+        """Two rows: the forces to apply now, and those that the multipliers move towards."""
+        stiffness = self._stiffness(norm, step)
+        wanted = held.add(distance, alpha=stiffness)
+        # Undoing a force is never limited: one that outweighed the limit could not be stopped.
+        kept = wanted.clamp(held.clamp_max(0), held.clamp_min(0))
+        rise = layout.project(wanted - kept)
+        # A force beyond what drives a full step would only drown the loss's gradient. Shortening
+        # the whole vector keeps its direction, which clamping each entry would not.
+        size = length(rise)
+        limit = math.hypot(norm.mass + step * self.curvature, _GROWTH * length(held))
+        learned = allowed = self.allowed = limit / max(limit, size)
+        speed = -float(rise @ motion) / size / step if size else 0.0
+        self.speed += _SPEED_GAIN * (speed - self.speed)
+        if self.speed > APPROACH_SPEED:
+            # On the way to a distant constraint the violation would only wind the multiplier up,
+            # unless it is the loss's curvature that holds the parameters back.
+            learned *= max(allowed, self.curvature / (stiffness + norm.mass / step))
+        ceiling = min(_MAX_FORCE * norm.prior * len(norm.scale), torch.finfo(held.dtype).max)
+        forces = torch.stack([kept.add(rise, alpha=allowed), kept.add(rise, alpha=learned)])
+        return forces.clamp_(-ceiling, ceiling)
+
+    def _gain(
+        self, multipliers: Tensor, values: Tensor, count: int, pace: float, elastic: float
+    ) -> Tensor:
+        # The first violations come from the initialization, and say little about the multipliers.
+        gain = _GAIN * min(1.0, (count + 1) / _RAMP_STEPS) * max(pace, elastic)
+        # A value that keeps opposing its multiplier shows that the multiplier is out of date.
+        # So does any lasting value once the gradients have died down against the curvature.
+        stale = (self.drift * values.sign()).mul_(2).sub_(1).clamp_min_(0)
+        if elastic < _SETTLED or self.allowed < 1:
+            stale *= values * multipliers < 0
+        return stale.mul_(_STALE_GAIN - gain).add_(gain)
 
 
 def _coverage(layout: Layout, weight: Tensor) -> Tensor | float:

@@ -12,7 +12,8 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.norms.diagonal import DiagonalNorm
 
-_PROBES, _FIRST_PROBES = 2, 6
+_PROBES, _FIRST_PROBES = 3, 6
+_JUMP = 3.0
 _GAIN = 0.3
 # An inequality takes part if this many steps could reach it.
 _REACH = 10.0
@@ -30,7 +31,7 @@ class ConstraintSlopes(Stateful):
     Attributes:
         slope: infinite for an entry whose gradient is unknown or zero, so that it exerts no force.
         measured: which entries were ever measured.
-        engaged: how many entries were active or nearly so.
+        settled: whether the last measurement roughly agreed with the one before.
     """
 
     def __init__(self, like: Tensor) -> None:
@@ -38,35 +39,40 @@ class ConstraintSlopes(Stateful):
         self.slope = like.new_zeros(0)
         self.mode = like.new_zeros(0)  # the top eigenvector
         self.measured = like.new_zeros(0, dtype=torch.bool)
-        self.engaged = 1
+        self.settled = True
 
     def measure(
         self,
         problem: Problem,
         evaluation: Evaluation,
         norm: DiagonalNorm,
-        multipliers: Tensor,
-        step: float,
+        active: Tensor,
+        stride: float,
     ) -> Tensor:
         """Update the entries of this batch. Returns the top mode's whitened direction, or zero."""
         layout, seen = problem.layout, evaluation.weight > 0
         self._probe(problem, evaluation, norm, seen)
-        near = (multipliers != 0) | (evaluation.strict > -_REACH * step * self.alone)
+        near = active | (evaluation.strict > -_REACH * stride * self.alone)
         engaged = seen & (self.alone > 0) & (near | ~layout.inequality)
-        self.engaged = max(1, int(engaged.sum()))
+        count = int(engaged.sum())
         inverse = torch.where(engaged, math.sqrt(norm.mass) / self.alone, 0.0)
 
         noise = problem.random(layout.size)
         mode = _unit((layout.pad(self.mode) + 0.3 * _unit(noise)) * engaged)
-        for _ in range(2 if self.engaged > 1 else 1):
+        for _ in range(2 if count > 1 else 1):
             normal = norm.transpose(evaluation.vjp(mode * inverse))
             image = evaluation.jvp(norm.apply(normal)) * inverse
             mode = _unit(image)
         self.mode = mode
-        overlap = max(1.0, float(image.norm()))
-        slope = (self.alone * math.sqrt(overlap)).maximum(evaluation.strict.abs() / _FARTHEST)
+        # The eigenvalue also corrects the probes' common error, so it may be below 1.
+        overlap = image.norm().sqrt()
+        slope = self.alone * torch.where(engaged, overlap, overlap.clamp_min(1))
+        slope = slope.maximum(evaluation.strict.abs() / _FARTHEST)
         slope = torch.where(self.alone > 0, slope, math.inf)
-        self.slope = torch.where(seen, slope, layout.pad(self.slope, math.inf))
+        old = layout.pad(self.slope, math.inf)
+        fallen = engaged & (_JUMP * slope < old) & (old < math.inf)
+        self.settled = 4 * int(fallen.sum()) <= count
+        self.slope = torch.where(seen, slope, old)
         for block in layout.blocks:
             if block.indexed and bool(seen[block.span].any()):
                 self.slope[block.span] = slope[block.span][seen[block.span]].max()
@@ -88,7 +94,10 @@ class ConstraintSlopes(Stateful):
             if block.indexed and (present := int(seen[block.span].sum())):
                 alone[block.span] = alone[block.span].norm() / math.sqrt(present)
                 covered[block.span] = True
-        blended = (old * math.sqrt(1 - _GAIN)).hypot(alone * math.sqrt(_GAIN))
+        # Averaging must not preserve a slope that the norm has long left behind.
+        blended = (old.minimum(_JUMP * alone) * math.sqrt(1 - _GAIN)).hypot(
+            alone * math.sqrt(_GAIN)
+        )
         self.alone = torch.where(covered, torch.where(old > 0, blended, alone), old)
         self.measured = measured | covered
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,12 @@ from torchsosp.constraints.layout import Layout
 
 _MIN_GAIN = 0.1
 _MOMENT_GAIN = 0.05
+
+
+class Tracked(NamedTuple):
+    values: Tensor
+    change: Tensor  # since the last batch
+    gain: Tensor  # near 1 for an entry without noise
 
 
 class ConstraintTracker(Stateful):
@@ -25,8 +33,8 @@ class ConstraintTracker(Stateful):
         # Rows: estimate, last value, last difference, 6 R, S, mean weight.
         self.rows = like.new_zeros(6, 0)
 
-    def update(self, layout: Layout, values: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Take in a batch. Returns the estimates, and their changes: none where weight is 0."""
+    def update(self, layout: Layout, values: Tensor, weight: Tensor) -> Tracked:
+        """Take in a batch. An entry with weight 0 is left as it was."""
         if self.rows.shape[1] < layout.size:
             self.rows = torch.stack([layout.pad(row) for row in self.rows])
         estimate, last, last_difference, roughness, surprise, mean_weight = self.rows.unbind()
@@ -38,12 +46,13 @@ class ConstraintTracker(Stateful):
         innovation = (value - estimate).masked_fill_(first, 0.0)
         roughness = roughness.lerp((difference - last_difference).square_(), _MOMENT_GAIN)
         surprise = surprise.lerp(innovation.square(), _MOMENT_GAIN)
-        lag = (roughness / surprise).nan_to_num_(0.0).clamp_max_(6 * (1 - _MIN_GAIN))
+        lag = (roughness / (6 * surprise)).nan_to_num_(0.0).clamp_max_(1 - _MIN_GAIN)
         for block in layout.blocks:
             # An entry that comes up once an epoch has no recent past to average.
             if block.indexed:
                 lag[block.span] = 0.0
-        filtered = value.addcmul(lag, innovation, value=-1 / 6)
+        filtered = value.addcmul(lag, innovation, value=-1)
         rows = torch.stack([filtered, value, difference, roughness, surprise, mean_weight])
         self.rows = torch.where(weight > 0, rows, self.rows)
-        return self.rows[0], (self.rows[0] - estimate).masked_fill_(first, 0.0)
+        change = (self.rows[0] - estimate).masked_fill_(first, 0.0)
+        return Tracked(self.rows[0], change, 1 - lag)

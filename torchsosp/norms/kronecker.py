@@ -12,7 +12,7 @@ from torchsosp._state import Stateful
 from torchsosp.norms.diagonal import DiagonalNorm
 
 _FULL_SIDE = 256
-_RANK = 32
+_RANK = 12
 _GAIN = 0.05
 _EVERY = 2
 

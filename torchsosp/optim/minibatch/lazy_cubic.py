@@ -20,7 +20,7 @@ _PRODUCTS, _THOROUGH_PRODUCTS = 3, 12
 # Beyond this many coordinates no basis is stored, and the model keeps only the top Ritz value.
 _LARGE = 2**20
 # Nesterov's average tolerates 13 times the curvature that a plain gradient step does.
-_UNMODELLED = 0.2
+_UNMODELLED = 0.1
 _STALLED_SHARE = 0.03
 
 

@@ -24,7 +24,7 @@ _EARLY_REFRESHES, _REFRESH_EVERY = (1, 4, 8, 16), 40
 # Measurements also expire when the norm or the step's boost has changed by this factor.
 _DRIFT = 2.0
 # The penalty goes as 1 / step, and would amplify noise without bound as a schedule ends.
-_MIN_PENALTY_STEP = 0.02 * BASE_STEP
+_MIN_PENALTY_STEP = 0.1 * BASE_STEP
 
 
 class MinibatchMethod(Method):
@@ -82,11 +82,10 @@ class MinibatchMethod(Method):
     def _dual_step(self, problem: Problem, evaluation: Evaluation, step: float) -> Tensor:
         """Renew what has expired, move the multipliers, and return those for this batch."""
         norm, layout, due = self.norm, problem.layout, self._expired()
-        routine = norm.count % _REFRESH_EVERY in (9, 18, 31)
-        if due or self.dual.wants_measuring(evaluation, routine):
-            self.dual.measure(problem, evaluation, norm, self.multipliers, step)
+        if due or self.dual.wants_measuring(evaluation, norm.count):
+            self.dual.measure(problem, evaluation, norm, self.multipliers, step * self.share)
         applied, self.multipliers = self.dual.update(
-            layout, evaluation, norm, self.multipliers, step
+            layout, evaluation, norm, self.multipliers, step, pace=min(1.0, 2 * step / BASE_STEP)
         )
         if due:
             # With the penalty in it, curvature is negative only along the constraints.

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 
 from torchsosp._state import Stateful
+from torchsosp.lagrangian.newton import APPROACH_SPEED
 
 BASE_STEP = 2e-2
 _WARM_UP = 20
 _MIN_WINDOW, _WINDOW_FRACTION = 50, 0.25
 _SHRINK, _MIN_DECAY = 0.75, 1e-4
-_APPROACH_SPEED = 0.03
 _SLOW, _FAST = 0.1, 0.5
 _COHERENT, _INCOHERENT, _BOOST, _MAX_BOOST = 0.8, 0.4, 0.05, 1e6
 
@@ -32,7 +32,9 @@ class StepSize(Stateful):
         self.boost = 1.0
         self.window_start = 0
         self.window_lr = 0.0
+        self.merit = 0.0
         self.merit_sum = 0.0
+        self.jitter_sum = 0.0
         self.noise_sum = 0.0
         self.speed_sum = 0.0
         self.last_merit: float | None = None
@@ -46,10 +48,12 @@ class StepSize(Stateful):
         if self.count == self.window_start:
             self.window_lr = lr
         self.merit_sum += merit
+        self.jitter_sum += (merit - self.merit) ** 2 / 2 if self.count else 0.0
+        self.merit = merit
         self.noise_sum += self.size(lr) * mass
         self.speed_sum += speed
         self.count += 1
-        if coherence > _COHERENT and self.count > _WARM_UP:
+        if coherence > _COHERENT and self.count > _WARM_UP and speed > -APPROACH_SPEED:
             # A small lr asks for small steps, so it slows their growth too.
             self.boost = min(_MAX_BOOST, self.boost * (1 + _BOOST * min(1.0, lr)))
         elif coherence < _INCOHERENT:
@@ -63,10 +67,11 @@ class StepSize(Stateful):
         if self.last_merit is not None:
             progress = self.last_merit - merit
             # Approaching the constraints is progress too, although it raises the Lagrangian.
-            approaching = self.speed_sum > _APPROACH_SPEED * length
-            if progress > _FAST * noise:
+            approaching = self.speed_sum > APPROACH_SPEED * length
+            error = math.sqrt(2 * self.jitter_sum) / length
+            if progress > _FAST * noise + 2 * error:
                 self.decay = min(1.0, self.decay / _SHRINK)
-            elif progress < _SLOW * noise and not (scheduled or approaching):
+            elif progress < _SLOW * noise + error and not (scheduled or approaching):
                 self.decay = max(_MIN_DECAY, self.decay * _SHRINK)
         self.last_merit, self.window_start = merit, self.count
-        self.merit_sum = self.noise_sum = self.speed_sum = 0.0
+        self.merit_sum = self.jitter_sum = self.noise_sum = self.speed_sum = 0.0
