@@ -14,7 +14,7 @@ from torchsosp.linalg.basis import norm as length
 from torchsosp.norms.diagonal import DiagonalNorm
 from torchsosp.optim.method import Iteration, Method, Settings
 from torchsosp.optim.minibatch.direction import DirectionFinder
-from torchsosp.optim.minibatch.step_size import BASE_STEP, StepSize
+from torchsosp.optim.minibatch.step_size import BASE_STEP, Progress, StepSize
 
 _MOMENTUM = 0.9
 # Averaging leaves this share of the length of pure noise. Such a gradient gets the nominal step.
@@ -57,7 +57,6 @@ class MinibatchMethod(Method):
             self.norm.start(_first_gradient_size(problem, evaluation), evaluation.point)
             self.momentum = torch.zeros_like(self.norm.scale)
         step = self.step_size.size(settings.lr)
-        merit = float(evaluation.loss + self.multipliers @ evaluation.values)
         applied = self._dual_step(problem, evaluation, max(step, _MIN_PENALTY_STEP))
         gradient = self._averaged(self.norm.observe(evaluation.gradient(applied)))
 
@@ -69,10 +68,7 @@ class MinibatchMethod(Method):
         move = self.norm.unrotate(direction.step.mul_(self.norm.scale).clamp_(-bound, bound))
         point = move.add_(evaluation.point)
 
-        coherence = self.share**2 * self.norm.mass / self.energy if self.energy else 0.0
-        self.step_size.update(
-            settings.lr, merit, self.norm.mass, coherence * direction.damped, self.dual.speed
-        )
+        self.step_size.update(settings.lr, self._progress(evaluation, applied, direction.damped))
         figures = {"step_size": step, **direction.figures}
         del gradient, direction
         if self.norm.count in _EARLY_REFRESHES or self.norm.count % _REFRESH_EVERY == 0:
@@ -110,6 +106,13 @@ class MinibatchMethod(Method):
         self.momentum = self.momentum.lerp(coordinates, gain)
         self.energy += gain * (length(coordinates * self.norm.scale) ** 2 - self.energy)
         return self.momentum.lerp(coordinates, 1 - _MOMENTUM).mul_(self.norm.scale)
+
+    def _progress(self, evaluation: Evaluation, applied: Tensor, damped: bool) -> Progress:
+        values, mass = evaluation.strict, self.norm.mass
+        sums = [evaluation.loss, self.multipliers @ values, applied.abs() @ values.abs()]
+        loss, price, tension = torch.stack(sums).tolist()
+        coherence = min(1.0, self.share**2 * mass / self.energy) if self.energy else 0.0
+        return Progress(loss, loss + price, tension, mass, coherence, damped, self.dual.speed)
 
     def _realign(self) -> None:
         # Measuring waits for the next step, when the state kept for a rollback has been freed.

@@ -3,75 +3,116 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from torchsosp._state import Stateful
 from torchsosp.lagrangian.newton import APPROACH_SPEED
 
 BASE_STEP = 2e-2
 _WARM_UP = 20
+_MAX_NOISE, _MIN_CAP, _HEIGHT_GAIN = 3.0, 0.01, 0.1
 _MIN_WINDOW, _WINDOW_FRACTION = 50, 0.25
 _SHRINK, _MIN_DECAY = 0.75, 1e-4
 _SLOW, _FAST = 0.1, 0.5
 _COHERENT, _INCOHERENT, _BOOST, _MAX_BOOST = 0.8, 0.4, 0.05, 1e6
 
 
+class Progress(NamedTuple):
+    """What one step saw."""
+
+    loss: float
+    merit: float  # the Lagrangian
+    tension: float  # sum |y c|: what the constraints' values are worth in the loss's units
+    mass: float  # see `DiagonalNorm`
+    coherence: float  # the share of the gradients' energy that averaging leaves
+    damped: bool  # see `Direction`
+    speed: float  # see `NewtonMultipliers`
+
+
+class _Window(Stateful):
+    """Sums over the steps since `start`."""
+
+    def __init__(self) -> None:
+        self.last_merit = 0.0
+        self.restart(0)
+
+    def restart(self, start: int) -> None:
+        self.start = start
+        self.first_lr = self.merit = self.jitter = self.noise = self.speed = 0.0
+
+    def add(self, progress: Progress, lr: float, step: float, first: bool) -> None:
+        self.first_lr = self.first_lr or lr
+        self.merit += progress.merit
+        self.jitter += 0.0 if first else (progress.merit - self.last_merit) ** 2
+        self.noise += step * progress.mass
+        self.speed += progress.speed
+        self.last_merit = progress.merit
+
+
 class StepSize(Stateful):
-    """step = BASE_STEP * warm-up * decay * boost.
+    """step = BASE_STEP * lr * warm-up * min(cap, decay) * boost.
+
+    Gradient noise holds the loss above where it would settle, by an amount that grows with
+    step * mass. Both `cap` and `decay` keep that amount in proportion.
 
     Attributes:
-        decay: at most 1. Gradient noise holds the loss about step * mass / 4 above where it would
-            settle, so `decay` falls when a window of steps gains little against that, and recovers
-            when one gains much. It does not fall while a scheduler is lowering `lr`.
+        cap: keeps step * mass within a few times `height`, like Polyak's step size. It is what
+            makes wide and pretrained networks safe. A loss that was ever negative has no known
+            floor to measure a height from, and gets no cap.
+        decay: falls when a window of steps gains little against step * mass, and recovers when
+            one gains much. It does not fall while a scheduler is lowering `lr`.
         boost: at least 1. It grows while successive gradients agree, which means that the minimum
             is many steps away and noise is not the limit.
     """
 
     def __init__(self) -> None:
         self.count = 0
-        self.decay = 1.0
-        self.boost = 1.0
-        self.window_start = 0
-        self.window_lr = 0.0
-        self.merit = 0.0
-        self.merit_sum = 0.0
-        self.jitter_sum = 0.0
-        self.noise_sum = 0.0
-        self.speed_sum = 0.0
-        self.last_merit: float | None = None
+        self.cap = self.decay = self.boost = 1.0
+        self.height = 0.0
+        self.signed = False
+        self.window = _Window()
+        self.last_mean: float | None = None
 
     def size(self, lr: float) -> float:
         warm_up = min(1.0, (self.count + 1) / _WARM_UP)
-        return BASE_STEP * lr * warm_up * self.decay * self.boost
+        return BASE_STEP * lr * warm_up * min(self.cap, self.decay) * self.boost
 
-    def update(self, lr: float, merit: float, mass: float, coherence: float, speed: float) -> None:
-        """Take in a step's Lagrangian, and the share of its gradient that averaging left."""
-        if self.count == self.window_start:
-            self.window_lr = lr
-        self.merit_sum += merit
-        self.jitter_sum += (merit - self.merit) ** 2 / 2 if self.count else 0.0
-        self.merit = merit
-        self.noise_sum += self.size(lr) * mass
-        self.speed_sum += speed
+    def update(self, lr: float, progress: Progress) -> None:
+        self.window.add(progress, lr, self.size(lr), first=not self.count)
         self.count += 1
-        if coherence > _COHERENT and self.count > _WARM_UP and speed > -APPROACH_SPEED:
+        self._update_cap(progress)
+        self._update_boost(lr, progress)
+        length = self.count - self.window.start
+        if length >= max(_MIN_WINDOW, _WINDOW_FRACTION * self.window.start):
+            self._update_decay(lr, length)
+            self.window.restart(self.count)
+
+    def _update_cap(self, progress: Progress) -> None:
+        self.signed = self.signed or progress.loss < 0
+        gain = max(_HEIGHT_GAIN, 1 / self.count)
+        self.height += gain * (progress.loss + progress.tension - self.height)
+        noise = BASE_STEP * progress.mass * (1 - progress.coherence)
+        harmless = self.signed or noise <= _MAX_NOISE * self.height
+        self.cap = 1.0 if harmless else max(_MIN_CAP, _MAX_NOISE * self.height / noise)
+
+    def _update_boost(self, lr: float, progress: Progress) -> None:
+        coherence = progress.coherence if progress.damped else 0.0
+        fleeing = progress.speed < -APPROACH_SPEED
+        if coherence > _COHERENT and self.count > _WARM_UP and not fleeing:
             # A small lr asks for small steps, so it slows their growth too.
             self.boost = min(_MAX_BOOST, self.boost * (1 + _BOOST * min(1.0, lr)))
         elif coherence < _INCOHERENT:
             self.boost = max(1.0, self.boost / (1 + 2 * _BOOST))
-        length = self.count - self.window_start
-        if length >= max(_MIN_WINDOW, math.ceil(_WINDOW_FRACTION * self.window_start)):
-            self._close_window(length, scheduled=lr < self.window_lr)
 
-    def _close_window(self, length: int, scheduled: bool) -> None:
-        merit, noise = self.merit_sum / length, self.noise_sum / length
-        if self.last_merit is not None:
-            progress = self.last_merit - merit
+    def _update_decay(self, lr: float, length: int) -> None:
+        window = self.window
+        mean, noise = window.merit / length, window.noise / length
+        if self.last_mean is not None:
+            gained, standard_error = self.last_mean - mean, math.sqrt(window.jitter) / length
             # Approaching the constraints is progress too, although it raises the Lagrangian.
-            approaching = self.speed_sum > APPROACH_SPEED * length
-            error = math.sqrt(2 * self.jitter_sum) / length
-            if progress > _FAST * noise + 2 * error:
+            held = lr < window.first_lr or window.speed > APPROACH_SPEED * length
+            if gained > _FAST * noise + 2 * standard_error:
                 self.decay = min(1.0, self.decay / _SHRINK)
-            elif progress < _SLOW * noise + error and not (scheduled or approaching):
+            elif gained < _SLOW * noise + standard_error and not held:
                 self.decay = max(_MIN_DECAY, self.decay * _SHRINK)
-        self.last_merit, self.window_start = merit, self.count
-        self.merit_sum = self.jitter_sum = self.noise_sum = self.speed_sum = 0.0
+        self.last_mean = mean
