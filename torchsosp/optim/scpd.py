@@ -35,7 +35,7 @@ class SCPD(ConstrainedOptimizer):
         params: tensors or parameter groups. A group may set `lr` and `weight_decay`.
         constraints: `Equality` and `Inequality` modules (default: none).
         lr: scales the step. At 1 a weight moves about as far as under Adam with a learning rate
-            of 0.02, and less once progress slows (default: 1).
+            of 0.02, and less where noise is large or progress slows (default: 1).
         tol: the tolerance of `solve` (default: 1e-4, or 1e-6 in float64).
         seed: of the optimizer's own random probes (default: 0).
         norm: "kronecker" adapts to the correlations within each weight matrix; "diagonal" is

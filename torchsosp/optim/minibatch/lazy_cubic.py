@@ -17,7 +17,7 @@ from torchsosp.norms.diagonal import DiagonalNorm
 from torchsosp.optim.minibatch.direction import Direction, DirectionFinder
 
 _PRODUCTS, _THOROUGH_PRODUCTS = 3, 12
-# Beyond this many coordinates no basis is stored, and the model keeps only the top Ritz value.
+# Beyond this many coordinates no basis is stored, and the model keeps only a confirmed direction.
 _LARGE = 2**20
 # Nesterov's average tolerates 13 times the curvature that a plain gradient step does.
 _UNMODELLED = 0.1
@@ -29,8 +29,8 @@ class LazyCubic(DirectionFinder):
 
     B holds the Ritz values by magnitude, because one batch's negative curvature is mostly noise.
     The lowest Ritz vector becomes a candidate, and enters with a negative value only if the batch
-    of the next refresh finds one too. On the rest of the space B is a tenth of the top value, which
-    keeps the step stable on a sharp loss whatever the step size.
+    of the next refresh finds one too. On the rest of the space B is a tenth of the curvature along
+    the averaged gradient, which damps the step on a sharp loss.
 
     Attributes:
         vectors: orthonormal rows, with curvatures `values`.
