@@ -1,20 +1,41 @@
 """Optimizers that train under constraints and end at second-order stationary points."""
 
 from torchsosp.certificate import Certificate
-from torchsosp.constraints.modules import Equality, Inequality
+from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
 from torchsosp.errors import NonFiniteError
+from torchsosp.optim.barrier_al import BarrierAL
 from torchsosp.optim.icpd import ICPD
+from torchsosp.optim.newton_cg import NewtonCG, NewtonCGAL
 from torchsosp.optim.result import Result
 from torchsosp.optim.scpd import SCPD
+from torchsosp.sets.balls import Ball, L1Ball
+from torchsosp.sets.base import Barrier
+from torchsosp.sets.bounds import Box, NonNegative, Simplex
+from torchsosp.sets.cones import PositiveSemidefinite, SecondOrderCone
+from torchsosp.sets.linear import LinearEquality, Polytope
 from torchsosp.tensorboard import log_to_tensorboard
 
 __all__ = [
-    "ICPD",
-    "SCPD",
+    "Ball",
+    "Barrier",
+    "BarrierAL",
+    "Box",
     "Certificate",
     "Equality",
+    "ICPD",
     "Inequality",
+    "L1Ball",
+    "LinearEquality",
+    "NewtonCG",
+    "NewtonCGAL",
     "NonFiniteError",
+    "NonNegative",
+    "Polytope",
+    "PositiveSemidefinite",
     "Result",
+    "SCPD",
+    "SecondOrderCone",
+    "Semidefinite",
+    "Simplex",
     "log_to_tensorboard",
 ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,16 +19,45 @@ from torchsosp.autodiff.recording import Recording
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint, listening, needs_no_arguments
 from torchsosp.errors import NonFiniteError
+from torchsosp.sets.base import ParameterSet
+from torchsosp.sets.region import Region
 
 Closure = Callable[[], Any]
+Restriction = Constraint | ParameterSet
+
+
+def listed_restrictions(
+    given: Iterable[Restriction] | Restriction, params: Sequence[Tensor]
+) -> list[Restriction]:
+    listed = [given] if isinstance(given, Restriction) else list(given)
+    known = {id(param) for param in params}
+    for one in listed:
+        if not isinstance(one, Restriction):
+            raise TypeError(
+                f"A {type(one).__name__} is not a constraint or a set: wrap a function in Equality "
+                "or Inequality."
+            )
+        if isinstance(one, ParameterSet) and id(one.parameter) not in known:
+            raise ValueError(
+                f"The tensor of {one!r} is not among the parameters. Give the set the parameter "
+                "itself, not a slice, a copy or its .data."
+            )
+    return listed
 
 
 class Problem(Stateful):
     """Evaluates the closure that `using` has set, and draws the optimizer's random numbers."""
 
     def __init__(
-        self, parameters: FlatParameters, constraints: Sequence[Constraint], seed: int
+        self,
+        parameters: FlatParameters,
+        restrictions: Sequence[Restriction],
+        seed: int,
     ) -> None:
+        constraints = [one for one in restrictions if isinstance(one, Constraint)]
+        sets = [one for one in restrictions if isinstance(one, ParameterSet)]
+        self._restrictions = restrictions
+        self._region = Region(parameters.params, sets, parameters.zeros(0))
         self.layout = Layout(constraints, parameters.device)
         self.seed = seed
         self.draws = 0
@@ -47,9 +76,23 @@ class Problem(Stateful):
     def parameters(self) -> FlatParameters:
         return self._parameters
 
+    @property
+    def region(self) -> Region:
+        return self._region
+
+    def enter(self, point: Tensor) -> Tensor:
+        """`point` if it is strictly inside the sets. Otherwise move the parameters just inside."""
+        outside = self._region.outside(point)
+        if outside:
+            point = self._region.entered(point)
+            names = "; ".join(repr(piece.sets) for piece in outside)
+            self.warn_once(f"The parameters were not strictly inside {names}: moved just inside.")
+            self._parameters.write(point)
+        return point
+
     def over(self, parameters: FlatParameters) -> Problem:
         """The same constraints, counts and random stream for other parameters."""
-        other = Problem(parameters, self.layout.constraints, self.seed)
+        other = Problem(parameters, self._restrictions, self.seed)
         other.load_state_dict(self.state_dict(), lambda tensor: tensor)
         return other
 
@@ -63,12 +106,13 @@ class Problem(Stateful):
                 "A closure is required: a function without arguments that computes the loss and "
                 f"returns it, as in optimizer.step(closure). Got {type(closure).__name__}."
             )
-        start = self._start = self._parameters.read()
+        start = self._parameters.read()
         self._closure, self._hessian_closure = closure, hessian_closure
         self._weight_decay = weight_decay
         try:
             with torch.no_grad():
-                yield start
+                self._start = self.enter(start)
+                yield self._start
         except BaseException:
             self._parameters.write(start, force=True)
             raise
@@ -102,7 +146,9 @@ class Problem(Stateful):
         return self._finite(self._call(self._hessian_closure, self._start))
 
     def trial(self, point: Tensor) -> Evaluation | None:
-        """None if the closure is not defined at `point`."""
+        """None if the closure is not defined at `point`, or may not be called there."""
+        if self._region and self._region.outside(self._parameters.rounded(point)):
+            return None
         try:
             return self.evaluate(point)
         except (NonFiniteError, torch.linalg.LinAlgError):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint
+from torchsosp.linalg.symmetric import symmetrized
 
 
 class Readings(NamedTuple):
@@ -72,6 +73,8 @@ class Recording:
         return Readings(torch.cat(values), strict, torch.cat(weights))
 
     def _read(self, constraint: Constraint, call: Call) -> tuple[tuple[int, ...], Readings]:
+        if constraint.kind == "semidefinite":
+            call = _as_upper_bound(constraint, call, self._parameters.epsilon)
         value = call.value.to(self._parameters.device, self._parameters.dtype)
         # Without a copy, a constraint on a parameter itself would follow it to trial points.
         value = value.clone()
@@ -97,6 +100,27 @@ class Recording:
             )
         flat_strict = None if strict is None else strict.reshape(-1)
         return tuple(value.shape), Readings(value.reshape(-1), flat_strict, weight.reshape(-1))
+
+
+def _as_upper_bound(constraint: Constraint, call: Call, epsilon: float) -> Call:
+    matrix = call.value
+    if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(
+            f"Semidefinite {constraint.name!r} needs square matrices in the last two dimensions, "
+            f"not shape {tuple(matrix.shape)}. For scalars use Inequality."
+        )
+    plain = matrix.detach()
+    # Terms of size 1 may have cancelled, so a tiny matrix is allowed their rounding too.
+    epsilon = max(epsilon, torch.finfo(matrix.dtype).eps)
+    allowed = epsilon**0.5 * plain.abs().amax((-2, -1)) + 100 * epsilon
+    if bool(((plain - plain.mT).abs().amax((-2, -1)) > allowed).any()):
+        raise ValueError(
+            f"The matrix of Semidefinite {constraint.name!r} is not symmetric. If its symmetric "
+            "part is what you mean, pass (X + X.mT) / 2."
+        )
+    weight = None if call.weight is None else torch.as_tensor(call.weight)[..., None, None]
+    strict = None if call.strict is None else -symmetrized(torch.as_tensor(call.strict))
+    return Call(-symmetrized(matrix), weight, call.entries, strict)
 
 
 def _like(value: Tensor, given: Any, keyword: str, constraint: Constraint) -> Tensor:

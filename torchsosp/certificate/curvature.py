@@ -1,6 +1,7 @@
 """The lowest curvature of the Lagrangian along the active constraints."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -27,25 +28,51 @@ class Curvature(NamedTuple):
 
 
 class CurvatureTest:
-    """Tests the Hessian of the Lagrangian against `-sqrt(tol)`, on null spaces of constraints."""
+    """Tests the Hessian of the Lagrangian against `-sqrt(tol)`, on null spaces of constraints.
+
+    It works in the norm of `linear`. `boundary` is the curvature that the sets add, and
+    `stiffness` is the D of the term JᵀDJ that the matrix constraints add.
+    """
 
     def __init__(
-        self, linear: Linearization, multipliers: Tensor, tol: float, max_products: int
+        self,
+        linear: Linearization,
+        multipliers: Tensor,
+        tol: float,
+        max_products: int,
+        boundary: Matvec | None = None,
+        stiffness: Matvec | None = None,
     ) -> None:
         self._linear, self._tol, self._max_products = linear, tol, max_products
         self._limit = math.sqrt(tol)
         self._dense: Tensor | None = None
-        self._hessian: Matvec
-        if linear.dense and len(linear.evaluation.point) <= _DENSE_PARAMETERS:
-            self._dense = linear.evaluation.dense_hessian(multipliers).to(linear.values)
+        evaluation, metric = linear.evaluation, linear.norm
+
+        def whitened(product: Matvec, step: Tensor) -> Tensor:
+            move = metric.push(step)
+            return metric.pull(product(move) + boundary(move) if boundary else product(move))
+
+        if linear.dense and len(evaluation.point) <= _DENSE_PARAMETERS:
+            hessian = evaluation.dense_hessian(multipliers)
+            if stiffness is not None:
+                hessian = hessian + stiffness(evaluation.jacobian().T) @ evaluation.jacobian()
+            identity = torch.eye(len(hessian)).to(hessian)
+            self._dense = whitened(lambda move: move @ hessian, identity).to(linear.values)
         else:
-            self._hessian = linear.evaluation.hessian(multipliers)
+            self._hessian = partial(whitened, evaluation.hessian(multipliers, stiffness=stiffness))
 
     def run(self, active: Tensor, loaded: Tensor, gradient: Tensor) -> Curvature:
         """The weak condition on the `active` constraints, of which the `loaded` bear a force.
 
         Where both signs of a direction are feasible, it points down the Lagrangian's `gradient`.
         """
+        found = self._lowest(active, loaded, self._linear.norm.pull(gradient))
+        if found.direction is None:
+            return found
+        move = self._linear.norm.push(found.direction)
+        return found._replace(direction=move / norm(move))
+
+    def _lowest(self, active: Tensor, loaded: Tensor, gradient: Tensor) -> Curvature:
         weak = self._on_null_space(active, gradient)
         if weak.status != "second_order" or torch.equal(active, loaded):
             return weak
@@ -56,12 +83,17 @@ class CurvatureTest:
             return weak
         changes = self._linear.jacobian.apply(wider.direction.to(self._linear.values))
         for sign in (1, -1):
-            if float((sign * changes)[active & ~loaded].max()) <= self._tol:
+            excess = self._linear.layout.excess(sign * changes * (active & ~loaded))
+            if float(excess.abs().max()) <= self._tol:
                 return wider._replace(direction=sign * wider.direction)
         return weak
 
     def _on_null_space(self, rows: Tensor, gradient: Tensor) -> Curvature:
-        project = self._linear.jacobian.null_projector(rows)
+        onto_null_space = self._linear.jacobian.null_projector(rows)
+
+        def project(step: Tensor) -> Tensor:
+            return onto_null_space(self._linear.norm.restricted(step))
+
         if self._dense is not None:
             found = self._by_decomposition(self._dense, project)
         else:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsosp.certificate.boundary import Boundary
 from torchsosp.certificate.linearization import Linearization
 from torchsosp.linalg.basis import norm
 
@@ -18,7 +19,7 @@ class Estimate(NamedTuple):
     """Multipliers in the user's units, and the first-order residuals that they leave."""
 
     multipliers: Tensor
-    gradient: Tensor  # of the Lagrangian
+    gradient: Tensor  # of the Lagrangian, without the sets' normal
     stationarity: float
     complementarity: float
     error: float  # the larger of the two, after the allowance for rounding
@@ -27,10 +28,11 @@ class Estimate(NamedTuple):
 class FirstOrder:
     """The first-order conditions at a point. Any multipliers that meet them are a proof."""
 
-    def __init__(self, linear: Linearization, tol: float) -> None:
-        self._linear, self._tol = linear, tol
+    def __init__(self, linear: Linearization, boundary: Boundary, tol: float) -> None:
+        self._linear, self._boundary, self._tol = linear, boundary, tol
         self._gradient = linear.evaluation.gradient(torch.zeros_like(linear.evaluation.values))
-        self._blur = _ROUNDINGS * linear.resolution()
+        self._slope = linear.norm.pull(self._gradient)
+        self._blur = _ROUNDINGS * linear.layout.pooled(linear.resolution())
         # Without their violation the linearized constraints are consistent: d = 0 meets them.
         self._slack = linear.values - linear.layout.excess(linear.values)
 
@@ -54,11 +56,15 @@ class FirstOrder:
         in the parameters, so tiny units do not make a distant constraint active.
         """
         linear, tol = self._linear, self._tol
-        forces = estimate.multipliers * linear.lengths
+        forces = linear.forces(estimate.multipliers)
         near = -self._slack <= forces.clamp(tol, max(tol, math.sqrt(tol))) + self._blur
         active = linear.seen & near
         idle = forces <= tol + _ROUNDINGS * linear.epsilon * norm(self._gradient)
-        return active, active & ~(linear.layout.inequality & idle)
+        loaded = active & ~(linear.layout.bounded & idle)
+        # A matrix is active in the entries between any two of its active eigenvectors.
+        return linear.frame.paired(active, torch.logical_and), linear.frame.paired(
+            loaded, torch.logical_and
+        )
 
     def _candidates(self, guess: Tensor | None) -> Iterator[Tensor]:
         linear, zero = self._linear, torch.zeros_like(self._slack)
@@ -67,16 +73,16 @@ class FirstOrder:
             return
         start = None
         if guess is not None:
-            start = linear.layout.project(linear.layout.pad(guess).to(zero))
-            start = start * linear.seen * linear.lengths
+            guess = linear.layout.pad(guess).to(self._gradient)
+            start = linear.forces(linear.layout.project(guess))
             start = start if self._measurable(start) else None
-        forces = linear.project(self._gradient, self._slack, start).multipliers
+        forces = linear.project(self._slope, self._slack, start).multipliers
         yield forces if self._measurable(forces) else zero
         # That program leaves a residual as large as the slacks, although a slack only has to be
         # small in its product with the force. Solve again without those that are.
         tight = (forces != 0) & ((forces * self._slack).abs() <= self._tol + forces * self._blur)
         if bool(self._slack[tight].any()) and self._measurable(forces):
-            forces = linear.project(self._gradient, self._slack * ~tight, forces).multipliers
+            forces = linear.project(self._slope, self._slack * ~tight, forces).multipliers
             if self._measurable(forces):
                 yield forces
         if start is not None:
@@ -89,16 +95,23 @@ class FirstOrder:
 
     def _measure(self, forces: Tensor) -> Estimate:
         linear = self._linear
-        multipliers = (linear.seen * forces / linear.lengths).to(self._gradient)
+        multipliers = linear.multipliers(forces)
         # From autograd and in the user's units, so that no error of the solver can hide.
         reaction = linear.evaluation.vjp(multipliers)
         gradient = self._gradient + reaction
         allowance = _ROUNDINGS * linear.epsilon * (self._gradient.abs() + reaction.abs())
-        error = norm((gradient.abs() - allowance).clamp_min(0))
-        complementarity = 0.0
-        inequality = linear.layout.inequality
-        if bool(inequality.any()):
-            products = (forces * linear.values)[inequality].abs()
+        complementarity = excess = 0.0
+        bounded = linear.layout.bounded
+        if linear.layout.complexity:
+            products = (forces * linear.values)[bounded].abs()
             complementarity = float(products.max())
-            error = max(error, float((products - (forces * self._blur)[inequality]).max()))
-        return Estimate(multipliers, gradient, norm(gradient), complementarity, error)
+            excess = float((products - (forces * self._blur)[bounded]).max())
+        estimates = []
+        for support in self._boundary.supports(gradient, _ROUNDINGS):
+            residual = gradient + support.normal
+            error = max(norm((residual.abs() - allowance).clamp_min(0)), excess, support.excess)
+            gap = max(complementarity, support.gap)
+            estimates.append(Estimate(multipliers, gradient, norm(residual), gap, error))
+            if error <= self._tol:
+                break
+        return min(estimates, key=lambda estimate: estimate.error)

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
-from torchsosp.linalg.linear_map import DenseMap, LinearMap, ProductMap
+from torchsosp.linalg.linear_map import DenseMap, Face, LinearMap, ProductMap
 from torchsosp.linalg.qp import Projection, solve_projection
+from torchsosp.sets.geometry import RegionNorm
 
 # The Jacobian is stored if it has very few rows, or is cheap both to hold and to factor.
 _FEW_ROWS = 4
@@ -22,12 +23,14 @@ class Linearization:
 
     A scaled value is a distance in the parameters, and a scaled multiplier is a share of the
     loss's gradient, whatever the constraint's units. Entries that were not seen are zero rows.
+    Matrices are in their own eigenbases, and steps in the coordinates of `norm`.
 
     Args:
         problem: gives the layout and the precision.
         evaluation: the point.
         max_iterations: the budget of pairs of Jacobian products, when it is too large to store.
         seed: for the random vectors, which leave the problem's own stream alone.
+        norm: of the sets (default: Euclidean).
 
     Attributes:
         jacobian: the scaled Jacobian.
@@ -37,10 +40,17 @@ class Linearization:
     """
 
     def __init__(
-        self, problem: Problem, evaluation: Evaluation, max_iterations: int = 20_000, seed: int = 0
+        self,
+        problem: Problem,
+        evaluation: Evaluation,
+        max_iterations: int = 20_000,
+        seed: int = 0,
+        norm: RegionNorm | None = None,
     ) -> None:
         self.layout, self.evaluation = problem.layout, evaluation
         self.epsilon = problem.parameters.epsilon
+        self.norm = norm or RegionNorm()
+        self.frame = self.layout.frame(evaluation.strict)
         self.seen = evaluation.weight > 0
         point, count = evaluation.point, len(evaluation.values)
         self._generator = torch.Generator(point.device).manual_seed(_SEED + seed)
@@ -48,7 +58,7 @@ class Linearization:
             count <= _DENSE_ROWS and count * len(point) <= _DENSE_NUMBERS
         )
         self.jacobian = self._stored() if self.dense else self._implicit(max_iterations)
-        self.values = self.seen * evaluation.strict / self.lengths
+        self.values = self.seen * self.frame.diagonalized / self.lengths
 
     def random(self) -> Tensor:
         """A standard normal vector in the parameters' space."""
@@ -57,7 +67,16 @@ class Linearization:
     def project(self, gradient: Tensor, values: Tensor, start: Tensor | None = None) -> Projection:
         """min g'd + |d|²/2 under the linearized constraints; the rest is in scaled units."""
         gradient = gradient.to(self.values)
-        return solve_projection(gradient, values, self.jacobian, self.layout.project, start)
+        face_at = self._face if self.layout.matrices else None
+        return solve_projection(
+            gradient, values, self.jacobian, self.layout.project, start, face_at
+        )
+
+    def forces(self, multipliers: Tensor) -> Tensor:
+        return self.frame.into(multipliers) * self.seen * self.lengths
+
+    def multipliers(self, forces: Tensor) -> Tensor:
+        return self.frame.back((self.seen * forces / self.lengths).to(self.evaluation.values))
 
     def resolution(self) -> Tensor:
         """How far each scaled value moves when the parameters are rounded."""
@@ -70,23 +89,32 @@ class Linearization:
             change = change.maximum(self.jacobian.apply(point * self.random().sign()).abs())
         return self.epsilon * change
 
+    def _face(self, shifted: Tensor) -> Face:
+        frame = self.layout.frame(shifted)
+        spectrum = frame.diagonalized
+        sizes = frame.paired(spectrum.abs(), torch.add).clamp_min(torch.finfo(shifted.dtype).tiny)
+        slopes = frame.paired(spectrum.clamp_min(0), torch.add) / sizes
+        return Face(spectrum > 0, frame.weighing(slopes.where(~self.layout.equality, 1).sqrt()))
+
     def _stored(self) -> LinearMap:
-        matrix = self.evaluation.jacobian() * self.seen[:, None]
+        matrix = (
+            self.frame.into(self.norm.pull(self.evaluation.jacobian()).T).T * self.seen[:, None]
+        )
         if matrix.device.type != "mps":
             matrix = matrix.double()
-        self.lengths = _divisors(torch.linalg.vector_norm(matrix, dim=1))
+        self.lengths = _divisors(self.layout.pooled(torch.linalg.vector_norm(matrix, dim=1)))
         return DenseMap(matrix.div_(self.lengths[:, None]), self.epsilon)
 
     def _implicit(self, max_iterations: int) -> LinearMap:
-        evaluation = self.evaluation
+        evaluation, norm, frame = self.evaluation, self.norm, self.frame
         total = torch.zeros_like(evaluation.values)
         for _ in range(_PROBES):
-            total = total.hypot(evaluation.jvp(self.random()))
-        self.lengths = _divisors(total / _PROBES**0.5)
+            total = total.hypot(evaluation.jvp(norm.push(self.random())))
+        self.lengths = _divisors(self.layout.pooled(total / _PROBES**0.5))
         factors = self.seen / self.lengths
         return ProductMap(
-            lambda direction: factors * evaluation.jvp(direction),
-            lambda multipliers: evaluation.vjp(factors * multipliers),
+            lambda direction: factors * frame.into(evaluation.jvp(norm.push(direction))),
+            lambda multipliers: norm.pull(evaluation.vjp(frame.back(factors * multipliers))),
             self.epsilon,
             max_iterations,
         )

@@ -1,16 +1,23 @@
 """The check behind every claim of convergence."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.boundary import Boundary
 from torchsosp.certificate.curvature import Curvature, CurvatureTest
 from torchsosp.certificate.first_order import Estimate, FirstOrder
 from torchsosp.certificate.linearization import Linearization
 from torchsosp.certificate.report import Certificate
+from torchsosp.constraints.matrices import replaced
+from torchsosp.linalg import Matvec
+from torchsosp.linalg.symmetric import symmetrized
+from torchsosp.sets.geometry import RegionNorm
 
 # Pairs of Jacobian products that are allowed for each Hessian product of the budget.
 _JACOBIAN_BUDGET = 20
@@ -45,16 +52,28 @@ def judge(
     if len(evaluation.values) != layout.size:
         raise ValueError("A constraint was first seen after this evaluation: evaluate again.")
     violations = layout.violations(evaluation.strict * (evaluation.weight > 0))
+    boundary = Boundary(problem, evaluation.point, tol)
+    violations |= boundary.violations
+    linearize = partial(Linearization, problem, evaluation, _JACOBIAN_BUDGET * max_products, seed)
     feasibility = max(violations.values(), default=0.0)
     try:
         with torch.no_grad():
-            linear = Linearization(problem, evaluation, _JACOBIAN_BUDGET * max_products, seed)
-            conditions = FirstOrder(linear, tol)
+            linear = linearize(boundary.face_norm())
+            conditions = FirstOrder(linear, boundary, tol)
             estimate = conditions.estimate(multipliers)
             outcome = _first_order_outcome(linear, estimate, feasibility, tol)
             if second_order and outcome.status == "first_order":
-                test = CurvatureTest(linear, estimate.multipliers, tol, max_products)
-                outcome = test.run(*conditions.active(estimate), estimate.gradient)
+                active, loaded = conditions.active(estimate)
+                sigma = _sigma_term(linear, estimate.multipliers, active)
+
+                def test(local: Linearization, added: Matvec | None = None) -> Curvature:
+                    on = CurvatureTest(local, estimate.multipliers, tol, max_products, added, sigma)
+                    return on.run(active, loaded, estimate.gradient)
+
+                if problem.region:
+                    outcome = _with_sets(test, linearize, boundary, estimate.gradient)
+                else:
+                    outcome = test(linear)
     finally:
         problem.counts.hessian_products = products
     return Certificate(
@@ -81,3 +100,38 @@ def _first_order_outcome(
         return Curvature("first_order", math.nan)
     # Better multipliers may exist if the search for them was cut short.
     return Curvature("inconclusive" if linear.jacobian.exhausted else "not_stationary", math.nan)
+
+
+def _with_sets(
+    test: Callable[..., Curvature],
+    linearize: Callable[[RegionNorm], Linearization],
+    boundary: Boundary,
+    gradient: Tensor,
+) -> Curvature:
+    """The local norm shrinks a curved boundary to a point, and would pass any saddle on it.
+
+    So the status comes from a test along the boundary, and the local norm gives the figure
+    unless it disagrees.
+    """
+    added, norm = boundary.curved(gradient)
+    along = test(linearize(norm), added)
+    local = test(linearize(boundary.local_norm()))
+    return along._replace(value=local.value) if local.status == along.status else along
+
+
+def _sigma_term(linear: Linearization, multipliers: Tensor, active: Tensor) -> Matvec | None:
+    """Δ ↦ Z Δ X⁺ + X⁺ Δ Z: the curvature of the semidefinite cone's boundary."""
+    groups, frame = linear.layout.matrices, linear.frame
+    if not groups:
+        return None
+    apart = linear.layout.bounded & ~active & linear.seen
+    inverse = frame.back(torch.where(apart, -1 / frame.diagonalized, 0))
+
+    def product(change: Tensor) -> Tensor:
+        return replaced(
+            0 * change,
+            groups,
+            lambda _, g: 2 * symmetrized(g.of(multipliers) @ g.of(change) @ g.of(inverse)),
+        )
+
+    return product

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful
+from torchsosp.constraints.matrices import Frame, Matrices, replaced
 from torchsosp.constraints.modules import Constraint
 
 
@@ -57,6 +58,24 @@ class Layout(Stateful):
         """Which entries are scalar inequalities."""
         return self._inequality
 
+    @property
+    def equality(self) -> Tensor:
+        return self._equality
+
+    @property
+    def bounded(self) -> Tensor:
+        """The inequalities and the matrices' diagonals: in a `frame`, what must be at most 0."""
+        return self._bounded
+
+    @property
+    def matrices(self) -> list[Matrices]:
+        return self._matrices
+
+    @property
+    def complexity(self) -> float:
+        """The parameter ν of a barrier on all the slacks."""
+        return self._complexity
+
     def register(self, shapes: dict[int, tuple[int, ...]]) -> None:
         """Add the constraints at these positions, or check that they kept their shapes."""
         new = []
@@ -84,17 +103,31 @@ class Layout(Stateful):
 
     def project(self, multipliers: Tensor) -> Tensor:
         """The nearest multipliers with the right signs."""
-        if not self._any_inequality:
+        if not self._complexity:
             return multipliers
-        return torch.where(self._inequality, multipliers.clamp_min(0), multipliers)
+        frame = self.frame(multipliers)
+        diagonal = frame.diagonalized
+        return frame.back(torch.where(self._bounded, diagonal.clamp_min(0), diagonal))
+
+    def frame(self, vector: Tensor) -> Frame:
+        return Frame(self._matrices, vector)
+
+    def pooled(self, scales: Tensor) -> Tensor:
+        """One scale for each matrix, as scaling its entries apart would change its cone."""
+
+        def largest(_: int, group: Matrices) -> Tensor:
+            return group.of(scales).amax((-2, -1), keepdim=True).expand_as(group.of(scales))
+
+        return replaced(scales, self._matrices, largest)
 
     def excess(self, values: Tensor) -> Tensor:
         """The violated part of `values`: by Moreau's decomposition, the same projection."""
         return self.project(values)
 
     def violations(self, values: Tensor) -> dict[str, float]:
-        """Each constraint's largest violation."""
-        excess = self.excess(values).abs()
+        """Each constraint's largest violation; for a matrix, of an eigenvalue."""
+        diagonal = self.frame(values).diagonalized
+        excess = torch.where(self._bounded, diagonal.clamp_min(0), diagonal.abs())
         filled = [block for block in self._blocks.values() if block.span.stop > block.span.start]
         if not filled:
             return {}
@@ -121,8 +154,18 @@ class Layout(Stateful):
                 constraint.name, span, shape, constraint.kind, indexed, position
             )
             size = span.stop
-        inequality = torch.zeros(size, dtype=torch.bool, device=self._device)
-        for block in blocks.values():
-            inequality[block.span] = block.kind == "inequality"
-        self._blocks, self._size, self._inequality = blocks, size, inequality
-        self._any_inequality = bool(inequality.any())
+        self._blocks, self._size = blocks, size
+        self._equality, self._inequality = self._mask("equality"), self._mask("inequality")
+        self._matrices = [
+            Matrices(b.span, b.shape[-1]) for b in blocks.values() if b.kind == "semidefinite"
+        ]
+        self._bounded = self._inequality.clone()
+        for group in self._matrices:
+            group.of(self._bounded).diagonal(dim1=-2, dim2=-1).fill_(True)
+        self._complexity = float(self._bounded.sum())
+
+    def _mask(self, kind: str) -> Tensor:
+        mask = torch.zeros(self._size, dtype=torch.bool, device=self._device)
+        for block in self._blocks.values():
+            mask[block.span] = block.kind == kind
+        return mask

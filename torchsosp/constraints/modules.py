@@ -123,3 +123,16 @@ class Inequality(Constraint):
     """Every entry of the value is at most 0. See `Constraint` for the arguments."""
 
     kind = "inequality"
+
+
+class Semidefinite(Constraint):
+    """A symmetric matrix, or each of a batch in the last two dimensions, is positive semidefinite.
+
+    Its multiplier Z is positive semidefinite too, and the Lagrangian is f − ⟨Z, X⟩. See
+    `Constraint` for the arguments; `weight=` has one entry for each matrix.
+    """
+
+    kind = "semidefinite"
+
+    def __init__(self, fn: Callable[..., Tensor] | None = None, *, name: str | None = None) -> None:
+        super().__init__(fn, name=name)

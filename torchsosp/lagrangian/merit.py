@@ -29,38 +29,38 @@ class AugmentedLagrangian:
     """λᵀr + ½ rᵀ diag(penalty) r − barrier_weight Σ log s, where r = c + s.
 
     The slack s is 0 for an equality. For an inequality it is minimized out in closed form, so no
-    optimizer holds slack variables. With `barrier_weight` 0 this is the function of Powell,
-    Hestenes and Rockafellar.
+    optimizer holds slack variables, and a matrix is treated so in each eigenvalue. With
+    `barrier_weight` 0 this is the function of Powell, Hestenes and Rockafellar.
     """
 
     layout: Layout
     multipliers: Tensor
-    penalty: Tensor | float
+    penalty: Tensor | float  # the same throughout each matrix
     barrier_weight: float = 0.0
     offset: Tensor | float = 0.0  # added to the values
 
     def terms(self, values: Tensor) -> Terms:
-        values, inequality = values + self.offset, self.layout.inequality
-        shifted = self.multipliers + self.penalty * values
-        positive, negative, slope = smooth_split(shifted, self.penalty * self.barrier_weight)
-        slack = torch.where(inequality, negative / self.penalty, 0)
-        estimate = torch.where(inequality, positive, shifted)
+        layout, values = self.layout, values + self.offset
+        frame = layout.frame(self.multipliers + self.penalty * values)
+        shifted, bounded = frame.diagonalized, layout.bounded
+        positive, negative, root = smooth_split(shifted, self.penalty * self.barrier_weight)
+        slack = torch.where(bounded, negative / self.penalty, 0)
+        estimate = frame.back(torch.where(bounded, positive, shifted))
         # Two forms of c + s: each is free of cancellation on its own side.
-        inactive = inequality & (shifted < 0)
-        residual = torch.where(
-            inactive, (estimate - self.multipliers) / self.penalty, values + slack
-        )
+        active = layout.equality | (layout.inequality & (shifted > 0))
+        residual = torch.where(active, values + slack, (estimate - self.multipliers) / self.penalty)
         value = (residual * (self.multipliers + self.penalty / 2 * residual)).sum()
         if self.barrier_weight:
-            value = value - self.barrier_weight * torch.where(inequality, slack, 1).log().sum()
-        diagonal = self.penalty * torch.where(inequality, slope, 1)
-        return Terms(float(value), estimate, lambda change: diagonal * change)
+            value = value - self.barrier_weight * torch.where(bounded, slack, 1).log().sum()
+        # Divided differences of the positive part, which for a scalar are its derivative.
+        slope = frame.paired(positive, torch.add) / frame.paired(root, torch.add)
+        weights = self.penalty * torch.where(layout.equality, 1, slope)
+        return Terms(float(value), estimate, frame.weighing(weights))
 
 
 def smooth_split(value: Tensor, product: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-    """p, n ≥ 0 with p − n = value and p n = product, and the derivative of p."""
+    """p, n ≥ 0 with p − n = value and p n = product, and p + n."""
     root = (value.square() + 4 * product).sqrt().clamp_min(torch.finfo(value.dtype).tiny)
     larger = (root + value.abs()) / 2
     smaller = product / larger
-    positive = torch.where(value > 0, larger, smaller)
-    return positive, torch.where(value > 0, smaller, larger), positive / root
+    return torch.where(value > 0, larger, smaller), torch.where(value > 0, smaller, larger), root

@@ -14,7 +14,7 @@ from torchsosp.lagrangian.merit import AugmentedLagrangian, Terms
 _FIRST_PENALTY = 10.0  # in units of the loss's curvature
 _GROWTH = 10.0
 _WANTED_CONTRACTION = 0.25
-_LARGEST_PENALTY = 1e16
+_LARGEST_PENALTY = 1e30
 _FUTILE_RAISES = 6
 
 
@@ -35,11 +35,11 @@ class MultiplierLoop(Stateful):
         self.residual = float("inf")  # at the last update, as a distance
         self.funnel = 0.0  # the distance from feasibility that steps may not exceed
         self.futile_raises = 0
+        self.exhausted = False  # the violation is stationary, and the loss no longer counts
 
     @property
-    def exhausted(self) -> bool:
-        """Whether ever larger penalties have stopped reducing the violation."""
-        return self.futile_raises >= _FUTILE_RAISES and self.penalty >= 1e8
+    def still_trying(self) -> bool:
+        return self.futile_raises > 0 and self.penalty < _LARGEST_PENALTY
 
     def prepare(self, problem: Problem, evaluation: Evaluation) -> None:
         """Measure the units at the first step, and those of constraints that appear later."""
@@ -53,8 +53,9 @@ class MultiplierLoop(Stateful):
             self.offset = evaluation.strict - evaluation.values
             self._set_funnel(problem, evaluation)
 
-    def merit(self, problem: Problem) -> AugmentedLagrangian:
-        return AugmentedLagrangian(problem.layout, self.anchor, self._penalties(), 0.0, self.offset)
+    def merit(self, problem: Problem, barrier_weight: float) -> AugmentedLagrangian:
+        layout, penalties = problem.layout, self._penalties()
+        return AugmentedLagrangian(layout, self.anchor, penalties, barrier_weight, self.offset)
 
     def gain(self, terms: Terms) -> float:
         """What updating the multipliers would add to the merit function.
@@ -74,6 +75,7 @@ class MultiplierLoop(Stateful):
         futile = matters and residual > 0.9 * self.residual
         self.futile_raises = self.futile_raises + 1 if futile else 0
         self.residual = residual
+        self.exhausted = self.futile_raises >= _FUTILE_RAISES and self._cancel(evaluation, estimate)
         if not self.exhausted:
             self.anchor = estimate
         self.offset = evaluation.strict - evaluation.values
@@ -92,6 +94,11 @@ class MultiplierLoop(Stateful):
             return 0.0
         return float((problem.layout.excess(evaluation.values) / self.units).abs().max())
 
+    def _cancel(self, evaluation: Evaluation, multipliers: Tensor) -> bool:
+        """Whether the constraints pull against each other, or have lost their gradients."""
+        net, gross = evaluation.vjp(multipliers).norm(), (multipliers * self.units).norm()
+        return bool(net <= 1e-3 * gross) and self.penalty >= 1e8
+
     def _penalties(self) -> Tensor:
         return self.penalty * self.curvature / self.units.square()
 
@@ -105,4 +112,4 @@ class MultiplierLoop(Stateful):
 
     def _set_funnel(self, problem: Problem, evaluation: Evaluation) -> None:
         length = scaling.length_scale(evaluation.point)
-        self.funnel = 10 * max(self.distance(problem, evaluation), length)
+        self.funnel = max(10 * self.distance(problem, evaluation), length)

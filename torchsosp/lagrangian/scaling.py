@@ -39,4 +39,4 @@ def constraint_units(problem: Problem, evaluation: Evaluation) -> Tensor:
     """Dividing a value by its unit gives about the distance to where it is met; 0 if unknown."""
     # The second term stands in where the gradient happens to vanish.
     by_value = evaluation.values.abs() / (10 * length_scale(evaluation.point))
-    return torch.maximum(row_norms(problem, evaluation), by_value)
+    return problem.layout.pooled(torch.maximum(row_norms(problem, evaluation), by_value))

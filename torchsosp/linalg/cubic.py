@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsosp.linalg import Array, Matvec, to_array
 from torchsosp.linalg.basis import Basis, norm
-from torchsosp.linalg.lanczos import Lanczos
+from torchsosp.linalg.lanczos import Lanczos, estimate_norm
 from torchsosp.linalg.secular import solve_secular
 
 # The accepted chance that a random vector fails to reveal a hard case.
@@ -222,7 +222,7 @@ def perturbed_gradient_descent(
     """
     if not 0 < cubic_weight < math.inf:
         raise ValueError(f"cubic_weight must be positive and finite, got {cubic_weight}.")
-    bound = _estimate_norm(matvec, perturbation) if hessian_norm is None else hessian_norm
+    bound = estimate_norm(matvec, perturbation) if hessian_norm is None else hessian_norm
     slope, step = norm(gradient), torch.zeros_like(gradient)
     if bound == 0 and slope == 0:
         return CubicStep(step, 0.0, 0.0)
@@ -244,13 +244,3 @@ def perturbed_gradient_descent(
     shift = cubic_weight * length / 2
     value = float(step @ (gradient + product / 2)) + shift * length * length / 3
     return CubicStep(step, -value, shift)
-
-
-def _estimate_norm(matvec: Matvec, start: Tensor) -> float:
-    """The largest Ritz value of five steps in magnitude, plus the residual that remains."""
-    lanczos = Lanczos(matvec, start)
-    if not lanczos.extend():
-        raise ValueError("The perturbation is zero: pass a standard normal vector.")
-    for _ in range(4):
-        lanczos.extend()
-    return float(np.abs(lanczos.spectrum()[0]).max()) + lanczos.off_diagonal[-1]

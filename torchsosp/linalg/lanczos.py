@@ -211,3 +211,21 @@ def lowest_eigenpair(
         # Without orthogonality the Ritz value need not be this vector's curvature.
         value, products = float(vector @ matvec(vector)), products + 1
     return Eigenpair(value, vector, False, products, 1.0)
+
+
+def estimate_norm(matvec: Matvec, start: Tensor) -> float:
+    """The largest Ritz value of five steps in magnitude, plus the residual that remains."""
+    lanczos = Lanczos(matvec, start)
+    if not lanczos.extend():
+        raise ValueError("The start vector is zero: pass a standard normal vector.")
+    for _ in range(4):
+        lanczos.extend()
+    return float(np.abs(lanczos.spectrum()[0]).max()) + lanczos.off_diagonal[-1]
+
+
+def iteration_bound(
+    matvec: Matvec, start: Tensor, tolerance: float, failure_probability: float
+) -> int:
+    """The oracle's worst case, by Kuczyński and Woźniakowski, with the norm of H estimated."""
+    size, ratio = len(start), estimate_norm(matvec, start) / tolerance
+    return min(size, 1 + math.ceil(math.log(2.75 * size / failure_probability**2) * ratio**0.5 / 2))

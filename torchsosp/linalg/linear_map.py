@@ -4,12 +4,27 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm
+
+
+class Face(NamedTuple):
+    """The derivative of a projection onto a cone.
+
+    For a polyhedral cone it is the mask `rows`. Otherwise it is the square of `root`, and `rows`
+    only tells faces apart.
+    """
+
+    rows: Tensor
+    root: Matvec | None = None
+
+    def derivative(self, change: Tensor) -> Tensor:
+        return self.rows * change if self.root is None else self.root(self.root(change))
 
 
 class LinearMap(ABC):
@@ -37,8 +52,8 @@ class LinearMap(ABC):
         """A' vector."""
 
     @abstractmethod
-    def solve_stiff(self, rows: Tensor, stiffness: float, rhs: Tensor, target: float) -> Tensor:
-        """(I + stiffness B'B)^-1 rhs to a residual of `target`; B is the `rows` (a mask) of A."""
+    def solve_stiff(self, face: Face, stiffness: float, rhs: Tensor, target: float) -> Tensor:
+        """(I + stiffness B'B)^-1 rhs to a residual of `target`; B is A on the `face`."""
 
     @abstractmethod
     def null_projector(self, rows: Tensor) -> Matvec:
@@ -60,8 +75,11 @@ class DenseMap(LinearMap):
     def transposed(self, vector: Tensor) -> Tensor:
         return vector @ self._matrix
 
-    def solve_stiff(self, rows: Tensor, stiffness: float, rhs: Tensor, target: float) -> Tensor:
-        values, vectors = self._factor(rows)
+    def solve_stiff(self, face: Face, stiffness: float, rhs: Tensor, target: float) -> Tensor:
+        if face.root is None:
+            values, vectors = self._factor(face.rows)
+        else:
+            _, values, vectors = torch.linalg.svd(face.root(self._matrix.T).T, full_matrices=False)
         weights = stiffness * values.square()
         return rhs - (weights / (1 + weights) * (vectors @ rhs)) @ vectors
 
@@ -106,13 +124,15 @@ class ProductMap(LinearMap):
     def transposed(self, vector: Tensor) -> Tensor:
         return self._transposed(vector)
 
-    def solve_stiff(self, rows: Tensor, stiffness: float, rhs: Tensor, target: float) -> Tensor:
+    def solve_stiff(self, face: Face, stiffness: float, rhs: Tensor, target: float) -> Tensor:
         """Conjugate gradients, on a right-hand side of unit length so that nothing overflows."""
         length = norm(rhs) or 1.0
         solution, squared = torch.zeros_like(rhs), 1.0
         residual = direction = rhs / length
         while math.sqrt(squared) * length > target and self._spend():
-            product = direction + stiffness * self.transposed(rows * self.apply(direction))
+            product = direction + stiffness * self.transposed(
+                face.derivative(self.apply(direction))
+            )
             curvature = float(direction @ product)
             if curvature <= 0:
                 break

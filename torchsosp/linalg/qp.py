@@ -1,6 +1,7 @@
 """The quadratic program  min g'd + |d|^2 / 2  subject to  c + A d  in a cone."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm
-from torchsosp.linalg.linear_map import LinearMap
+from torchsosp.linalg.linear_map import Face, LinearMap
 
 _MAX_UPDATES = 40
 _MAX_NEWTON_STEPS = 50
@@ -32,6 +33,7 @@ def solve_projection(
     jacobian: LinearMap,
     project: Matvec,
     start: Tensor | None = None,
+    face_at: Callable[[Tensor], Face] | None = None,
 ) -> Projection:
     """Project -g onto the linearized constraints. With g = 0 this is the least feasible move.
 
@@ -44,6 +46,7 @@ def solve_projection(
         jacobian: A.
         project: the projection onto the multipliers' cone, the polar of the constraints' cone.
         start: a guess of the multipliers.
+        face_at: the derivative of `project`, unless that keeps or zeroes each entry.
     """
     multipliers = torch.zeros_like(values) if start is None else project(start)
     step = torch.zeros_like(gradient)
@@ -53,7 +56,7 @@ def solve_projection(
         stiffest = stiffness == jacobian.max_stiffness
         stiffness = min(30 * stiffness, jacobian.max_stiffness)
         inner = _Subproblem(gradient, values, jacobian, project, multipliers, stiffness, step)
-        inner.minimize(jacobian.epsilon * scale)
+        inner.minimize(jacobian.epsilon * scale, face_at)
         step, multipliers = inner.step, inner.multipliers
         previous, residual = residual, inner.residual
         solved = residual <= jacobian.epsilon * scale / 4
@@ -88,21 +91,22 @@ class _Subproblem:
     def residual(self) -> float:
         return norm(self.multipliers - self._center) / self._stiffness
 
-    def minimize(self, rounding: float) -> None:
-        jacobian, error, face = self._jacobian, math.inf, None
+    def minimize(self, rounding: float, face_at: Callable[[Tensor], Face] | None) -> None:
+        jacobian, error, rows = self._jacobian, math.inf, None
+        # On one face of a polyhedral cone the problem is quadratic, so slow progress is rounding.
+        patience = 0.7 if face_at is None else 0.99
         for _ in range(_MAX_NEWTON_STEPS):
             slope = self._gradient + self.step + jacobian.transposed(self.multipliers)
-            # For a polyhedral cone, this mask is the derivative of the projection.
-            rows = self.multipliers == self._shifted
-            settled = face is not None and torch.equal(rows, face)
-            previous, error, face = error, norm(slope), rows
+            face = face_at(self._shifted) if face_at else Face(self.multipliers == self._shifted)
+            settled = rows is not None and torch.equal(face.rows, rows)
+            previous, error, rows = error, norm(slope), face.rows
             target = max(rounding, 0.1 * self.residual)
-            if error <= target or jacobian.exhausted or (settled and error > 0.7 * previous):
+            if error <= target or jacobian.exhausted or (settled and error > patience * previous):
                 return
             # Solving accurately pays only once the active rows have stopped changing.
             accuracy = jacobian.epsilon**0.5 if settled else 1e-2
             target = max(target / 2, min(accuracy, 0.1) * error)
-            direction = jacobian.solve_stiff(rows, self._stiffness, -slope, target)
+            direction = jacobian.solve_stiff(face, self._stiffness, -slope, target)
             change = jacobian.apply(direction)
             length = self._line_search(slope, direction, change)
             self.step = self.step + length * direction

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar, TypeVar
@@ -17,17 +17,17 @@ from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate import Certificate, judge
-from torchsosp.constraints.modules import Constraint
 from torchsosp.errors import require_non_negative, require_positive
 from torchsosp.optim import checkpoint
-from torchsosp.optim.method import Iteration, MethodFactory, Settings, Signal
+from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
+from torchsosp.optim.method import Iteration, Method, MethodFactory, Settings, Signal
 from torchsosp.optim.result import Result
 from torchsosp.optim.solving import run_to_end
 
-Constraints = Iterable[Constraint] | Constraint
 Self = TypeVar("Self", bound="ConstrainedOptimizer")
 
 _BATCHES_BEFORE_WARNING = 10
+_PUBLISHED_TOL = 1e-4  # as in the papers' experiments; their cost grows as a power of 1 / tol
 
 
 class ConstrainedOptimizer(Optimizer):
@@ -38,6 +38,7 @@ class ConstrainedOptimizer(Optimizer):
     """
 
     _stochastic: ClassVar[bool] = False
+    _handles: ClassVar[frozenset[str]] = EVERYTHING
 
     def __init__(
         self,
@@ -54,13 +55,15 @@ class ConstrainedOptimizer(Optimizer):
         require_positive(tol=tol)
         require_non_negative(lr=lr, seed=seed, **group_defaults)
         super().__init__(params, {"lr": lr, **group_defaults})
-        self._constraints = self._accepted(constraints)
+        listed = admitted(constraints, self, self._handles)
         self._tol, self._steps = tol, 0
         self._stats: dict[str, float] = {}
         self._signal: Signal | None = None
-        self._problem = Problem(self._flat_parameters(), self._constraints, int(seed))
+        self._problem = Problem(self._flat_parameters(), listed, int(seed))
         self._use(factory)
         self._solving_factory = solving_factory
+        if self._problem.region:
+            self._problem.enter(self._problem.parameters.read())
 
     @classmethod
     def paper(
@@ -68,6 +71,7 @@ class ConstrainedOptimizer(Optimizer):
     ) -> Self:
         """The algorithm as published. It takes `lr`, `tol`, `seed` and the paper's own options."""
         shared = {k: options.pop(k) for k in ("lr", "tol", "seed", "weight_decay") if k in options}
+        shared["tol"] = _PUBLISHED_TOL if shared.get("tol") is None else shared["tol"]
         factory = cls._published(**options)
         build: Any = cls
         optimizer: Self = build(params, constraints, **shared)
@@ -215,17 +219,8 @@ class ConstrainedOptimizer(Optimizer):
             state.clear()
 
     def _use(self, factory: MethodFactory) -> None:
-        self._factory, self._method = factory, factory(self._problem)
-
-    def _accepted(self, constraints: Constraints) -> list[Constraint]:
-        listed = [constraints] if isinstance(constraints, Constraint) else list(constraints)
-        for constraint in listed:
-            if not isinstance(constraint, Constraint):
-                raise TypeError(
-                    f"A {type(constraint).__name__} is not a constraint: wrap it in Equality or "
-                    "Inequality."
-                )
-        return listed
+        self._factory = factory
+        self._method: Method = factory(self._problem)
 
     def _flat_parameters(self) -> FlatParameters:
         params = [p for group in self.param_groups for p in group["params"]]

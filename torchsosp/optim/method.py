@@ -42,7 +42,7 @@ class Settings:
         """The point that the fraction lr of the way leads to."""
         if min(self.rates) == self.lr == 1:
             return end
-        return start + self.factor(problem) * (end - start)
+        return problem.region.advanced(start, self.factor(problem) * (end - start))
 
 
 class Iteration(NamedTuple):

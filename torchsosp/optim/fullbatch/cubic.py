@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from torch import Tensor
-
 from torchsosp.lagrangian.scaling import length_scale
 from torchsosp.linalg.cubic import CubicStep, DenseCubic, KrylovCubic
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
-from torchsosp.optim.fullbatch.search import Plan, Search
+from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 
 Cubic = DenseCubic | KrylovCubic
 
@@ -17,11 +15,11 @@ _KRYLOV_NUMBERS = 2**25
 
 
 class CubicSearch(Search):
-    def __init__(self, dense_limit: int) -> None:
-        self._dense_limit = dense_limit
+    def __init__(self, dense: bool) -> None:
+        self._dense = dense
         self.cubic_weight = 0.0
 
-    def plan(self, model: LocalModel, probe: Tensor | None) -> Plan:
+    def plan(self, model: LocalModel, probe: Probe | None) -> Plan:
         cubic = self._cubic(model, probe)
         if not self.cubic_weight:
             length = length_scale(model.evaluation.point)
@@ -31,15 +29,21 @@ class CubicSearch(Search):
         promise = cubic.solve(self.cubic_weight / 100).decrease
         return Plan(promise, cubic.min_curvature, lambda: self._carry_out(model, cubic))
 
+    @property
+    def is_exact(self) -> bool:
+        return self._dense
+
     def figures(self) -> dict[str, float]:
         return {"cubic_weight": self.cubic_weight}
 
-    def _cubic(self, model: LocalModel, probe: Tensor | None) -> Cubic:
+    def _cubic(self, model: LocalModel, probe: Probe | None) -> Cubic:
         size = len(model.gradient)
-        if size <= self._dense_limit and size * len(model.evaluation.values) <= _KRYLOV_NUMBERS:
+        if self._dense and size * len(model.evaluation.values) <= _KRYLOV_NUMBERS:
             return DenseCubic(model.dense_hessian(), model.gradient)
         max_size = max(10, min(250, _KRYLOV_NUMBERS // size))
-        return KrylovCubic(model.product, model.gradient, probe, 0.03, max_size)
+        return KrylovCubic(
+            model.product, model.gradient, probe.start if probe else None, 0.03, max_size
+        )
 
     def _carry_out(self, model: LocalModel, cubic: Cubic) -> Trial | None:
         weight = self.cubic_weight
@@ -48,12 +52,15 @@ class CubicSearch(Search):
             if proposal.decrease <= 0 or model.is_negligible(proposal.step):
                 break
             trial = _corrected_trial(model, cubic, proposal)
-            ratio = -1.0 if trial is None else trial.decrease / proposal.decrease
+            ratio = -1.0 if trial is None else trial.decrease / trial.predicted
             length = float(proposal.step.norm())
             if trial is not None and ratio >= _ACCEPTED and model.gradient_at(trial) is not None:
                 # A weight that did not shape the step has not been tested, and stays.
-                if ratio >= _GOOD and proposal.shift * length**2 > 1e-3 * proposal.decrease:
+                shaped = proposal.shift * length**2 > 1e-3 * proposal.decrease
+                if ratio >= _GOOD and shaped and trial.predicted > proposal.decrease / 2:
                     weight /= 8 if ratio >= _EXCELLENT else 2
+                elif trial.predicted < proposal.decrease / 10:
+                    weight *= 4  # the sets left little of the step
                 self.cubic_weight = max(weight, 1e-100)
                 return trial
             shorter = length * (0.5 if ratio > -1 else 0.25)
@@ -70,8 +77,8 @@ def _corrected_trial(model: LocalModel, cubic: Cubic, proposal: CubicStep) -> Tr
     trial = model.attempt(proposal.step, proposal.decrease)
     if trial is None or not len(model.evaluation.values):
         return trial
-    shortfall = proposal.decrease - trial.decrease
-    if shortfall < (1 - _EXCELLENT) * proposal.decrease:
+    shortfall = trial.predicted - trial.decrease
+    if shortfall < (1 - _EXCELLENT) * trial.predicted:
         return trial
     cost, gradient = model.bend(trial)
     if cost < 0.3 * shortfall:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.autodiff.problem import Problem
+from torchsosp.lagrangian.barrier import NO_BARRIER, BarrierTerm
 from torchsosp.lagrangian.merit import Merit, Terms
 
 
@@ -18,15 +19,19 @@ class Trial(NamedTuple):
     evaluation: Evaluation
     terms: Terms
     decrease: float
+    predicted: float  # lower than asked for if the sets cut the step short
+    intended: Tensor  # the move before any such cut
 
 
 class LocalModel:
     """Derivatives of the merit function in the coordinates u of x + Mu, and trials of steps u.
 
+    The merit function is the loss, plus `merit` of the constraint values, plus `barrier`.
+
     Args:
         movable: 0 for the entries that must not move.
-        earlier: a model at the same point from before an update of the multipliers. Its estimate
-            is the better one for the Lagrangian's Hessian, as in a primal-dual method.
+        earlier: a model at the same point from before an update of the multipliers or the barrier
+            weight. Its estimates are the better ones for the Hessian, as in a primal-dual method.
     """
 
     def __init__(
@@ -35,31 +40,47 @@ class LocalModel:
         evaluation: Evaluation,
         merit: Merit,
         movable: Tensor | None = None,
+        barrier: BarrierTerm = NO_BARRIER,
         earlier: LocalModel | None = None,
     ) -> None:
         self.problem, self.evaluation, self.merit = problem, evaluation, merit
-        self._movable, self._earlier = movable, earlier
+        self._movable, self._earlier, self.barrier = movable, earlier, barrier
         self.terms = merit.terms(evaluation.values)
         self.value = self._value(evaluation, self.terms)
+        self._curved = (earlier or self).barrier
+        self._geometry = problem.region.geometry(evaluation.point, self._curved.bound_curvature)
+        self._norm = self._curved.norm(self._geometry)
         self.plain_gradient = self._gradient(evaluation, self.terms)
         self.gradient = self.pull(self.plain_gradient)
 
     def push(self, step: Tensor) -> Tensor:
         """Mu, on the last dimension."""
-        return step if self._movable is None else step * self._movable
+        return self._masked(self._norm.push(step))
 
     def pull(self, gradient: Tensor) -> Tensor:
         """Mᵀg, on the last dimension."""
-        return self.push(gradient)
+        return self._norm.pull(self._masked(gradient))
+
+    def destination(self, step: Tensor) -> Tensor:
+        """Where the step leads, for a method that takes it untried."""
+        start = self.evaluation.point
+        return self.problem.region.advanced(start, self._norm.mended(start, self.push(step)))
+
+    def take_curvature_from(self, batch: Evaluation) -> None:
+        self._hessian = batch.hessian(self.terms.multipliers, stiffness=self.terms.stiffness)
 
     def product(self, step: Tensor) -> Tensor:
-        return self.pull(self._hessian(self.push(step)))
+        return self.pull(self.plain_product(self.push(step)))
+
+    def plain_product(self, move: Tensor) -> Tensor:
+        return self._with_barrier(self._hessian(move), move)
 
     def dense_hessian(self) -> Tensor:
         columns = self.pull(self.evaluation.jacobian()).T
-        return self.pull(self.pull(self._lagrangian_hessian).T) + (
-            self.terms.stiffness(columns) @ columns.T
-        )
+        hessian = self.pull(self._lagrangian_hessian).T
+        if self.problem.region:
+            hessian = self._with_barrier(hessian, self.push(torch.eye(len(hessian)).to(hessian)))
+        return self.pull(hessian) + self.terms.stiffness(columns) @ columns.T
 
     @cached_property
     def noise(self) -> float:
@@ -73,22 +94,26 @@ class LocalModel:
 
     def attempt(self, step: Tensor, predicted: float = math.inf) -> Trial | None:
         """None where the closure or its gradient is undefined."""
-        evaluation = self.problem.trial(self.evaluation.point + self.push(step))
+        start, move = self.evaluation.point, self.push(step)
+        point = start + move
+        if self.problem.region:
+            point, predicted = self._kept_inside(move, predicted)
+        evaluation = self.problem.trial(point) if predicted > 0 else None
         if evaluation is None:
             return None
         terms = self.merit.terms(evaluation.values)
         decrease = self.value - self._value(evaluation, terms)
         if not math.isfinite(decrease):
             return None
+        trial = Trial(evaluation, terms, decrease, predicted, move)
         # Cancellation inside the closure can make the noise far larger than the value suggests.
-        blur = self.noise / self.problem.parameters.epsilon**0.33
-        if max(predicted, abs(decrease)) <= blur:
-            gradient = self.gradient_at(Trial(evaluation, terms, decrease))
-            if gradient is None:
-                return None
-            move = evaluation.point - self.evaluation.point
-            decrease = -float((self.plain_gradient + gradient) @ move) / 2
-        return Trial(evaluation, terms, decrease)
+        if max(predicted, abs(decrease)) > self.noise / self.problem.parameters.epsilon**0.33:
+            return trial
+        gradient = self.gradient_at(trial)
+        if gradient is None:
+            return None
+        trapezoid = float((self.plain_gradient + gradient) @ (start - evaluation.point)) / 2
+        return trial._replace(decrease=trapezoid)
 
     def gradient_at(self, trial: Trial) -> Tensor | None:
         try:
@@ -104,11 +129,38 @@ class LocalModel:
         force = self.terms.stiffness(error)
         return float(force @ error) / 2, self.pull(start.vjp(force))
 
+    def _kept_inside(self, move: Tensor, predicted: float) -> tuple[Tensor, float]:
+        """Cut a move that would leave the sets: in the blocks at fault, or as a whole."""
+        region, start = self.problem.region, self.evaluation.point
+        move = self._norm.mended(start, move)
+        bent = region.bent(start, move) if self._curved.curvature else move
+        cut = region.shortened(start, bent)
+        share = float(torch.where(bent != 0, cut / bent, 1).min())
+        if share < 0.999:
+            slope, bend = float(self.plain_gradient @ move), float(move @ self.plain_product(move))
+            as_whole = -share * (slope + share * bend / 2)
+            by_block = -float(cut @ (self.plain_gradient + self.plain_product(cut) / 2))
+            cut = cut if by_block > as_whole else share * bent
+            predicted = min(predicted, max(by_block, as_whole))
+        return region.landed(start, cut), predicted
+
+    def _masked(self, vector: Tensor) -> Tensor:
+        return vector if self._movable is None else vector * self._movable
+
+    def _with_barrier(self, product: Tensor, move: Tensor) -> Tensor:
+        if not self.problem.region or not self._curved.in_hessian:
+            return product
+        return product + self._curved.weight * self._geometry.times(move)
+
     def _value(self, evaluation: Evaluation, terms: Terms) -> float:
-        return float(evaluation.loss) + terms.value
+        barrier = self.barrier.weight * self.problem.region.value(evaluation.point)
+        return float(evaluation.loss) + terms.value + barrier
 
     def _gradient(self, evaluation: Evaluation, terms: Terms) -> Tensor:
-        return evaluation.gradient(terms.multipliers)
+        gradient, region = evaluation.gradient(terms.multipliers), self.problem.region
+        if not region:
+            return gradient
+        return gradient + self.barrier.weight * region.gradient(evaluation.point)
 
     @cached_property
     def _hessian(self) -> Product:

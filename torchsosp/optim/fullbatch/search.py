@@ -11,16 +11,12 @@ from torch import Tensor
 from torchsosp._state import Stateful
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
 
-DENSE_LIMIT, LARGEST_DENSE = 200, 8192
 
+class Probe(NamedTuple):
+    """A request to look for negative curvature that the gradient does not reveal."""
 
-def checked_dense_limit(dense_limit: int) -> int:
-    if not 0 <= dense_limit <= LARGEST_DENSE:
-        raise ValueError(
-            f"Invalid dense_limit={dense_limit!r}: it must lie between 0 and {LARGEST_DENSE}, as a "
-            "dense Hessian needs the square of that in memory. Larger problems run matrix-free."
-        )
-    return dense_limit
+    start: Tensor
+    threshold: float  # curvature above its negative may be ignored
 
 
 class Plan(NamedTuple):
@@ -33,8 +29,12 @@ class Plan(NamedTuple):
 
 class Search(Stateful, ABC):
     @abstractmethod
-    def plan(self, model: LocalModel, probe: Tensor | None) -> Plan:
-        """With `probe`, also look for negative curvature that the gradient does not reveal."""
+    def plan(self, model: LocalModel, probe: Probe | None) -> Plan: ...
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a plan sees all negative curvature even without a probe."""
+        return False
 
     def figures(self) -> dict[str, float]:
         return {}

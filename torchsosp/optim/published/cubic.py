@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.errors import require_between, require_non_negative, require_positive
+from torchsosp.lagrangian.barrier import BarrierTerm
 from torchsosp.lagrangian.merit import AugmentedLagrangian
 from torchsosp.linalg.cubic import perturbed_gradient_descent
 from torchsosp.optim.fullbatch.model import LocalModel
@@ -70,10 +71,12 @@ class PublishedCubic(Method):
         # Steps 5 to 7 need c at the new point, so they open the next iteration.
         self._update_duals(problem, evaluation)
         merit = self._merit(problem, evaluation)
-        model = LocalModel(problem, evaluation, merit, settings.movable(problem))
-        hessian = curvature.hessian(model.terms.multipliers, stiffness=model.terms.stiffness)
+        # The paper has no sets. Their barrier has summable weights, like the dual steps.
+        barrier = BarrierTerm(max(settings.tol / 100, 0.1 / (1 + self.iteration) ** 2), 1.0)
+        model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier)
+        model.take_curvature_from(curvature)
         solution = perturbed_gradient_descent(
-            lambda step: model.pull(hessian(model.push(step))),
+            model.product,
             model.gradient,
             self.cubic_weight,
             problem.random(len(model.gradient)),
@@ -88,7 +91,7 @@ class PublishedCubic(Method):
         finished = max(step_norm, self.step_norm) < settings.tol
         self.step_norm, self.iteration = step_norm, self.iteration + 1
         start = evaluation.point
-        point = settings.scaled_move(problem, start, start + model.push(step))
+        point = settings.scaled_move(problem, start, model.destination(step))
         figures = {"cubic_weight": self.cubic_weight, "penalty": self.penalty}
         return Iteration(point, evaluation, figures, "stationary" if finished else None)
 

@@ -1,0 +1,83 @@
+"""The smallest move that meets the constraints, by damped Gauss-Newton projections."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.linearization import Linearization
+from torchsosp.lagrangian.scaling import length_scale
+from torchsosp.sets.geometry import RegionNorm
+
+_MAX_STEPS, _MAX_HALVINGS, _MAX_JOLTS = 100, 12, 3
+
+
+def restored(problem: Problem, evaluation: Evaluation, tol: float) -> Evaluation:
+    """A nearby point whose violation is at most `tol`, or else the least violated one found."""
+    return _projected(problem, evaluation, lambda found: violation(problem, found) <= tol, 0.0)
+
+
+def violation(problem: Problem, evaluation: Evaluation) -> float:
+    return max(problem.layout.violations(evaluation.strict).values(), default=0.0)
+
+
+def _projected(
+    problem: Problem, evaluation: Evaluation, done: Callable[[Evaluation], bool], depth: float
+) -> Evaluation:
+    """Aims the distance `depth` inside each inequality."""
+    best, jolts, reach = evaluation, 0, 0.0
+    for _ in range(_MAX_STEPS):
+        if done(evaluation):
+            return evaluation
+        trial = _gauss_newton_step(problem, evaluation, depth, reach)
+        if trial is None and not reach and problem.region:
+            trial, reach = evaluation, 0.1 * length_scale(evaluation.point)
+        elif trial is not None:
+            reach = float((trial.point - evaluation.point).abs().max())
+        elif jolts < _MAX_JOLTS:
+            # A gradient can vanish where the violation is largest, as at the centre of a sphere.
+            size = 10.0 ** (2 * jolts - 5) * length_scale(evaluation.point)
+            jolt = size * problem.random(len(evaluation.point))
+            norm = problem.region.geometry(evaluation.point).norm(1.0, size**2)
+            trial, jolts = _retracted(problem, evaluation.point, norm, norm.push(jolt)), jolts + 1
+        if trial is None:
+            break
+        evaluation = trial
+        best = min(best, evaluation, key=lambda found: violation(problem, found))
+    return evaluation if done(evaluation) else best
+
+
+def _gauss_newton_step(
+    problem: Problem, evaluation: Evaluation, depth: float, reach: float
+) -> Evaluation | None:
+    """Directions that meet the sets' boundary within `reach` are made expensive."""
+    layout, start = problem.layout, evaluation.point
+    norm = problem.region.geometry(start).norm(1.0, reach**2 + 1e-30)
+    linear = Linearization(problem, evaluation, norm=norm)
+    margin = depth * layout.bounded * linear.seen
+
+    def distance(values: Tensor) -> float:
+        return float(layout.excess(values / linear.lengths + margin).norm())
+
+    step = linear.project(torch.zeros_like(start), linear.values + margin).step
+    move, before = norm.push(step.to(start)), distance(evaluation.strict)
+    move = move * min(1.0, 1e3 * length_scale(start) / (float(move.abs().max()) or 1.0))
+    for halving in range(_MAX_HALVINGS):
+        trial = _retracted(problem, start, norm, move / 3**halving)
+        if trial is not None and distance(trial.strict) < (1 - 0.1 / 3**halving) * before:
+            return trial
+    return None
+
+
+def _retracted(
+    problem: Problem, start: Tensor, norm: RegionNorm, move: Tensor
+) -> Evaluation | None:
+    """Projecting, unlike cutting the move short, slides along a curved boundary."""
+    depth = min(1e-3, 1e-2 * float(move.abs().max()))
+    if not depth > 0:
+        return None
+    return problem.trial(problem.region.entered(start + norm.mended(start, move), depth))

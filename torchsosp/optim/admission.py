@@ -1,0 +1,28 @@
+"""Which constraints and sets an optimizer accepts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from torch.optim import Optimizer
+
+from torchsosp.autodiff.problem import Restriction, listed_restrictions
+from torchsosp.constraints.modules import Constraint
+
+Constraints = Iterable[Restriction] | Restriction
+
+EVERYTHING = frozenset({"equality", "inequality", "semidefinite", "set"})
+
+
+def admitted(
+    constraints: Constraints, optimizer: Optimizer, handles: frozenset[str]
+) -> list[Restriction]:
+    params = [p for group in optimizer.param_groups for p in group["params"]]
+    listed = listed_restrictions(constraints, params)
+    for one in listed:
+        if (one.kind if isinstance(one, Constraint) else "set") not in handles:
+            raise ValueError(
+                f"{type(optimizer).__name__} cannot handle {type(one).__name__} ({one.name!r}). "
+                "Use BarrierAL or ICPD, or on minibatches SCPD or StochasticBarrierAL."
+            )
+    return listed

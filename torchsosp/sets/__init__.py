@@ -1,0 +1,1 @@
+"""Convex sets that the parameters never leave, with their self-concordant barriers."""

@@ -1,0 +1,123 @@
+"""The second-order and semidefinite cones, whose Hessians have known eigenbases."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsosp.linalg.symmetric import rebuilt, symmetrized
+from torchsosp.sets.base import Barrier
+from torchsosp.sets.curvature import Curvature, Spectral
+
+Map = Callable[[Tensor], Tensor]
+
+
+class SecondOrderCone(Barrier):
+    """Along the last dimension, the first entry is at least the norm of the others."""
+
+    def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
+        super().__init__(parameter, name=name)
+        if parameter.dim() < 1 or parameter.shape[-1] < 2:
+            raise ValueError(f"{self!r} needs at least 2 entries along the last dimension.")
+        self._dims = (-1,)
+        self.complexity = 2.0 * parameter.numel() / parameter.shape[-1]
+
+    def value(self, x: Tensor) -> Tensor:
+        height = x[..., 0].clamp_min(0)
+        return -(height.square() - x[..., 1:].square().sum(-1)).log().sum()
+
+    def _inside(self, x: Tensor) -> Tensor:
+        values, _ = _frame(x)
+        return values[..., :1] > self._margin * values[..., 1:].abs()
+
+    def _gradient(self, x: Tensor) -> Tensor:
+        values, frame = _frame(x)
+        return -_combined(2 / values, frame)
+
+    def _curvature(self, x: Tensor) -> Curvature:
+        values, frame = _frame(x)
+
+        def function(f: Map) -> Map:
+            across = f(2 / values.prod(-1, keepdim=True))
+            along = f(2 / values.square()) - across
+            return lambda v: across * v + _combined(2 * along * _coordinates(v, frame), frame)
+
+        return Curvature(spectral=Spectral(function, self._dims))
+
+    def _project(self, x: Tensor) -> Tensor:
+        values, frame = _frame(x)
+        return _combined(values.clamp_min(0), frame)
+
+    def _enter(self, x: Tensor, depth: float) -> Tensor:
+        values, frame = _frame(x)
+        return torch.where(self._inside(x), x, _combined(_lifted(values, depth, self), frame))
+
+
+class PositiveSemidefinite(Barrier):
+    """The last two dimensions hold symmetric positive semidefinite matrices."""
+
+    def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
+        super().__init__(parameter, name=name)
+        if parameter.dim() < 2 or parameter.shape[-1] != parameter.shape[-2]:
+            raise ValueError(f"{self!r} needs square matrices in the last two dimensions.")
+        self._dims = (-2, -1)
+        self.complexity = parameter.numel() / parameter.shape[-1]
+
+    def value(self, x: Tensor) -> Tensor:
+        factor, failed = torch.linalg.cholesky_ex(symmetrized(x))
+        value: Tensor = -2 * factor.diagonal(dim1=-2, dim2=-1).log().sum()
+        return torch.where(failed.any(), torch.inf, value)
+
+    def _inside(self, x: Tensor) -> Tensor:
+        size = x.abs().amax((-2, -1), keepdim=True)
+        gap = self._margin * x.shape[-1] ** 0.5 * size
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        failed: Tensor = torch.linalg.cholesky_ex(symmetrized(x) - gap * identity).info
+        symmetric = (x - x.mT).abs().amax((-2, -1), keepdim=True) <= 4 * gap
+        return (failed == 0)[..., None, None] & symmetric
+
+    def _gradient(self, x: Tensor) -> Tensor:
+        return -torch.cholesky_inverse(torch.linalg.cholesky_ex(symmetrized(x)).L)
+
+    def _curvature(self, x: Tensor) -> Curvature:
+        values, vectors = torch.linalg.eigh(symmetrized(x))
+
+        def function(f: Map) -> Map:
+            scale = f(1 / (values[..., :, None] * values[..., None, :]))
+            return lambda v: symmetrized(
+                vectors @ (scale * (vectors.mT @ v @ vectors)) @ vectors.mT
+            )
+
+        return Curvature(spectral=Spectral(function, self._dims))
+
+    def _project(self, x: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(symmetrized(x))
+        return rebuilt(values.clamp_min(0), vectors)
+
+    def _enter(self, x: Tensor, depth: float) -> Tensor:
+        values, vectors = torch.linalg.eigh(symmetrized(x))
+        return torch.where(self._inside(x), x, rebuilt(_lifted(values, depth, self), vectors))
+
+
+def _lifted(values: Tensor, depth: float, cone: Barrier) -> Tensor:
+    depth = max(depth, 4 * cone._margin * values.shape[-1] ** 0.5)
+    return values.maximum(depth * values.amax(-1, keepdim=True).clamp_min(1))
+
+
+def _frame(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x = Σ values[i] frame[i], with values t ∓ ‖z‖ and frame (1, ∓z / ‖z‖) / 2."""
+    height, rest = x[..., :1], x[..., 1:]
+    length = torch.linalg.vector_norm(rest, dim=-1, keepdim=True)
+    unit = torch.where(length > 0, rest / length, rest.shape[-1] ** -0.5)
+    halves = [torch.cat([torch.ones_like(height), sign * unit], -1) / 2 for sign in (-1, 1)]
+    return torch.cat([height - length, height + length], -1), torch.stack(halves, -2)
+
+
+def _coordinates(v: Tensor, frame: Tensor) -> Tensor:
+    return (v.unsqueeze(-2) * frame).sum(-1)
+
+
+def _combined(values: Tensor, frame: Tensor) -> Tensor:
+    return (values.unsqueeze(-1) * frame).sum(-2)
