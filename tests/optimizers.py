@@ -11,6 +11,8 @@ BUILDERS = {
     "SCPD.paper": lambda *args, **kw: sosp.SCPD.paper(*args, subsolver_steps=3, **kw),
     "ICPD": sosp.ICPD,
     "ICPD.krylov": lambda *args, **kw: sosp.ICPD(*args, dense_limit=0, **kw),
+    "BarrierAL": lambda *args, **kw: sosp.BarrierAL(*args, dense_limit=0, **kw),
+    "BarrierAL.paper": sosp.BarrierAL.paper,
 }
 
 every_optimizer = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)

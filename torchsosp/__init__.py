@@ -2,9 +2,11 @@
 
 from torchsosp.certificate import Certificate
 from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
-from torchsosp.errors import NonFiniteError
+from torchsosp.errors import NoInteriorError, NonFiniteError
+from torchsosp.optim.adaptive_barrier import FOABM, SOABM
 from torchsosp.optim.barrier_al import BarrierAL
 from torchsosp.optim.icpd import ICPD
+from torchsosp.optim.ncpdipm import NCPDIPM
 from torchsosp.optim.newton_cg import NewtonCG, NewtonCGAL
 from torchsosp.optim.result import Result
 from torchsosp.optim.scpd import SCPD
@@ -22,18 +24,22 @@ __all__ = [
     "Box",
     "Certificate",
     "Equality",
+    "FOABM",
     "ICPD",
     "Inequality",
     "L1Ball",
     "LinearEquality",
+    "NCPDIPM",
     "NewtonCG",
     "NewtonCGAL",
+    "NoInteriorError",
     "NonFiniteError",
     "NonNegative",
     "Polytope",
     "PositiveSemidefinite",
     "Result",
     "SCPD",
+    "SOABM",
     "SecondOrderCone",
     "Semidefinite",
     "Simplex",

@@ -12,6 +12,10 @@ class NonFiniteError(FloatingPointError):
     """
 
 
+class NoInteriorError(ValueError):
+    """`NCPDIPM` found no point that meets its constraints strictly. Nothing has changed."""
+
+
 def require_positive(**values: float | None) -> None:
     _require(values, "positive", 0.0, math.inf)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -9,7 +10,10 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.recording import Outside
+from torchsosp.certificate import Certificate
 from torchsosp.certificate.linearization import Linearization
+from torchsosp.errors import NoInteriorError
 from torchsosp.lagrangian.scaling import length_scale
 from torchsosp.sets.geometry import RegionNorm
 
@@ -19,6 +23,52 @@ _MAX_STEPS, _MAX_HALVINGS, _MAX_JOLTS = 100, 12, 3
 def restored(problem: Problem, evaluation: Evaluation, tol: float) -> Evaluation:
     """A nearby point whose violation is at most `tol`, or else the least violated one found."""
     return _projected(problem, evaluation, lambda found: violation(problem, found) <= tol, 0.0)
+
+
+def interior_evaluation(problem: Problem) -> Evaluation:
+    """At the step's start. If that must be strictly feasible and is not, at a point that is."""
+    try:
+        return problem.evaluate()
+    except Outside:
+        closest = most_interior(problem)
+    inside = problem.trial(closest.point)
+    if inside is None:
+        names = ", ".join(map(repr, not_strict(problem, closest))) or "the constraints"
+        raise NoInteriorError(
+            f"No point was found where {names} hold strictly and the loss is finite. Loosen what "
+            "conflicts, start elsewhere, or use BarrierAL, which needs no interior."
+        )
+    return inside
+
+
+def without_interior(problem: Problem, tol: float) -> Certificate:
+    """The verdict where the loss may not be computed. It lists what no move could make strict."""
+    start, closest = problem.parameters.read(), most_interior(problem)
+    with problem.constraints_only():
+        violations = problem.layout.violations(problem.evaluate(start).values)
+    blamed = {name: violations[name] for name in not_strict(problem, closest)}
+    problem.parameters.write(start)
+    nan, worst = math.nan, max(violations.values())
+    return Certificate("infeasible", worst, nan, nan, nan, {}, None, 1.0, blamed or violations, tol)
+
+
+def most_interior(problem: Problem) -> Evaluation:
+    """The constraints alone, at a point where they hold strictly if one can be found."""
+    with problem.constraints_only():
+        found = problem.evaluate()
+        for depth in (1e-2, 1e-4, 1e-7):
+            reach = depth * length_scale(found.point)
+            found = _projected(problem, found, lambda at: not not_strict(problem, at), reach)
+    return found
+
+
+def not_strict(problem: Problem, evaluation: Evaluation) -> list[str]:
+    layout, values = problem.layout, evaluation.values
+    rounding = 100 * problem.parameters.epsilon * layout.pooled(values.abs())
+    failing = (
+        layout.bounded & (evaluation.weight > 0) & (layout.frame(values).diagonalized >= -rounding)
+    )
+    return [name for name, entries in layout.named(failing).items() if bool(entries.any())]
 
 
 def violation(problem: Problem, evaluation: Evaluation) -> float:

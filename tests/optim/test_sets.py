@@ -26,7 +26,6 @@ WITH_SETS = {
     "ICPD.krylov": lambda *args: sosp.ICPD(*args, dense_limit=0),
     "BarrierAL": sosp.BarrierAL,
     "BarrierAL.cg": lambda *args: sosp.BarrierAL(*args, dense_limit=0),
-    "BarrierAL.paper": sosp.BarrierAL.paper,
 }
 with_sets = pytest.mark.parametrize("build", WITH_SETS.values(), ids=WITH_SETS)
 
@@ -91,7 +90,7 @@ def test_newton_cg_methods_reach_known_answers(problem, optimizer_class, form):
         [problem.x], problem.constraints, **({"dense_limit": 0} if form == "cg" else {})
     )
     assert optimizer.solve(problem.loss).status == "converged"
-    problem.check(optimizer, 1e-4)
+    problem.check(optimizer, 1e-3 if form == "paper" else 1e-5)
 
 
 def test_a_start_inside_is_untouched_and_one_outside_moves_with_one_warning():
@@ -111,3 +110,12 @@ def test_what_a_class_cannot_handle_is_refused_naming_one_that_can():
         sosp.NewtonCGAL.paper([x], [sosp.Ball(x, 2)])
     with pytest.raises(ValueError, match="not among the parameters"):
         sosp.BarrierAL([x], [sosp.Ball(x.data, 2)])
+
+
+@pytest.mark.parametrize("name", ["orthant", "ball", "simplex"])
+@pytest.mark.parametrize("optimizer_class", [sosp.BarrierAL, sosp.ICPD])
+def test_the_published_forms_handle_sets(optimizer_class, name):
+    (make, answer), x = PROJECTIONS[name], variable([0.2, 0.3, 0.5])
+    optimizer = optimizer_class.paper([x], [make(x)], tol=1e-2)
+    assert optimizer.solve(lambda: (x - TARGET).square().sum()).status == "converged"
+    torch.testing.assert_close(x.detach(), double(answer), atol=0.1, rtol=0)

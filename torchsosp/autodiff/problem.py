@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -15,9 +15,9 @@ from torchsosp._state import Stateful
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.evaluation import Counts, Evaluation, GraphEvaluation
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.autodiff.recording import Recording
+from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import Constraint, listening, needs_no_arguments
+from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
 from torchsosp.errors import NonFiniteError
 from torchsosp.sets.base import ParameterSet
 from torchsosp.sets.region import Region
@@ -46,17 +46,22 @@ def listed_restrictions(
 
 
 class Problem(Stateful):
-    """Evaluates the closure that `using` has set, and draws the optimizer's random numbers."""
+    """Evaluates the closure that `using` has set, and draws the optimizer's random numbers.
+
+    If `strictly_feasible`, the loss is only computed where all constraints hold strictly.
+    """
 
     def __init__(
         self,
         parameters: FlatParameters,
         restrictions: Sequence[Restriction],
         seed: int,
+        strictly_feasible: bool = False,
     ) -> None:
         constraints = [one for one in restrictions if isinstance(one, Constraint)]
         sets = [one for one in restrictions if isinstance(one, ParameterSet)]
-        self._restrictions = restrictions
+        self._restrictions, self._strictly_feasible = restrictions, strictly_feasible
+        self._without_loss = False
         self._region = Region(parameters.params, sets, parameters.zeros(0))
         self.layout = Layout(constraints, parameters.device)
         self.seed = seed
@@ -80,6 +85,20 @@ class Problem(Stateful):
     def region(self) -> Region:
         return self._region
 
+    @property
+    def strictly_feasible(self) -> bool:
+        return self._strictly_feasible
+
+    @contextmanager
+    def constraints_only(self) -> Iterator[None]:
+        """Evaluations stop the closure once it has called the constraints, and have a loss of 0."""
+        remembers, self._remembers, self._latest = self._remembers, False, None
+        self._without_loss = True
+        try:
+            yield
+        finally:
+            self._without_loss, self._remembers = False, remembers
+
     def enter(self, point: Tensor) -> Tensor:
         """`point` if it is strictly inside the sets. Otherwise move the parameters just inside."""
         outside = self._region.outside(point)
@@ -92,7 +111,7 @@ class Problem(Stateful):
 
     def over(self, parameters: FlatParameters) -> Problem:
         """The same constraints, counts and random stream for other parameters."""
-        other = Problem(parameters, self._restrictions, self.seed)
+        other = Problem(parameters, self._restrictions, self.seed, self._strictly_feasible)
         other.load_state_dict(self.state_dict(), lambda tensor: tensor)
         return other
 
@@ -151,7 +170,7 @@ class Problem(Stateful):
             return None
         try:
             return self.evaluate(point)
-        except (NonFiniteError, torch.linalg.LinAlgError):
+        except (NonFiniteError, Outside, torch.linalg.LinAlgError):
             return None
 
     def random(self, size: int) -> Tensor:
@@ -177,9 +196,17 @@ class Problem(Stateful):
         assert closure is not None, "only inside `using`"
         self._parameters.write(point)
         self.counts.closure_calls += 1
-        recording = Recording(self.layout, self._parameters)
+        guarded = self._strictly_feasible and not self._without_loss
+        if guarded:
+            with listening(Recording(self.layout, self._parameters, guarded).hear):
+                for position in self._automatic:
+                    self.layout.constraints[position]()
+        recording = Recording(self.layout, self._parameters, guarded)
         with torch.enable_grad(), listening(recording.hear):
-            closure_loss = _checked_loss(closure())
+            if self._without_loss:
+                closure_loss = self._until_constraints(closure, recording)
+            else:
+                closure_loss = _checked_loss(closure())
             for position in self._automatic:
                 if position not in recording.readings:
                     self.layout.constraints[position]()
@@ -197,6 +224,19 @@ class Problem(Stateful):
                 "the parameters without detach(); pass a hard measurement as strict=."
             )
         return GraphEvaluation(self._parameters, point, loss, closure_loss, readings, self.counts)
+
+    def _until_constraints(self, closure: Closure, recording: Recording) -> Tensor:
+        awaited = set(range(len(self.layout.constraints))) - set(self._automatic)
+
+        def hear(constraint: Constraint, call: Call) -> None:
+            recording.hear(constraint, call)
+            if awaited <= set(recording.readings):
+                raise Outside
+
+        if awaited:
+            with suppress(Outside), listening(hear):
+                closure()
+        return 0 * self._parameters.params[0].sum()
 
     def _finite(self, evaluation: Evaluation) -> Evaluation:
         total = evaluation.loss + evaluation.values.sum()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint
-from torchsosp.linalg.symmetric import symmetrized
+from torchsosp.linalg.symmetric import is_definite, symmetrized
 
 
 class Readings(NamedTuple):
@@ -21,8 +21,15 @@ class Readings(NamedTuple):
     weight: Tensor
 
 
+class Outside(Exception):
+    """Stops a closure before it computes the loss at a point that is not strictly feasible."""
+
+
 class Recording:
-    def __init__(self, layout: Layout, parameters: FlatParameters) -> None:
+    """If `guarded`, a constraint that does not hold strictly raises `Outside`."""
+
+    def __init__(self, layout: Layout, parameters: FlatParameters, guarded: bool = False) -> None:
+        self._guarded = guarded
         self._layout, self._parameters = layout, parameters
         self._positions = {id(c): i for i, c in enumerate(layout.constraints)}
         self._shapes: dict[int, tuple[int, ...]] = {}
@@ -51,6 +58,17 @@ class Recording:
         if not call.value.requires_grad and call.weight is None:
             self.without_graph.append(name)
         self._shapes[position], self.readings[position] = self._read(constraint, call)
+        if self._guarded and not self._holds_strictly(position):
+            raise Outside(name)
+
+    def _holds_strictly(self, position: int) -> bool:
+        values, _, weight = self.readings[position]
+        values, shape = values.detach(), self._shapes[position]
+        if self._layout.constraints[position].kind != "semidefinite":
+            return bool(((values < 0) | (weight == 0)).all())
+        slack = -values.reshape(shape)
+        definite = is_definite(slack, 4 * self._parameters.epsilon)
+        return bool((definite | (weight.reshape(shape)[..., 0, 0] == 0)).all())
 
     def joined(self) -> Readings:
         """All the calls, in the layout's order."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.constraints.layout import Layout
 
 
@@ -18,14 +20,20 @@ class Terms(NamedTuple):
     value: float
     multipliers: Tensor
     stiffness: Callable[[Tensor], Tensor]  # acts on the last dimension
+    duals: Tensor | None = None  # stand in for the multipliers in the Lagrangian's Hessian
 
 
-class Merit(Protocol):
+class Merit(ABC):
+    @abstractmethod
     def terms(self, values: Tensor) -> Terms: ...
+
+    def room(self, evaluation: Evaluation, move: Tensor) -> float:
+        """The share of `move`, up to 1, that to first order stays where this is finite."""
+        return 1.0
 
 
 @dataclass(frozen=True)
-class AugmentedLagrangian:
+class AugmentedLagrangian(Merit):
     """λᵀr + ½ rᵀ diag(penalty) r − barrier_weight Σ log s, where r = c + s.
 
     The slack s is 0 for an equality. For an inequality it is minimized out in closed form, so no

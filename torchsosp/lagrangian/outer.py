@@ -1,6 +1,8 @@
-"""The outer loop of the method of multipliers, with nothing for the user to choose."""
+"""Outer loops, which set the merit function that the steps then lower."""
 
 from __future__ import annotations
+
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -9,43 +11,96 @@ from torchsosp._state import Stateful
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.lagrangian import scaling
-from torchsosp.lagrangian.merit import AugmentedLagrangian, Terms
+from torchsosp.lagrangian.merit import AugmentedLagrangian, Merit, Terms
 
 _FIRST_PENALTY = 10.0  # in units of the loss's curvature
 _GROWTH = 10.0
 _WANTED_CONTRACTION = 0.25
 _LARGEST_PENALTY = 1e30
 _FUTILE_RAISES = 6
+_SOLVED = 0.05  # of what an update of the multipliers would gain
 
 
-class MultiplierLoop(Stateful):
-    """Multipliers λ and penalties ρ, updated when a subproblem is solved well enough.
+class OuterLoop(Stateful, ABC):
+    """The defaults suit a method whose iterates are all feasible."""
+
+    def __init__(self) -> None:
+        self.curvature = 0.0  # a typical one of the loss
+        self.exhausted = False  # the violation is stationary, and the loss no longer counts
+
+    @abstractmethod
+    def merit(self, problem: Problem, evaluation: Evaluation, barrier_weight: float) -> Merit: ...
+
+    @property
+    def still_trying(self) -> bool:
+        """Whether an update may yet move a point at which no step helps."""
+        return False
+
+    def complexity(self, problem: Problem) -> float:
+        """The parameter ν of the barrier that it puts on the constraints."""
+        return problem.layout.complexity
+
+    def prepare(self, problem: Problem, evaluation: Evaluation) -> None:
+        """Called at the start of each step."""
+
+    def adopt(self, multipliers: Tensor) -> None:
+        """Go on from multipliers that were found by other means."""
+
+    def update(
+        self, problem: Problem, evaluation: Evaluation, terms: Terms, promise: float, tol: float
+    ) -> bool:
+        """Change the merit function if `promise`, the decrease left in it, is small enough."""
+        return False
+
+    def admits(self, problem: Problem, trial: Evaluation) -> bool:
+        return True
+
+    def follow(self, merit: Merit, start: Evaluation, end: Evaluation, move: Tensor) -> None:
+        """Called after each step, with the `move` that was intended."""
+
+    def distance(self, problem: Problem, evaluation: Evaluation) -> float:
+        """Roughly how far the parameters are from meeting the constraints."""
+        return 0.0
+
+    def figures(self) -> dict[str, float]:
+        return {}
+
+
+class MultiplierLoop(OuterLoop):
+    """The method of multipliers. If `smooth`, the inequalities' slacks get a barrier.
 
     Entry i has the penalty `penalty * curvature / units[i]²`, so the iterates do not depend on the
     units of the loss or of any constraint.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, smooth: bool) -> None:
+        super().__init__()
+        self._smooth = smooth
         empty = problem.parameters.zeros(0)
         self.anchor = empty  # λ
         self.units = empty
         self.offset = empty  # strict minus smooth values, held between updates
         self.penalty = _FIRST_PENALTY
-        self.curvature = 0.0
         self.residual = float("inf")  # at the last update, as a distance
         self.funnel = 0.0  # the distance from feasibility that steps may not exceed
         self.futile_raises = 0
-        self.exhausted = False  # the violation is stationary, and the loss no longer counts
+
+    def merit(self, problem: Problem, evaluation: Evaluation, barrier_weight: float) -> Merit:
+        weight = barrier_weight * self._smooth
+        return AugmentedLagrangian(
+            problem.layout, self.anchor, self._penalties(), weight, self.offset
+        )
 
     @property
     def still_trying(self) -> bool:
         return self.futile_raises > 0 and self.penalty < _LARGEST_PENALTY
 
+    def complexity(self, problem: Problem) -> float:
+        return self._smooth * problem.layout.complexity
+
     def prepare(self, problem: Problem, evaluation: Evaluation) -> None:
-        """Measure the units at the first step, and those of constraints that appear later."""
+        """Measure the units of constraints that are seen for the first time."""
         layout, known = problem.layout, len(self.units)
-        if not self.curvature:
-            self.curvature = scaling.loss_curvature(problem, evaluation)
         if known < layout.size:
             units = scaling.constraint_units(problem, evaluation)
             self.units = torch.cat([self.units, torch.where(units > 0, units, 1)[known:]])
@@ -53,51 +108,55 @@ class MultiplierLoop(Stateful):
             self.offset = evaluation.strict - evaluation.values
             self._set_funnel(problem, evaluation)
 
-    def merit(self, problem: Problem, barrier_weight: float) -> AugmentedLagrangian:
-        layout, penalties = problem.layout, self._penalties()
-        return AugmentedLagrangian(layout, self.anchor, penalties, barrier_weight, self.offset)
+    def adopt(self, multipliers: Tensor) -> None:
+        self.anchor = multipliers
 
-    def gain(self, terms: Terms) -> float:
-        """What updating the multipliers would add to the merit function.
-
-        A subproblem is solved well enough when far less than this is left to gain in it.
-        """
-        return float(((terms.multipliers - self.anchor).square() / self._penalties()).sum())
-
-    def update(self, problem: Problem, evaluation: Evaluation, terms: Terms, tol: float) -> None:
+    def update(
+        self, problem: Problem, evaluation: Evaluation, terms: Terms, promise: float, tol: float
+    ) -> bool:
         """λ ← λ + ρ r, and a larger ρ unless the residual r has contracted."""
         estimate = torch.where(evaluation.weight > 0, terms.multipliers, self.anchor)
         residuals = (estimate - self.anchor) / self._penalties()
+        if not len(residuals) or promise > _SOLVED * float(residuals @ (estimate - self.anchor)):
+            return False
         residual = float((residuals / self.units).abs().max())
         matters = float(residuals.abs().max()) > tol / 10
         if matters and residual > _WANTED_CONTRACTION * self.residual:
-            self.raise_penalty()
+            self._raise_penalty()
         futile = matters and residual > 0.9 * self.residual
         self.futile_raises = self.futile_raises + 1 if futile else 0
         self.residual = residual
-        self.exhausted = self.futile_raises >= _FUTILE_RAISES and self._cancel(evaluation, estimate)
+        self.exhausted = self.futile_raises >= _FUTILE_RAISES and self._dwarf_loss(
+            evaluation, estimate
+        )
         if not self.exhausted:
             self.anchor = estimate
         self.offset = evaluation.strict - evaluation.values
         self._remeasure(problem, evaluation)
         self._set_funnel(problem, evaluation)
+        return True
 
-    def raise_penalty(self) -> None:
-        self.penalty = min(self.penalty * _GROWTH, _LARGEST_PENALTY)
-
-    def strays(self, problem: Problem, evaluation: Evaluation) -> bool:
-        """Whether the loss pulls far from feasibility: the penalty may be too weak to bound it."""
-        return self.distance(problem, evaluation) > self.funnel
+    def admits(self, problem: Problem, trial: Evaluation) -> bool:
+        """If the loss pulls far from feasibility, the penalty may be too weak to bound it."""
+        if self.distance(problem, trial) <= self.funnel:
+            return True
+        self._raise_penalty()
+        return False
 
     def distance(self, problem: Problem, evaluation: Evaluation) -> float:
         if not len(self.units):
             return 0.0
         return float((problem.layout.excess(evaluation.values) / self.units).abs().max())
 
-    def _cancel(self, evaluation: Evaluation, multipliers: Tensor) -> bool:
-        """Whether the constraints pull against each other, or have lost their gradients."""
-        net, gross = evaluation.vjp(multipliers).norm(), (multipliers * self.units).norm()
-        return bool(net <= 1e-3 * gross) and self.penalty >= 1e8
+    def figures(self) -> dict[str, float]:
+        return {"penalty": self.penalty}
+
+    def _dwarf_loss(self, evaluation: Evaluation, multipliers: Tensor) -> bool:
+        slope = float(evaluation.gradient(0 * multipliers).norm())
+        return self.penalty >= 1e8 and float((multipliers * self.units).norm()) > 1e6 * slope
+
+    def _raise_penalty(self) -> None:
+        self.penalty = min(self.penalty * _GROWTH, _LARGEST_PENALTY)
 
     def _penalties(self) -> Tensor:
         return self.penalty * self.curvature / self.units.square()

@@ -15,12 +15,14 @@ def length_scale(point: Tensor) -> float:
     return max(1.0, float(point.abs().max()))
 
 
-def loss_curvature(problem: Problem, evaluation: Evaluation) -> float:
+def loss_curvature(problem: Problem, evaluation: Evaluation, use_hessian: bool) -> float:
     """A typical second derivative of the loss, or what would turn its slope within the scale."""
     no_multipliers = torch.zeros_like(evaluation.values)
     slope = float(evaluation.gradient(no_multipliers).norm())
-    probe = problem.random(len(evaluation.point))
-    curvature = float(evaluation.hessian(no_multipliers)(probe).norm() / probe.norm())
+    curvature = 0.0
+    if use_hessian:
+        probe = problem.random(len(evaluation.point))
+        curvature = float(evaluation.hessian(no_multipliers)(probe).norm() / probe.norm())
     return max(slope / length_scale(evaluation.point), curvature) or 1.0
 
 

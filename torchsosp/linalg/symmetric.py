@@ -1,5 +1,6 @@
 """Batches of symmetric matrices, in the last two dimensions."""
 
+import torch
 from torch import Tensor
 
 
@@ -10,3 +11,11 @@ def symmetrized(matrix: Tensor) -> Tensor:
 def rebuilt(values: Tensor, vectors: Tensor) -> Tensor:
     """The matrices with these eigenvalues and eigenvectors."""
     return symmetrized(vectors * values.unsqueeze(-2) @ vectors.mT)
+
+
+def is_definite(matrix: Tensor, margin: float) -> Tensor:
+    """Which matrices stay positive definite under relative errors of `margin` in their entries."""
+    gap = margin * matrix.shape[-1] ** 0.5 * matrix.abs().amax((-2, -1), keepdim=True)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    failed: Tensor = torch.linalg.cholesky_ex(symmetrized(matrix) - gap * identity).info
+    return failed == 0

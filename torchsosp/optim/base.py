@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,8 +17,10 @@ from torch.optim.optimizer import ParamsT
 from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.recording import Outside
 from torchsosp.certificate import Certificate, judge
-from torchsosp.errors import require_non_negative, require_positive
+from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
+from torchsosp.feasibility import without_interior
 from torchsosp.optim import checkpoint
 from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
 from torchsosp.optim.method import Iteration, Method, MethodFactory, Settings, Signal
@@ -38,7 +41,9 @@ class ConstrainedOptimizer(Optimizer):
     """
 
     _stochastic: ClassVar[bool] = False
+    _strictly_feasible: ClassVar[bool] = False
     _handles: ClassVar[frozenset[str]] = EVERYTHING
+    _method: Method
 
     def __init__(
         self,
@@ -59,7 +64,7 @@ class ConstrainedOptimizer(Optimizer):
         self._tol, self._steps = tol, 0
         self._stats: dict[str, float] = {}
         self._signal: Signal | None = None
-        self._problem = Problem(self._flat_parameters(), listed, int(seed))
+        self._problem = Problem(self._flat_parameters(), listed, int(seed), self._strictly_feasible)
         self._use(factory)
         self._solving_factory = solving_factory
         if self._problem.region:
@@ -122,7 +127,10 @@ class ConstrainedOptimizer(Optimizer):
         self._follow_parameters()
 
         def step() -> tuple[Signal | None, dict[str, float]]:
-            self.step(closure)
+            try:
+                self.step(closure)
+            except NoInteriorError:
+                return "infeasible", self._stats
             return self._signal, self._stats
 
         with self._solving_method(), self._problem.remembering():
@@ -173,10 +181,14 @@ class ConstrainedOptimizer(Optimizer):
     def _inspect(self, closure: Any) -> tuple[float, Certificate]:
         with self._transaction(closure):
             problem, method = self._problem, self._method
-            evaluation = problem.evaluate()
+            tol = self._settings().tol
+            try:
+                evaluation = problem.evaluate()
+            except Outside:
+                return math.nan, without_interior(problem, tol)
             problem.warn_of_unseen()
             guess = problem.layout.pad(method.multipliers)
-            certificate = judge(problem, evaluation, self._settings().tol, guess)
+            certificate = judge(problem, evaluation, tol, guess, method.second_order)
             if certificate.passed:
                 method.adopt(problem.layout.flat(certificate.multipliers, guess))
         return float(evaluation.closure_loss), certificate
@@ -219,8 +231,7 @@ class ConstrainedOptimizer(Optimizer):
             state.clear()
 
     def _use(self, factory: MethodFactory) -> None:
-        self._factory = factory
-        self._method: Method = factory(self._problem)
+        self._factory, self._method = factory, factory(self._problem)
 
     def _flat_parameters(self) -> FlatParameters:
         params = [p for group in self.param_groups for p in group["params"]]

@@ -42,7 +42,13 @@ class Settings:
         """The point that the fraction lr of the way leads to."""
         if min(self.rates) == self.lr == 1:
             return end
-        return problem.region.advanced(start, self.factor(problem) * (end - start))
+        move = self.factor(problem) * (end - start)
+        point = problem.region.advanced(start, move)
+        # Between two feasible points, a constraint that is not convex may still fail.
+        while problem.strictly_feasible and bool(move.any()) and problem.trial(point) is None:
+            move = move / 2
+            point = problem.region.advanced(start, move)
+        return point
 
 
 class Iteration(NamedTuple):
@@ -59,6 +65,11 @@ class Method(Stateful, ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.multipliers = problem.parameters.zeros(0)
+
+    @property
+    def second_order(self) -> bool:
+        """Whether `solve` should ask the certificate about curvature."""
+        return True
 
     @abstractmethod
     def iterate(self, problem: Problem, settings: Settings) -> Iteration: ...

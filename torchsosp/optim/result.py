@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,8 +32,8 @@ class Result:
             "converged": "The certificate passed.",
             "max_steps": f"{violated}Call solve again to go on, or raise max_steps or tol.",
             "infeasible": (
-                f"No point near this one meets {names}, however large the penalty. Loosen or "
-                "remove what conflicts, or start elsewhere."
+                f"No point was found that meets {names}{' strictly' * math.isnan(self.loss)}. "
+                "Loosen or remove what conflicts, or start elsewhere."
             ),
             "unbounded": (
                 "The loss falls without limit while the constraints hold. Check its sign, or add "

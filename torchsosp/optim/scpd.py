@@ -13,6 +13,7 @@ from torchsosp.constraints.modules import Constraint
 from torchsosp.norms.diagonal import DiagonalNorm
 from torchsosp.norms.kronecker import KroneckerNorm
 from torchsosp.optim.base import ConstrainedOptimizer
+from torchsosp.optim.fullbatch.defaults import cubic_method
 from torchsosp.optim.method import MethodFactory
 from torchsosp.optim.minibatch.lazy_cubic import LazyCubic
 from torchsosp.optim.minibatch.method import MinibatchMethod
@@ -60,7 +61,14 @@ class SCPD(ConstrainedOptimizer):
             raise ValueError(f"norm must be 'kronecker' or 'diagonal', got {norm!r}.")
         factory = partial(_default_method, norm=norm)
         super().__init__(
-            params, constraints, factory, lr=lr, tol=tol, seed=seed, weight_decay=weight_decay
+            params,
+            constraints,
+            factory,
+            lr=lr,
+            tol=tol,
+            seed=seed,
+            solving_factory=cubic_method(),
+            weight_decay=weight_decay,
         )
 
     @staticmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from tqdm.auto import tqdm
@@ -26,7 +27,9 @@ def run_to_end(
         while steps < max_steps and status == "max_steps":
             signal, stats = step()
             steps, verdict = steps + 1, None
-            bar.set_postfix(loss=stats["loss"], violation=stats["violation"], refresh=False)
+            bar.set_postfix(
+                {key: stats[key] for key in ("loss", "violation") if stats}, refresh=False
+            )
             bar.update()
             if signal is not None and signal != "stationary":
                 status = signal
@@ -39,5 +42,7 @@ def run_to_end(
                 next_look = steps + refusals
     loss, certificate = verdict or inspect()
     status = "converged" if certificate.passed else status
-    at_fault = tuple(name for name, value in certificate.violations.items() if value > tol)
+    # Without a loss there was no interior, and the certificate lists only what is to blame.
+    limit = -1 if math.isnan(loss) else tol
+    at_fault = tuple(name for name, value in certificate.violations.items() if value > limit)
     return Result(status, steps, loss, certificate, at_fault)

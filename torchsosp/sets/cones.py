@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsosp.linalg.symmetric import rebuilt, symmetrized
+from torchsosp.linalg.symmetric import is_definite, rebuilt, symmetrized
 from torchsosp.sets.base import Barrier
 from torchsosp.sets.curvature import Curvature, Spectral
 
@@ -71,12 +71,8 @@ class PositiveSemidefinite(Barrier):
         return torch.where(failed.any(), torch.inf, value)
 
     def _inside(self, x: Tensor) -> Tensor:
-        size = x.abs().amax((-2, -1), keepdim=True)
-        gap = self._margin * x.shape[-1] ** 0.5 * size
-        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        failed: Tensor = torch.linalg.cholesky_ex(symmetrized(x) - gap * identity).info
-        symmetric = (x - x.mT).abs().amax((-2, -1), keepdim=True) <= 4 * gap
-        return (failed == 0)[..., None, None] & symmetric
+        skew, size = ((m.abs().amax((-2, -1))) for m in (x - x.mT, x))
+        return (is_definite(x, self._margin) & (skew <= 16 * self._margin * size))[..., None, None]
 
     def _gradient(self, x: Tensor) -> Tensor:
         return -torch.cholesky_inverse(torch.linalg.cholesky_ex(symmetrized(x)).L)

@@ -30,8 +30,8 @@ class CubicSearch(Search):
         return Plan(promise, cubic.min_curvature, lambda: self._carry_out(model, cubic))
 
     @property
-    def is_exact(self) -> bool:
-        return self._dense
+    def needs_probes(self) -> bool:
+        return not self._dense
 
     def figures(self) -> dict[str, float]:
         return {"cubic_weight": self.cubic_weight}

@@ -1,36 +1,57 @@
-"""The default methods for a fixed closure, and when they use dense algebra."""
+"""The default methods for a fixed closure, each as a choice of parts."""
 
 from __future__ import annotations
 
 from functools import partial
 
 from torchsosp.autodiff.problem import Problem
+from torchsosp.lagrangian.interior import InteriorLoop
+from torchsosp.lagrangian.outer import MultiplierLoop
 from torchsosp.optim.fullbatch.cubic import CubicSearch
-from torchsosp.optim.fullbatch.method import MultiplierMethod
+from torchsosp.optim.fullbatch.gradient import GradientSearch
+from torchsosp.optim.fullbatch.method import DescentMethod
 from torchsosp.optim.fullbatch.newton_cg import NewtonCGSearch
-from torchsosp.optim.fullbatch.search import Search
-from torchsosp.optim.method import MethodFactory
+from torchsosp.optim.method import Method, MethodFactory
 
 DENSE_LIMIT = 200
 _LARGEST_DENSE = 8192
 
 
-def cubic_method(dense_limit: int = DENSE_LIMIT) -> MethodFactory:
-    return partial(MultiplierMethod, search=partial(_cubic, _checked(dense_limit)), smooth=False)
+def cubic_method(dense_limit: int = DENSE_LIMIT, center: bool = False) -> MethodFactory:
+    return partial(_cubic, _checked(dense_limit), center)
 
 
 def newton_cg_method(smooth: bool, dense_limit: int = DENSE_LIMIT) -> MethodFactory:
-    search = partial(_newton_cg, _checked(dense_limit))
-    return partial(MultiplierMethod, search=search, smooth=smooth)
+    return partial(_newton_cg, _checked(dense_limit), smooth)
 
 
-def _cubic(dense_limit: int, problem: Problem) -> Search:
-    return CubicSearch(dense=problem.parameters.size <= dense_limit)
+def interior_method(primal: bool, dense_limit: int) -> MethodFactory:
+    return partial(_interior, _checked(dense_limit), primal)
 
 
-def _newton_cg(dense_limit: int, problem: Problem) -> Search:
+def gradient_method(center: bool) -> MethodFactory:
+    return partial(_gradient, center)
+
+
+def _cubic(dense_limit: int, center: bool, problem: Problem) -> Method:
+    search = CubicSearch(dense=problem.parameters.size <= dense_limit)
+    return DescentMethod(problem, MultiplierLoop(problem, smooth=False), search, center)
+
+
+def _newton_cg(dense_limit: int, smooth: bool, problem: Problem) -> Method:
     # With every eigenvalue at hand, the cubic model gives the best damping outright.
-    return CubicSearch(dense=True) if problem.parameters.size <= dense_limit else NewtonCGSearch()
+    dense = problem.parameters.size <= dense_limit
+    search = CubicSearch(dense=True) if dense else NewtonCGSearch()
+    return DescentMethod(problem, MultiplierLoop(problem, smooth), search)
+
+
+def _interior(dense_limit: int, primal: bool, problem: Problem) -> Method:
+    search = CubicSearch(dense=problem.parameters.size <= dense_limit)
+    return DescentMethod(problem, InteriorLoop(primal), search)
+
+
+def _gradient(center: bool, problem: Problem) -> Method:
+    return DescentMethod(problem, MultiplierLoop(problem, smooth=False), GradientSearch(), center)
 
 
 def _checked(dense_limit: int) -> int:

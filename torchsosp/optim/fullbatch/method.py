@@ -1,72 +1,65 @@
-"""The method of multipliers, with one second-order step on its subproblem per iteration."""
+"""One descent step on a merit function per iteration, and the outer updates that are due."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 
 from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.feasibility import interior_evaluation
+from torchsosp.lagrangian import scaling
 from torchsosp.lagrangian.barrier import BarrierLoop
-from torchsosp.lagrangian.outer import MultiplierLoop
+from torchsosp.lagrangian.outer import OuterLoop
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
 from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 from torchsosp.optim.method import Iteration, Method, Settings, Signal
 
-_SOLVED = 0.05  # of what an update of the multipliers would gain
 _IDLE_STEPS = 12
 
 
-class MultiplierMethod(Method):
-    """With `smooth`, inequalities get a barrier on their slack, as the sets have."""
+class DescentMethod(Method):
+    """`loop` sets the constraints' part of the merit function, and `search` finds the steps."""
 
-    def __init__(self, problem: Problem, search: Callable[[Problem], Search], smooth: bool) -> None:
+    def __init__(
+        self, problem: Problem, loop: OuterLoop, search: Search, center: bool = False
+    ) -> None:
         super().__init__(problem)
-        self._smooth = smooth
-        self.loop = MultiplierLoop(problem)
-        self.barrier = BarrierLoop()
-        self.search = search(problem)
+        self.loop, self.barrier, self.search = loop, BarrierLoop(), search
+        self.uncentred = center
         self.escape: Tensor | None = None
         self.idle_steps = 0  # in a row, with no decrease above rounding
-        self.first_loss: float | None = None
+        self.first_loss = 0.0
+
+    @property
+    def second_order(self) -> bool:
+        return self.search.uses_hessian
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
-        evaluation = problem.evaluate()
-        self._prepare(problem, evaluation)
-        model = self._model(problem, evaluation, settings)
-        plan = self._plan(model, settings.tol)
-        if settings.lr and self._update(model, plan, settings.tol):
-            model = self._model(problem, evaluation, settings, earlier=model)
-            # A step that the update has left nothing to do for must not hide a saddle.
-            plan = (
-                self._plan(model, settings.tol)
-                if self.idle_steps
-                else self.search.plan(model, None)
-            )
-        trial = plan.carry_out() if settings.lr else None
-        idle = trial is None or trial.decrease <= model.noise
-        if trial is not None and self.loop.strays(problem, trial.evaluation):
-            self.loop.raise_penalty()
-            trial = None
-        self.idle_steps, self.escape = self.idle_steps + 1 if idle else 0, None
+        evaluation = here = interior_evaluation(problem)
+        if self.uncentred:
+            here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
+        self._prepare(problem, here)
+        model, plan, trial = self._model(problem, here, settings), None, None
+        if settings.lr:
+            plan = self._plan(model, settings.tol)
+            if self._update(model, plan, settings.tol):
+                model = self._model(problem, here, settings, earlier=model)
+                plan = self._plan(model, settings.tol, updated=True)
+            trial = self._accepted(model, plan.carry_out())
         self.multipliers = (trial or model).terms.multipliers
-        start = evaluation.point
-        self.barrier.follow(problem, start, 0 * start if trial is None else trial.intended)
-        if trial is not None:
-            self.barrier.keep_up(trial.decrease)
-        figures = {
-            "penalty": self.loop.penalty,
-            "barrier_weight": self.barrier.weight,
-            "min_curvature": plan.min_curvature,
-            **self.search.figures(),
-        }
-        point = settings.scaled_move(problem, start, (trial or model).evaluation.point)
+        figures = {**self.loop.figures(), **self.search.figures()}
+        if self.barrier.weight:
+            figures["barrier_weight"] = self.barrier.weight
+        if plan is not None and not math.isnan(plan.min_curvature):
+            figures["min_curvature"] = plan.min_curvature
+        point = settings.scaled_move(problem, here.point, (trial or model).evaluation.point)
         return Iteration(point, evaluation, figures, self._signal(model, trial, settings.tol))
 
     def adopt(self, multipliers: Tensor) -> None:
         super().adopt(multipliers)
-        self.loop.anchor = self.multipliers
+        self.loop.adopt(self.multipliers)
 
     def persist(self, escape: Tensor | None) -> bool:
         self.escape = escape
@@ -75,11 +68,12 @@ class MultiplierMethod(Method):
         return self.idle_steps < _IDLE_STEPS
 
     def _prepare(self, problem: Problem, evaluation: Evaluation) -> None:
-        self.loop.prepare(problem, evaluation)
-        complexity = problem.region.complexity + self._smooth * problem.layout.complexity
-        self.barrier.prepare(problem, evaluation, self.loop.curvature, complexity)
-        if self.first_loss is None:
+        if not self.loop.curvature:
+            self.loop.curvature = scaling.loss_curvature(problem, evaluation, self.second_order)
             self.first_loss = float(evaluation.loss)
+        self.loop.prepare(problem, evaluation)
+        complexity = problem.region.complexity + self.loop.complexity(problem)
+        self.barrier.prepare(problem, evaluation, self.loop.curvature, complexity)
 
     def _model(
         self,
@@ -88,17 +82,19 @@ class MultiplierMethod(Method):
         settings: Settings,
         earlier: LocalModel | None = None,
     ) -> LocalModel:
-        merit = self.loop.merit(problem, self._smooth * self.barrier.weight)
-        barrier = self.barrier.term(problem, evaluation.point, self.loop.curvature)
+        merit = self.loop.merit(problem, evaluation, self.barrier.weight)
+        curvature = self.search.curvature(self.loop.curvature)
+        barrier = self.barrier.term(problem, evaluation.point, curvature)
         return LocalModel(problem, evaluation, merit, settings.movable(problem), barrier, earlier)
 
-    def _plan(self, model: LocalModel, tol: float) -> Plan:
+    def _plan(self, model: LocalModel, tol: float, updated: bool = False) -> Plan:
         at_rest = self.idle_steps or _largest(model.gradient) <= tol
         if self.escape is None and not at_rest:
             plan = self.search.plan(model, None)
             # Leaving a saddle gets slow once the barrier has faded, so look before each cut.
-            due = model.problem.region and self.barrier.is_due(plan.promise, tol)
-            if self.search.is_exact or not due:
+            confined = model.problem.region or model.problem.strictly_feasible
+            due = confined and not updated and self.barrier.is_due(plan.promise, tol)
+            if not (due and self.search.needs_probes):
                 return plan
         start = model.problem.random(len(model.gradient)) if self.escape is None else self.escape
         threshold = min(tol**0.5, 1e-4 * self.loop.curvature) / 4
@@ -106,26 +102,34 @@ class MultiplierMethod(Method):
 
     def _update(self, model: LocalModel, plan: Plan, tol: float) -> bool:
         """The outer updates that are due; whether there were any."""
-        problem, stuck = model.problem, self.idle_steps > 0
-        solved = stuck or plan.promise <= _SOLVED * self.loop.gain(model.terms)
-        solved = solved and problem.layout.size > 0
-        if solved:
-            self.loop.update(problem, model.evaluation, model.terms, tol)
-        if not self.barrier.is_due(0.0 if stuck else plan.promise, tol):
-            return solved
+        promise = 0.0 if self.idle_steps else plan.promise
+        updated = self.loop.update(model.problem, model.evaluation, model.terms, promise, tol)
+        if not self.barrier.is_due(promise, tol):
+            return updated
         self.barrier.shrink(tol)
         self.idle_steps = min(self.idle_steps, 1)
         return True
 
+    def _accepted(self, model: LocalModel, trial: Trial | None) -> Trial | None:
+        """Let the dual estimates follow the step, unless the outer loop vetoes it."""
+        problem, start = model.problem, model.evaluation
+        idle = trial is None or trial.decrease <= model.noise
+        self.idle_steps, self.escape = self.idle_steps + 1 if idle else 0, None
+        if trial is not None and not self.loop.admits(problem, trial.evaluation):
+            return None
+        move = 0 * start.point if trial is None else trial.intended
+        self.loop.follow(model.merit, start, (trial or model).evaluation, move)
+        self.barrier.follow(problem, start.point, move)
+        self.barrier.keep_up(0.0 if trial is None else trial.decrease)
+        return trial
+
     def _signal(self, model: LocalModel, trial: Trial | None, tol: float) -> Signal | None:
         problem, end = model.problem, (trial or model).evaluation
-        feasible = _largest(problem.layout.excess(end.strict)) <= tol
-        assert self.first_loss is not None
+        feasible, size = _largest(problem.layout.excess(end.strict)) <= tol, _largest(end.point)
         fallen = (self.first_loss - float(end.loss)) / self.loop.curvature
-        if fallen > 1e9 and _largest(end.point) > 1e12 or fallen > 1e24:
-            nearly = self.loop.distance(problem, end) <= 1e-6 * _largest(end.point)
-            if feasible or nearly:
-                return "unbounded"
+        runaway = (fallen > 1e9 and size > 1e12) or fallen > 1e24
+        if runaway and (feasible or self.loop.distance(problem, end) <= 1e-6 * size):
+            return "unbounded"
         if not feasible and self.loop.exhausted:
             return "infeasible"
         if self.idle_steps >= _IDLE_STEPS and (feasible or not self.loop.still_trying):

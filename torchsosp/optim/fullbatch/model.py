@@ -92,12 +92,12 @@ class LocalModel:
         point = self.evaluation.point
         return torch.equal(self.problem.parameters.rounded(point + self.push(step)), point)
 
-    def attempt(self, step: Tensor, predicted: float = math.inf) -> Trial | None:
+    def attempt(self, step: Tensor, predicted: float, by_hessian: bool = True) -> Trial | None:
         """None where the closure or its gradient is undefined."""
         start, move = self.evaluation.point, self.push(step)
         point = start + move
-        if self.problem.region:
-            point, predicted = self._kept_inside(move, predicted)
+        if self.problem.region or self.problem.strictly_feasible:
+            point, predicted = self._kept_inside(move, predicted, by_hessian)
         evaluation = self.problem.trial(point) if predicted > 0 else None
         if evaluation is None:
             return None
@@ -129,20 +129,32 @@ class LocalModel:
         force = self.terms.stiffness(error)
         return float(force @ error) / 2, self.pull(start.vjp(force))
 
-    def _kept_inside(self, move: Tensor, predicted: float) -> tuple[Tensor, float]:
+    def _kept_inside(
+        self, move: Tensor, predicted: float, by_hessian: bool
+    ) -> tuple[Tensor, float]:
         """Cut a move that would leave the sets: in the blocks at fault, or as a whole."""
         region, start = self.problem.region, self.evaluation.point
         move = self._norm.mended(start, move)
-        bent = region.bent(start, move) if self._curved.curvature else move
-        cut = region.shortened(start, bent)
+        # The published methods, which use the plain local norm, bound their own steps.
+        adaptive = self._curved.curvature > 0
+        bent = region.bent(start, move) if adaptive else move
+        room = self.merit.room(self.evaluation, move) if adaptive else 1.0
+        cut = region.shortened(start, room * bent)
         share = float(torch.where(bent != 0, cut / bent, 1).min())
         if share < 0.999:
-            slope, bend = float(self.plain_gradient @ move), float(move @ self.plain_product(move))
-            as_whole = -share * (slope + share * bend / 2)
-            by_block = -float(cut @ (self.plain_gradient + self.plain_product(cut) / 2))
+            as_whole = self._promised(share * move, by_hessian)
+            by_block = self._promised(cut, by_hessian) if share < 0.999 * room else -math.inf
             cut = cut if by_block > as_whole else share * bent
             predicted = min(predicted, max(by_block, as_whole))
         return region.landed(start, cut), predicted
+
+    def _promised(self, move: Tensor, by_hessian: bool) -> float:
+        slope = (
+            self.plain_gradient + self.plain_product(move) / 2
+            if by_hessian
+            else self.plain_gradient / 2
+        )
+        return -float(move @ slope)
 
     def _masked(self, vector: Tensor) -> Tensor:
         return vector if self._movable is None else vector * self._movable
@@ -162,13 +174,18 @@ class LocalModel:
             return gradient
         return gradient + self.barrier.weight * region.gradient(evaluation.point)
 
+    @property
+    def _duals(self) -> Tensor:
+        return self.terms.multipliers if self.terms.duals is None else self.terms.duals
+
     @cached_property
     def _hessian(self) -> Product:
-        multipliers = (self._earlier or self).terms.multipliers
-        return self.evaluation.hessian(multipliers, stiffness=self.terms.stiffness)
+        return self.evaluation.hessian(
+            (self._earlier or self)._duals, stiffness=self.terms.stiffness
+        )
 
     @cached_property
     def _lagrangian_hessian(self) -> Tensor:
         if self._earlier is not None:
             return self._earlier._lagrangian_hessian
-        return self.evaluation.dense_hessian(self.terms.multipliers)
+        return self.evaluation.dense_hessian(self._duals)

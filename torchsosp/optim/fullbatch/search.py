@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -28,13 +28,19 @@ class Plan(NamedTuple):
 
 
 class Search(Stateful, ABC):
+    uses_hessian: ClassVar[bool] = True
+
     @abstractmethod
     def plan(self, model: LocalModel, probe: Probe | None) -> Plan: ...
 
     @property
-    def is_exact(self) -> bool:
-        """Whether a plan sees all negative curvature even without a probe."""
-        return False
+    def needs_probes(self) -> bool:
+        """Whether a plan with a probe can see more than one without."""
+        return self.uses_hessian
+
+    def curvature(self, typical: float) -> float:
+        """The loss's curvature that the sets' norm should assume."""
+        return typical
 
     def figures(self) -> dict[str, float]:
         return {}
