@@ -45,11 +45,51 @@ def check_orthogonal(names, printed):
     assert names["accuracy"] > 0.85
 
 
+def check_nonnegative_factorization(names, printed):
+    # The data has an exact factorization, and the saddle's loss comes from its singular values.
+    assert names["result"].status == "converged"
+    assert min(names["U"].min(), names["V"].min()) > 0
+    assert (names["U"] @ names["V"] - names["data"]).abs().max() < 0.01
+    assert names["projected"][-1] == pytest.approx(names["saddle"], rel=0.02)
+    assert names["ours"][-1] < names["saddle"] / 20
+    assert Path("nonnegative_factorization.png").exists()
+
+
+def check_poisson_recovery(names, printed):
+    truth, sparse = names["truth"], names["sparse"]
+    assert names["result"].status == "converged" and sparse.min() > 0
+    assert torch.equal(sparse > 0.01, truth > 0)
+    assert (names["plain"] > 0.01).sum() > names["sources"]
+    assert (sparse - truth).norm() < 0.1 * truth.norm()
+    assert Path("poisson_recovery.png").exists()
+
+
+def check_stable_dynamics(names, printed):
+    radius = {name: torch.linalg.eigvals(A).abs().max() for name, A in names["models"].items()}
+    assert names["result"].status == "converged"
+    assert radius["NCPDIPM"] <= names["RATE"] < 1 < radius["least squares"]
+    # The true system is feasible too, so the fit must be at least as good.
+    residual = names["before"] @ names["truth"].T - names["after"]
+    assert names["result"].loss < residual.square().mean()
+    assert Path("stable_dynamics.png").exists()
+
+
+def check_lipschitz_network(names, printed):
+    # A jump uses all the slope that it is allowed. The best straight line has a loss of 0.25.
+    assert names["result"].status == "converged" and names["result"].loss < 0.15
+    assert 0.99 * names["BOUND"] < names["steepest"] <= names["BOUND"]
+    assert Path("lipschitz_network.png").exists()
+
+
 CHECKS = {
     "by_hand": check_by_hand,
     "neyman_pearson": check_neyman_pearson,
     "fairness": check_fairness,
     "orthogonal": check_orthogonal,
+    "nonnegative_factorization": check_nonnegative_factorization,
+    "poisson_recovery": check_poisson_recovery,
+    "stable_dynamics": check_stable_dynamics,
+    "lipschitz_network": check_lipschitz_network,
 }
 
 
