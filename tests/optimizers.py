@@ -9,6 +9,7 @@ from tests.known import normal
 BUILDERS = {
     "SCPD": sosp.SCPD,
     "SCPD.paper": lambda *args, **kw: sosp.SCPD.paper(*args, subsolver_steps=3, **kw),
+    "StochasticBarrierAL": sosp.StochasticBarrierAL,
     "ICPD": sosp.ICPD,
     "ICPD.krylov": lambda *args, **kw: sosp.ICPD(*args, dense_limit=0, **kw),
     "BarrierAL": lambda *args, **kw: sosp.BarrierAL(*args, dense_limit=0, **kw),

@@ -10,6 +10,7 @@ from torchsosp.optim.ncpdipm import NCPDIPM
 from torchsosp.optim.newton_cg import NewtonCG, NewtonCGAL
 from torchsosp.optim.result import Result
 from torchsosp.optim.scpd import SCPD
+from torchsosp.optim.stochastic_barrier_al import StochasticBarrierAL
 from torchsosp.sets.balls import Ball, L1Ball
 from torchsosp.sets.base import Barrier
 from torchsosp.sets.bounds import Box, NonNegative, Simplex
@@ -43,5 +44,6 @@ __all__ = [
     "SecondOrderCone",
     "Semidefinite",
     "Simplex",
+    "StochasticBarrierAL",
     "log_to_tensorboard",
 ]

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful
-from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
+from torchsosp.constraints.matrices import Matrices, replaced
 from torchsosp.lagrangian.slopes import ConstraintSlopes
 from torchsosp.lagrangian.tracking import ConstraintTracker
 from torchsosp.linalg.basis import norm as length
@@ -28,6 +29,7 @@ APPROACH_SPEED, _SPEED_GAIN = 0.03, 0.2
 # not overflow.
 _MAX_FORCE = 1e6
 _RECHECK_EVERY = 5
+_ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
 
 
 class Update(NamedTuple):
@@ -40,14 +42,15 @@ class NewtonMultipliers(Stateful):
 
     The penalty of each entry is ρ = (0.3 mass / step + curvature) / slope^2. It has the units of
     the loss over those of the entry squared, so nothing depends on either. A multiplier times its
-    slope is called a force here, and is comparable with the norm's mass.
+    slope is called a force here, and is comparable with the norm's mass. A matrix has one slope,
+    gain and limit for all its entries, which keeps its multiplier in the cone.
 
     Attributes:
         curvature: that of the Lagrangian across the constraints, times the norm's mass.
         allowed: the share of ρ c that the limit on forces let through.
         speed: how fast the violation has been falling, as a share of what a step could do.
         drift: the averaged sign of each value.
-        emphasis: a factor on each penalty, from 1 for a noisy entry to 3 for an exact one.
+        penalties: ρ as last applied: up to 3 times the formula's for an entry without noise.
         active: the entries whose y was not 0 when they were last seen.
         awaited: the entries that were absent at the last measurement.
     """
@@ -60,9 +63,14 @@ class NewtonMultipliers(Stateful):
         self.speed = 0.0
         self.allowed = 1.0
         self.drift = like
-        self.emphasis = like
+        self.penalties = like
         self.active = like.bool()
         self.awaited = like.bool()
+
+    @property
+    def penalty(self) -> float:
+        """The largest ρ of the last step."""
+        return float(self.penalties.max()) if len(self.penalties) else 0.0
 
     def wants_measuring(self, evaluation: Evaluation, count: int) -> bool:
         """Whether this batch has an entry whose slope is unknown or doubtful."""
@@ -116,23 +124,26 @@ class NewtonMultipliers(Stateful):
         coverage = _coverage(layout, evaluation.weight)
         live = seen & (slope < math.inf)
         unit = torch.where(live, slope * coverage, 0.0)
-        self.emphasis = clarity.pow(4).mul_(_CLEAR_EMPHASIS - 1).add_(1).mul_(seen)
-        distance = values * self.emphasis / slope
+        emphasis = clarity.pow(4).mul_(_CLEAR_EMPHASIS - 1).add_(1).mul_(seen)
+        distance = values * emphasis / slope
         forces = self._forces(layout, norm, step, multipliers * unit, distance, change / slope)
         applied, target = torch.where(live, forces / unit, multipliers).unbind()
         self.active = torch.where(seen, applied != 0, self.active)
-        self.drift = torch.where(seen, self.drift.lerp(values.sign(), _DRIFT_GAIN), self.drift)
-        elastic = self.curvature / self._stiffness(norm, step)
-        gain = self._gain(multipliers, values, norm.count, pace, elastic)
+        stiffness = self._stiffness(norm, step)
+        self.penalties = emphasis.mul_(self.allowed * stiffness).div_(slope).div_(slope)
+        sign = _sign(layout, values, target - multipliers)
+        self.drift = torch.where(seen, self.drift.lerp(sign, _DRIFT_GAIN), self.drift)
+        gain = self._gain(layout, multipliers, sign, norm.count, pace, self.curvature / stiffness)
         if isinstance(coverage, Tensor):
             gain = 1 - (1 - gain) ** coverage
         return Update(applied * coverage * seen, multipliers.lerp(target, gain))
 
-    def penalties(self, layout: Layout, applied: Tensor, norm: DiagonalNorm, step: float) -> Tensor:
-        """ρ for the entries that are active under `applied`, and 0 for the rest."""
-        slope = self.slopes.slope
-        penalties = self.allowed * self._stiffness(norm, step) * self.emphasis / slope / slope
-        return penalties * ((applied != 0) | ~layout.inequality)
+    def stiffness(self, layout: Layout, applied: Tensor) -> Product:
+        """Products with ρ on the entries and eigenvectors that are active under `applied`."""
+        frame = layout.frame(applied)
+        sizes = frame.diagonalized.abs()
+        active = (sizes > _ACTIVE_SHARE * layout.pooled(sizes)) | layout.equality
+        return frame.weighing(self.penalties * frame.paired(active, torch.logical_and))
 
     def _stiffness(self, norm: DiagonalNorm, step: float) -> float:
         return _CORRECTION * norm.mass / step + self.curvature
@@ -152,6 +163,11 @@ class NewtonMultipliers(Stateful):
         # Undoing a force is never limited: one that outweighed the limit could not be stopped.
         kept = wanted.clamp(held.clamp_max(0), held.clamp_min(0))
         rise = layout.project(wanted - kept)
+        if layout.matrices:
+            # Every point between two semidefinite matrices is semidefinite.
+            change = layout.project(wanted) - held
+            kept = replaced(kept, layout.matrices, lambda _, group: group.of(held))
+            rise = replaced(rise, layout.matrices, lambda _, group: group.of(change))
         # A force beyond what drives a full step would only drown the loss's gradient. Shortening
         # the whole vector keeps its direction, which clamping each entry would not.
         size = length(rise)
@@ -165,19 +181,48 @@ class NewtonMultipliers(Stateful):
             learned *= max(allowed, self.curvature / (stiffness + norm.mass / step))
         ceiling = min(_MAX_FORCE * norm.prior * len(norm.scale), torch.finfo(held.dtype).max)
         forces = torch.stack([kept.add(rise, alpha=allowed), kept.add(rise, alpha=learned)])
+        for group in layout.matrices:
+            largest = group.of(forces).abs().amax((-2, -1), keepdim=True)
+            group.of(forces).mul_((ceiling / largest).clamp_max_(1))
         return forces.clamp_(-ceiling, ceiling)
 
     def _gain(
-        self, multipliers: Tensor, values: Tensor, count: int, pace: float, elastic: float
+        self,
+        layout: Layout,
+        multipliers: Tensor,
+        sign: Tensor,
+        count: int,
+        pace: float,
+        elastic: float,
     ) -> Tensor:
         # The first violations come from the initialization, and say little about the multipliers.
         gain = _GAIN * min(1.0, (count + 1) / _RAMP_STEPS) * max(pace, elastic)
         # A value that keeps opposing its multiplier shows that the multiplier is out of date.
         # So does any lasting value once the gradients have died down against the curvature.
-        stale = (self.drift * values.sign()).mul_(2).sub_(1).clamp_min_(0)
+        stale = _inner(layout, self.drift, sign).mul_(2).sub_(1).clamp_min_(0)
         if elastic < _SETTLED or self.allowed < 1:
-            stale *= values * multipliers < 0
+            stale *= _inner(layout, sign, multipliers) < 0
         return stale.mul_(_STALE_GAIN - gain).add_(gain)
+
+
+def _inner(layout: Layout, first: Tensor, second: Tensor) -> Tensor:
+    """Entry by entry, except that all entries of a matrix hold the sum over it."""
+    product = first * second
+
+    def total(_: int, group: Matrices) -> Tensor:
+        return group.of(product).sum((-2, -1), keepdim=True).expand_as(group.of(product))
+
+    return replaced(product, layout.matrices, total)
+
+
+def _sign(layout: Layout, values: Tensor, change: Tensor) -> Tensor:
+    """Which way each value pushes its multiplier: for a matrix, `change` at unit length."""
+
+    def unit(_: int, group: Matrices) -> Tensor:
+        lengths = torch.linalg.matrix_norm(group.of(change), keepdim=True)
+        return torch.where(lengths > 0, group.of(change) / lengths, 0.0)
+
+    return replaced(values.sign(), layout.matrices, unit)
 
 
 def _coverage(layout: Layout, weight: Tensor) -> Tensor | float:

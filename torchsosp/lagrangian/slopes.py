@@ -67,7 +67,7 @@ class ConstraintSlopes(Stateful):
         # The eigenvalue also corrects the probes' common error, so it may be below 1.
         overlap = image.norm().sqrt()
         slope = self.alone * torch.where(engaged, overlap, overlap.clamp_min(1))
-        slope = slope.maximum(evaluation.strict.abs() / _FARTHEST)
+        slope = layout.pooled(slope.maximum(evaluation.strict.abs() / _FARTHEST))
         slope = torch.where(self.alone > 0, slope, math.inf)
         old = layout.pad(self.slope, math.inf)
         fallen = engaged & (_JUMP * slope < old) & (old < math.inf)
@@ -88,7 +88,7 @@ class ConstraintSlopes(Stateful):
         for _ in range(count):
             probe = norm.apply(problem.random(len(norm.scale))) * math.sqrt(norm.mass / count)
             alone = alone.hypot(evaluation.jvp(probe))
-        covered = seen.clone()
+        alone, covered = layout.pooled(alone), seen.clone()
         for block in layout.blocks:
             # A batch sees few of these entries, and each too rarely to keep a slope of its own.
             if block.indexed and (present := int(seen[block.span].sum())):

@@ -33,6 +33,10 @@ class ConstraintTracker(Stateful):
         # Rows: estimate, last value, last difference, 6 R, S, mean weight.
         self.rows = like.new_zeros(6, 0)
 
+    @property
+    def values(self) -> Tensor:
+        return self.rows[0]
+
     def update(self, layout: Layout, values: Tensor, weight: Tensor) -> Tracked:
         """Take in a batch. An entry with weight 0 is left as it was."""
         if self.rows.shape[1] < layout.size:
@@ -47,6 +51,7 @@ class ConstraintTracker(Stateful):
         roughness = roughness.lerp((difference - last_difference).square_(), _MOMENT_GAIN)
         surprise = surprise.lerp(innovation.square(), _MOMENT_GAIN)
         lag = (roughness / (6 * surprise)).nan_to_num_(0.0).clamp_max_(1 - _MIN_GAIN)
+        lag = layout.pooled(lag)
         for block in layout.blocks:
             # An entry that comes up once an epoch has no recent past to average.
             if block.indexed:

@@ -4,7 +4,7 @@ import torch
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.norms.diagonal import DiagonalNorm
-from torchsosp.optim.minibatch import lazy_cubic
+from torchsosp.optim.minibatch import lazy_cubic, ritz
 
 
 def model(*hessians):
@@ -40,7 +40,7 @@ def test_negative_curvature_is_followed_only_once_another_batch_confirms_it():
 
 
 def test_a_large_model_stores_only_a_confirmed_direction(monkeypatch):
-    monkeypatch.setattr(lazy_cubic, "_LARGE", 20)
+    monkeypatch.setattr(ritz, "_LARGE", 20)
     curvatures = torch.ones(30)
     assert len(model(curvatures.diag()).vectors) == 0
     curvatures[7] = -1

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
-from torchsosp.lagrangian.newton import NewtonMultipliers
+from torchsosp.lagrangian.newton import APPROACH_SPEED, NewtonMultipliers
+from torchsosp.lagrangian.runaway import RunawayWatch
 from torchsosp.linalg.basis import norm as length
 from torchsosp.norms.diagonal import DiagonalNorm
 from torchsosp.optim.method import Iteration, Method, Settings
 from torchsosp.optim.minibatch.direction import DirectionFinder
+from torchsosp.optim.minibatch.interior import Interior
 from torchsosp.optim.minibatch.step_size import BASE_STEP, Progress, StepSize
 
 _MOMENTUM = 0.9
@@ -41,6 +43,8 @@ class MinibatchMethod(Method):
         super().__init__(problem)
         self.norm, self.finder = norm, finder
         self.dual = NewtonMultipliers(problem)
+        self.watch = RunawayWatch(self.multipliers)
+        self.interior = Interior(problem)
         self.step_size = StepSize()
         self.momentum = problem.parameters.zeros(0)
         self.energy = 0.0
@@ -53,12 +57,17 @@ class MinibatchMethod(Method):
         if settings.lr == 0:
             return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
         self.norm.set_rates([rate / settings.lr for rate in settings.rates])
+        step, region = self.step_size.size(settings.lr), problem.region
+        view = self.interior.view(region, evaluation, step) if region else None
         if not self.norm.prior:
             self.norm.start(_first_gradient_size(problem, evaluation), evaluation.point)
             self.momentum = torch.zeros_like(self.norm.scale)
-        step = self.step_size.size(settings.lr)
-        applied = self._dual_step(problem, evaluation, max(step, _MIN_PENALTY_STEP))
-        gradient = self._averaged(self.norm.observe(evaluation.gradient(applied)))
+        applied = self._dual_step(problem, view or evaluation, max(step, _MIN_PENALTY_STEP))
+        if view is None:
+            gradient = evaluation.gradient(applied)
+        else:
+            gradient = self.interior.gradient(region, view, applied)
+        gradient = self._averaged(self.norm.observe(gradient))
 
         typical = math.sqrt(self.norm.mass)
         self.share = length(gradient) / typical
@@ -66,10 +75,15 @@ class MinibatchMethod(Method):
         # Curvature can point along a coordinate whose gradient, and so whose weight, is near zero.
         bound = _MAX_COORDINATE_STEPS * step
         move = self.norm.unrotate(direction.step.mul_(self.norm.scale).clamp_(-bound, bound))
-        point = move.add_(evaluation.point)
+        if view is None:
+            point = move.add_(evaluation.point)
+        else:
+            point = view.advanced(move, settings.movable(problem))
 
         self.step_size.update(settings.lr, self._progress(evaluation, applied, direction.damped))
-        figures = {"step_size": step, **direction.figures}
+        figures = {"step_size": step, "penalty": self.dual.penalty, **direction.figures}
+        if region:
+            figures["barrier_weight"] = max(self.interior.weights)
         del gradient, direction
         if self.norm.count in _EARLY_REFRESHES or self.norm.count % _REFRESH_EVERY == 0:
             self._realign()
@@ -83,10 +97,13 @@ class MinibatchMethod(Method):
         applied, self.multipliers = self.dual.update(
             layout, evaluation, norm, self.multipliers, step, pace=min(1.0, 2 * step / BASE_STEP)
         )
+        if layout.size:
+            values, approaching = self.dual.tracker.values, self.dual.speed > APPROACH_SPEED
+            self.watch.observe(problem, norm.count + 1, values, self.multipliers, approaching)
         if due:
             # With the penalty in it, curvature is negative only along the constraints.
-            penalties = self.dual.penalties(layout, applied, norm, step)
-            hessian = evaluation.hessian(applied, stiffness=penalties.mul)
+            stiffness = self.dual.stiffness(layout, applied)
+            hessian = evaluation.hessian(applied, stiffness=stiffness)
             heading = self.momentum if norm.count else norm.rotate(evaluation.gradient(applied))
             self.finder.refresh(
                 problem, norm, lambda z: norm.transpose(hessian(norm.apply(z))), heading

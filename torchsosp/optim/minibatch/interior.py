@@ -1,0 +1,151 @@
+"""Sets on minibatches, as a change of variables in which the rest of the step is unconstrained."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful
+from torchsosp.autodiff.evaluation import Evaluation, Product
+from torchsosp.autodiff.problem import Problem
+from torchsosp.sets.piece import Piece
+from torchsosp.sets.region import Region
+
+_GAP = 0.1  # the barrier holds a typical gradient this share of `reach` away from the boundary
+_LEAST_SHARE, _ROUNDINGS = 1e-3, 30
+_CENTRED = 2.0
+_GAIN = 0.1
+_FRACTION = 0.9
+_FLOOR = 0.1  # of the typical gap
+
+
+class Scales(NamedTuple):
+    """Of one constrained tensor."""
+
+    reach: float  # the distance from the boundary at which steps begin to shrink
+    weight: float  # of its barrier
+    floor: float  # the gap that it is kept above
+
+
+class ScaledEvaluation(Evaluation):
+    """Derivatives in u, where x = point + S u and S Sᵀ = (I + reach² ∇²barrier)⁻¹.
+
+    S is the identity far from the boundary. Within `reach` of it, S is the barrier's local norm,
+    so a step in u changes a gap by a factor. S keeps the linear equalities. The gradient in u
+    vanishes only at a stationary point, so any preconditioner may act on it.
+    """
+
+    def __init__(self, inner: Evaluation, region: Region, scales: list[Scales]) -> None:
+        self.point, self.loss, self.closure_loss = inner.point, inner.loss, inner.closure_loss
+        self.values, self.strict, self.weight = inner.values, inner.strict, inner.weight
+        self._inner, self._counts, self._region = inner, inner._counts, region
+        rows = self.point.new_ones(3, len(self.point))
+        for piece, (reach, weight, floor) in zip(region.pieces, scales, strict=True):
+            rows[:, piece.span] = rows.new_tensor([[1 / reach], [weight], [floor**-2]])
+        self._stretch, self._weights, self._floors = rows.unbind()
+        self._force = region.gradient(self.point)
+        self._geometry = region.geometry(self.point)
+        self._norm = self._geometry.norm(self._stretch.square())
+
+    def push(self, scaled: Tensor) -> Tensor:
+        """S u."""
+        return self._norm.push(scaled * self._stretch)
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """Sᵀ g."""
+        return self._norm.pull(gradient) * self._stretch
+
+    def merit_gradients(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """The Lagrangian's gradient in x, and in u with the barrier's force added."""
+        plain = self._inner.gradient(multipliers)
+        # The force fades beyond `reach`, or it would drive an unused weight away for ever.
+        force = self._force - self.push(self.pull(self._force))
+        return plain, self.pull(plain.addcmul(self._weights, force))
+
+    def advanced(self, scaled: Tensor, movable: Tensor | None) -> Tensor:
+        """Where the step `scaled` ends: strictly inside, and on the linear equalities."""
+        region, x = self._region, self.point
+        # The preconditioner's cross terms can shrink a gap by many factors, and it would take as
+        # many steps to recover. This Newton step on the barrier doubles any gap below the floor.
+        floored = self._geometry.norm(self._floors)
+        move = self.push(scaled) - floored.push(floored.pull(self._force))
+        move = self._norm.mended(x, region.shortened(x, region.bent(x, move), _FRACTION))
+        return region.landed(x, move if movable is None else move * movable)
+
+    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        return self.pull(self._inner._gradient(multipliers, loss_weight))
+
+    def _jvp(self, direction: Tensor) -> Tensor:
+        return self._inner._jvp(self.push(direction))
+
+    def _hessian(
+        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
+    ) -> Product:
+        hessian = self._inner._hessian(multipliers, loss_weight, stiffness)
+
+        def product(direction: Tensor) -> Tensor:
+            move = self.push(direction)
+            return self.pull(hessian(move).addcmul(self._weights, self._geometry.times(move)))
+
+        return product
+
+
+class Interior(Stateful):
+    """Chooses each constrained tensor's reach and barrier weight from the step and its gradients.
+
+    Attributes:
+        plain: the averaged size of a gradient entry in each tensor.
+        scaled: the same in u. It falls as the barrier problem is solved, and the weight follows.
+        weights: the barrier weights of the last step, in the loss's units.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.plain = [0.0] * len(problem.region.pieces)
+        self.scaled, self.weights = list(self.plain), list(self.plain)
+
+    def view(self, region: Region, evaluation: Evaluation, step: float) -> ScaledEvaluation:
+        scales = []
+        sizes = _entry_sizes(region, evaluation.point)
+        for piece, size, plain, scaled in zip(
+            region.pieces, sizes, self.plain, self.scaled, strict=True
+        ):
+            epsilon, width = torch.finfo(piece.dtype).eps, _width(piece)
+            # A gap near the parameter's rounding error could never be widened again.
+            least_gap = min(_ROUNDINGS * epsilon, 1e-3) * size * width
+            reach = max(step * width, least_gap / _GAP, 1e-12)
+            # Against a curved boundary, a weight that falls before the point is centred jams it.
+            residual = scaled * (_CENTRED * width / _GAP if piece.sets.bodies else 1)
+            share = min(1.0, max(residual / plain, _LEAST_SHARE)) if plain else 1.0
+            gap = max(_GAP * reach * share, least_gap)
+            scales.append(Scales(reach, width * gap * plain, _FLOOR * gap))
+        self.weights = [scale.weight for scale in scales]
+        return ScaledEvaluation(evaluation, region, scales)
+
+    def gradient(self, region: Region, view: ScaledEvaluation, multipliers: Tensor) -> Tensor:
+        """The gradient for this step, which also informs the next step's weights."""
+        plain, scaled = view.merit_gradients(multipliers)
+        self.plain = _blended(self.plain, _entry_sizes(region, plain))
+        self.scaled = _blended(self.scaled, _entry_sizes(region, scaled))
+        return scaled
+
+
+def _width(piece: Piece) -> float:
+    """How far a step of 1 in each entry goes towards a curved boundary.
+
+    That is 1 for a random step and √entries for an aligned one. Their geometric mean is also the
+    spectral norm of a random matrix.
+    """
+    entries = math.prod(piece.shape[dim] for dim in piece.sets.dims)
+    return float(entries**0.25) if piece.sets.bodies else 1.0
+
+
+def _entry_sizes(region: Region, flat: Tensor) -> list[float]:
+    lengths = torch.stack([flat[piece.span].norm() for piece in region.pieces]).tolist()
+    return [n / math.sqrt(math.prod(p.shape)) for n, p in zip(lengths, region.pieces, strict=True)]
+
+
+def _blended(old: list[float], new: list[float]) -> list[float]:
+    return [a + _GAIN * (b - a) if a else b for a, b in zip(old, new, strict=True)]

@@ -1,0 +1,83 @@
+"""Damped Newton steps on the Krylov space of a capped-CG run, kept for many steps."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg import Matvec, to_array
+from torchsosp.linalg.basis import norm as length
+from torchsosp.linalg.capped_cg import capped_cg
+from torchsosp.norms.diagonal import DiagonalNorm
+from torchsosp.optim.minibatch.direction import Direction
+from torchsosp.optim.minibatch.ritz import RitzModel
+from torchsosp.optim.minibatch.step_size import BASE_STEP
+
+_PRODUCTS, _RESIDUAL = 4, 0.1
+_INDEPENDENT = 1e-2
+
+
+class LazyNewtonCG(RitzModel):
+    """Solves (B + 2 damping I) z = -g, with 2 damping = sqrt(|g| / reference) / step.
+
+    A refresh runs capped CG from the averaged gradient, on what the eigenvalue oracle's vectors
+    leave of the batch's Hessian. Its products join B, so that later steps solve on the same Krylov
+    space for free. Negative curvature from either source is followed once it is confirmed.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.damping = 0.5 / BASE_STEP
+
+    def find(self, gradient: Tensor, step_size: float, reference: float) -> Direction:
+        inside, rest = self._split(gradient)
+        slopes, curvatures = to_array(inside), self._curvatures(step_size)
+        shift = math.sqrt(length(gradient) / reference) / step_size or 1 / step_size
+        self.damping = shift / 2
+        step = -slopes / (np.abs(curvatures[:-1]) + shift)
+        if curvatures[0] < -self.damping or (curvatures[0] < 0 and not slopes[0]):
+            # As in the paper: downhill, by a length in proportion to the curvature.
+            escape = -curvatures[0] * step_size**2 * reference
+            step[0] = -math.copysign(max(escape, abs(step[0])), slopes[0])
+        along_rest = 0.0 if len(slopes) == len(gradient) else -1 / (self.elsewhere + shift)
+        whitened = rest.mul_(along_rest).addmv_(self.vectors.T, gradient.new_tensor(step))
+        damped = shift * length(whitened) > 0.25 * length(gradient)
+        return Direction(whitened, damped, {"damping": self.damping, "min_curvature": self.lowest})
+
+    def _explore(self, norm: DiagonalNorm, hessian: Matvec, heading: Tensor) -> float:
+        pairs: list[tuple[Tensor, Tensor]] = []
+
+        def deflated(vector: Tensor) -> Tensor:
+            product = self._split(hessian(vector))[1]
+            if size := length(vector):
+                pairs.append((vector / size, product / size))
+            return product
+
+        budget = 2 if self._large else _PRODUCTS
+        found = capped_cg(
+            deflated, heading, self.damping, relative_residual=_RESIDUAL, max_products=budget
+        )
+        if found.kind == "negative_curvature" and found.curvature < self.lowest:
+            self.lowest, self.candidate = found.curvature, norm.apply(found.vector)
+        if not self._large:
+            self._remember(pairs)
+        return float(pairs[0][0] @ pairs[0][1])
+
+    def _remember(self, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        """Add the Ritz pairs of CG's residuals, which are orthogonal until rounding takes over."""
+        rows, images = self.vectors, []
+        for vector, image in pairs:
+            if length(rows @ vector) > _INDEPENDENT:
+                break
+            vector = vector.addmv(rows.T, rows @ vector, alpha=-1)
+            rows = torch.cat([rows, vector[None] / length(vector)])
+            images.append(image)
+        if images:
+            basis = rows[len(self.values) :]
+            values, coordinates = np.linalg.eigh(to_array(basis @ torch.stack(images).T))
+            self.vectors = torch.cat([self.vectors, basis.new_tensor(coordinates.T) @ basis])
+            self.values = self.values + np.abs(values).tolist()

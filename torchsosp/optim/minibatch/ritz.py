@@ -1,0 +1,105 @@
+"""A model of the Hessian from a few Ritz pairs, kept for many steps."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg import Array, Matvec
+from torchsosp.linalg.basis import norm as length
+from torchsosp.linalg.lanczos import Lanczos
+from torchsosp.norms.diagonal import DiagonalNorm
+from torchsosp.optim.minibatch.direction import DirectionFinder
+
+_PRODUCTS, _THOROUGH_PRODUCTS = 3, 12
+# Beyond this many coordinates no basis is stored, and the model keeps only a confirmed direction.
+_LARGE = 2**20
+# Nesterov's average tolerates 13 times the curvature that a plain gradient step does.
+_UNMODELLED = 0.1
+_STALLED_SHARE = 0.03
+
+
+class RitzModel(DirectionFinder):
+    """B, a stand-in for the whitened Hessian. A subclass says which step it leads to.
+
+    B holds the Ritz values by magnitude, because one batch's negative curvature is mostly noise.
+    The lowest Ritz vector becomes a candidate, and enters with a negative value only if the batch
+    of the next refresh finds one too. On the rest of the space B is a tenth of the curvature along
+    the averaged gradient, which damps the step on a sharp loss.
+
+    Attributes:
+        vectors: orthonormal rows, with curvatures `values`.
+        candidate: the lowest Ritz vector as a move of the parameters, which outlives the norm.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.values: list[float] = []
+        self.vectors = problem.parameters.zeros(0)
+        self.elsewhere = 0.0
+        self.lowest = 0.0
+        self.candidate: Tensor | None = None
+        self._large = False
+
+    def refresh(
+        self, problem: Problem, norm: DiagonalNorm, hessian: Matvec, heading: Tensor
+    ) -> None:
+        size = len(norm.scale)
+        self._large = size > _LARGE
+        start, confirmed = self._start(problem, norm, hessian)
+        lanczos = Lanczos(hessian, start, 1 if self._large else _THOROUGH_PRODUCTS)
+        del start
+        stalled = length(heading * norm.scale) < _STALLED_SHARE * math.sqrt(norm.mass)
+        thorough = stalled or size <= _THOROUGH_PRODUCTS
+        for _ in range(_THOROUGH_PRODUCTS if thorough else _PRODUCTS):
+            lanczos.extend()
+        values, coordinates = lanczos.spectrum()
+        self.lowest = float(values[0])
+        self.candidate = None
+        if self.lowest < 0 or not self._large:
+            self.candidate = norm.apply(lanczos.combine(coordinates[0]))
+        # A confirmed direction takes the place of the lowest Ritz vector, which grew out of it.
+        kept = slice(0, 0) if self._large else slice(confirmed is not None, None)
+        self.values = np.abs(values[kept]).tolist()
+        self.vectors = norm.scale.new_zeros(0, size)
+        if self.values:
+            self.vectors = lanczos.combine(coordinates[kept])
+        if confirmed is not None:
+            self.values = [confirmed[0], *self.values]
+            rows = torch.cat([confirmed[1][None], self.vectors])
+            self.vectors = torch.linalg.qr(rows.T).Q.T.contiguous() if len(rows) > 1 else rows
+        del lanczos
+        self.elsewhere = 0.0
+        if len(self.values) < size:
+            rest = self._split(heading * norm.scale)[1]
+            if remaining := length(rest):
+                self.elsewhere = _UNMODELLED * abs(self._explore(norm, hessian, rest / remaining))
+
+    def _explore(self, norm: DiagonalNorm, hessian: Matvec, heading: Tensor) -> float:
+        """The curvature along `heading`, a unit vector that is orthogonal to `vectors`."""
+        return float(heading @ hessian(heading))
+
+    def _split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        inside = self.vectors @ vector
+        return inside, vector.addmv(self.vectors.T, inside, alpha=-1)
+
+    def _curvatures(self, step_size: float) -> Array:
+        # At -1 / step_size, negative curvature alone gives a step of the usual length.
+        return np.maximum([*self.values, self.elsewhere], -1 / step_size)
+
+    def _start(
+        self, problem: Problem, norm: DiagonalNorm, hessian: Matvec
+    ) -> tuple[Tensor, tuple[float, Tensor] | None]:
+        """Lanczos's start, and the candidate with its curvature if this batch confirms it."""
+        start = problem.random(len(norm.scale))
+        if self.candidate is None:
+            return start, None
+        candidate = norm.whiten(self.candidate)
+        candidate /= length(candidate) or 1.0
+        curvature = float(candidate @ hessian(candidate)) if self.lowest < 0 else 0.0
+        # The candidate lets the search go on where it stopped; the noise reveals the top value.
+        start.mul_(0.1 / length(start)).add_(candidate)
+        return start, (curvature, candidate) if curvature < 0 else None

@@ -1,0 +1,28 @@
+"""The barrier-augmented Lagrangian method on minibatches."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from torchsosp.optim.fullbatch.defaults import newton_cg_method
+from torchsosp.optim.minibatch.lazy_newton_cg import LazyNewtonCG
+from torchsosp.optim.minibatch.optimizer import MinibatchOptimizer
+
+
+class StochasticBarrierAL(MinibatchOptimizer):
+    """`BarrierAL` for a closure that draws a new batch each step. Its arguments are `SCPD`'s.
+
+    With c the tracked constraint values, g the averaged gradient of f + yᵀc + barrier_weight ×
+    barrier, M the barrier's local norm times an adaptive preconditioner, and B the Hessian on the
+    Krylov spaces of lazily renewed capped-CG and Lanczos runs::
+
+        y = project(λ + ρ c)
+        z solves (B + 2 damping I) z = −Mᵀg, or follows confirmed negative curvature
+        x ← x + M z,    λ ← λ + (y - λ) / 20
+
+    No paper describes this method, and the guarantees of He, Huang and Lu do not cover it.
+    `solve` runs `BarrierAL`.
+    """
+
+    _finder = LazyNewtonCG
+    _solver = staticmethod(partial(newton_cg_method, True))
