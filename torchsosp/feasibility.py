@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -18,6 +19,22 @@ from torchsosp.lagrangian.scaling import length_scale
 from torchsosp.sets.geometry import RegionNorm
 
 _MAX_STEPS, _MAX_HALVINGS, _MAX_JOLTS = 100, 12, 3
+
+
+def restore(problem: Problem, tol: float) -> float:
+    """Move the parameters, and warn if they still violate the constraints."""
+    found = restored(problem, interior_evaluation(problem), tol)
+    problem.parameters.write(found.point)
+    problem.warn_of_unseen()
+    left = {k: v for k, v in problem.layout.violations(found.strict).items() if v > tol}
+    if left:
+        listing = ", ".join(f"{name!r} by {value:.1e}" for name, value in left.items())
+        warnings.warn(
+            f"Feasibility was not restored: no move reduces the violation of {listing}. Loosen "
+            "constraints that conflict; if this is rounding error, raise tol or use float64.",
+            stacklevel=3,
+        )
+    return violation(problem, found)
 
 
 def restored(problem: Problem, evaluation: Evaluation, tol: float) -> Evaluation:

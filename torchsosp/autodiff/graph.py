@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 
 def nodes(outputs: Iterable[Tensor]) -> set[Any]:
@@ -37,3 +38,9 @@ def silence_nans(values: Iterable[Tensor], loss: Tensor) -> None:
 
     for node in nodes(values) - nodes([loss]):
         node.register_hook(cleaned)
+
+
+def custom_functions(outputs: Iterable[Tensor]) -> list[str]:
+    """The names of the `torch.autograd.Function`s in the graph."""
+    custom = (node for node in nodes(outputs) if isinstance(node, BackwardCFunction))
+    return sorted({type(node).__name__.removesuffix("Backward") for node in custom})

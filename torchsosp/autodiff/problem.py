@@ -2,47 +2,32 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful
-from torchsosp.autodiff import graph
-from torchsosp.autodiff.evaluation import Counts, Evaluation, GraphEvaluation
+from torchsosp.autodiff import processes
+from torchsosp.autodiff.averaged import AveragedEvaluation, Part
+from torchsosp.autodiff.caller import HESSIAN_SLOT, Caller, Chunk, Output, chunks_of
+from torchsosp.autodiff.differences import Differences, Fallback
+from torchsosp.autodiff.evaluation import Counts, Evaluation
+from torchsosp.autodiff.graph_evaluation import GraphEvaluation
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.autodiff.recording import Outside, Recording
+from torchsosp.autodiff.recording import Outside
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
+from torchsosp.constraints.modules import Constraint
+from torchsosp.constraints.restrictions import Restriction
 from torchsosp.errors import NonFiniteError
 from torchsosp.sets.base import ParameterSet
 from torchsosp.sets.region import Region
 
-Closure = Callable[[], Any]
-Restriction = Constraint | ParameterSet
-
-
-def listed_restrictions(
-    given: Iterable[Restriction] | Restriction, params: Sequence[Tensor]
-) -> list[Restriction]:
-    listed = [given] if isinstance(given, Restriction) else list(given)
-    known = {id(param) for param in params}
-    for one in listed:
-        if not isinstance(one, Restriction):
-            raise TypeError(
-                f"A {type(one).__name__} is not a constraint or a set: wrap a function in Equality "
-                "or Inequality."
-            )
-        if isinstance(one, ParameterSet) and id(one.parameter) not in known:
-            raise ValueError(
-                f"The tensor of {one!r} is not among the parameters. Give the set the parameter "
-                "itself, not a slice, a copy or its .data."
-            )
-    return listed
+_UNDEFINED = (NonFiniteError, Outside, torch.linalg.LinAlgError)
 
 
 class Problem(Stateful):
@@ -60,21 +45,18 @@ class Problem(Stateful):
     ) -> None:
         constraints = [one for one in restrictions if isinstance(one, Constraint)]
         sets = [one for one in restrictions if isinstance(one, ParameterSet)]
-        self._restrictions, self._strictly_feasible = restrictions, strictly_feasible
-        self._without_loss = False
-        self._region = Region(parameters.params, sets, parameters.zeros(0))
         self.layout = Layout(constraints, parameters.device)
-        self.seed = seed
-        self.draws = 0
-        self.counts = Counts()
-        self._parameters = parameters
-        self._automatic = [i for i, c in enumerate(constraints) if needs_no_arguments(c)]
-        self._closure: Closure | None = None
-        self._hessian_closure: Closure | None = None
-        self._remembers = False
-        self._latest: Evaluation | None = None
-        self._weight_decay: Sequence[float] = ()
+        self.seed, self.draws = seed, 0
+        self.counts, self.fallback = Counts(), Fallback()
+        self._parameters, self._restrictions = parameters, restrictions
+        self._region = Region(parameters.params, sets, parameters.zeros(0))
+        self._caller = Caller(parameters, self.layout, strictly_feasible)
+        self._chunks: list[Chunk] = []
+        self._hessian_chunks: list[Chunk] = []
         self._start: Tensor | None = None
+        self._fixed, self._synchronized = False, False
+        self._fixed_random: list[Tensor] | None = None
+        self._latest: Evaluation | None = None
         self._warned: set[str] = set()
 
     @property
@@ -87,17 +69,14 @@ class Problem(Stateful):
 
     @property
     def strictly_feasible(self) -> bool:
-        return self._strictly_feasible
+        return self._caller.guarded
 
-    @contextmanager
-    def constraints_only(self) -> Iterator[None]:
-        """Evaluations stop the closure once it has called the constraints, and have a loss of 0."""
-        remembers, self._remembers, self._latest = self._remembers, False, None
-        self._without_loss = True
-        try:
-            yield
-        finally:
-            self._without_loss, self._remembers = False, remembers
+    def over(self, parameters: FlatParameters) -> Problem:
+        """The same constraints, counts and random stream for other parameters."""
+        other = Problem(parameters, self._restrictions, self.seed, self.strictly_feasible)
+        other.load_state_dict(self.state_dict(), lambda tensor: tensor)
+        other._warned = self._warned
+        return other
 
     def enter(self, point: Tensor) -> Tensor:
         """`point` if it is strictly inside the sets. Otherwise move the parameters just inside."""
@@ -109,43 +88,56 @@ class Problem(Stateful):
             self._parameters.write(point)
         return point
 
-    def over(self, parameters: FlatParameters) -> Problem:
-        """The same constraints, counts and random stream for other parameters."""
-        other = Problem(parameters, self._restrictions, self.seed, self._strictly_feasible)
-        other.load_state_dict(self.state_dict(), lambda tensor: tensor)
-        return other
-
     @contextmanager
     def using(
-        self, closure: Any, weight_decay: Sequence[float] = (), hessian_closure: Any = None
+        self,
+        closure: Any,
+        weight_decay: Sequence[float] = (),
+        hessian_closure: Any = None,
+        *,
+        keep_effects: bool = True,
+        observing: bool = False,
     ) -> Iterator[Tensor]:
-        """Yields the current point, and puts the parameters back there if the block raises."""
-        if not callable(closure):
-            raise TypeError(
-                "A closure is required: a function without arguments that computes the loss and "
-                f"returns it, as in optimizer.step(closure). Got {type(closure).__name__}."
-            )
-        start = self._parameters.read()
-        self._closure, self._hessian_closure = closure, hessian_closure
-        self._weight_decay = weight_decay
+        """Yields the current point, and puts everything back if the block raises.
+
+        Args:
+            keep_effects: let one call of the closure update buffers and draw random numbers.
+            observing: take the point as it is, even outside the sets, and leave it there.
+        """
+        self._chunks = chunks_of(closure)
+        self._hessian_chunks = [Chunk(hessian_closure, slot=HESSIAN_SLOT)] * bool(hessian_closure)
+        start, restore = self._parameters.read(), True
         try:
-            with torch.no_grad():
-                self._start = self.enter(start)
+            with self._caller.session(weight_decay, keep_effects, self._fixed_random) as replay:
+                if self._fixed:
+                    self._fixed_random = replay.first_random_state
+                self._start = start if observing else self.enter(self._shared(start))
                 yield self._start
-        except BaseException:
-            self._parameters.write(start, force=True)
-            raise
+                if replay.has_buffers:
+                    self._latest = None  # the next step's own first call must update them
+            restore = observing
         finally:
-            self._closure = self._hessian_closure = self._start = None
+            self._chunks, self._hessian_chunks, self._start = [], [], None
+            if restore:
+                self._parameters.write(start, force=True)
 
     @contextmanager
-    def remembering(self) -> Iterator[None]:
-        """While the closure is known not to change, a step begins with the last one's trial."""
-        self._remembers = True
+    def fixed(self) -> Iterator[None]:
+        """The closure stays one function across steps, so each begins with the last one's trial."""
+        self._fixed = True
         try:
             yield
         finally:
-            self._remembers, self._latest = False, None
+            self._fixed, self._fixed_random, self._latest = False, None, None
+
+    @contextmanager
+    def constraints_only(self) -> Iterator[None]:
+        """Evaluations stop the closure once it has called the constraints, and have a loss of 0."""
+        self._caller.without_loss, self._latest = True, None
+        try:
+            yield
+        finally:
+            self._caller.without_loss, self._latest = False, None
 
     def evaluate(self, point: Tensor | None = None) -> Evaluation:
         """At `point`, by default the one where the step began. Raises `NonFiniteError`."""
@@ -154,15 +146,15 @@ class Problem(Stateful):
         if self._latest is not None and torch.equal(self._latest.point, point):
             return self._latest
         self._latest = None
-        evaluation = self._finite(self._call(self._closure, point))
-        self._latest = evaluation if self._remembers else None
+        evaluation = self._evaluation(self._chunks, point)
+        self._latest = evaluation if self._fixed else None
         return evaluation
 
     def evaluate_hessian_batch(self) -> Evaluation | None:
         """The second closure, if the step was given one, where the step began."""
-        if self._hessian_closure is None or self._start is None:
+        if not self._hessian_chunks or self._start is None:
             return None
-        return self._finite(self._call(self._hessian_closure, self._start))
+        return self._evaluation(self._hessian_chunks, self._start)
 
     def trial(self, point: Tensor) -> Evaluation | None:
         """None if the closure is not defined at `point`, or may not be called there."""
@@ -170,7 +162,7 @@ class Problem(Stateful):
             return None
         try:
             return self.evaluate(point)
-        except (NonFiniteError, Outside, torch.linalg.LinAlgError):
+        except _UNDEFINED:
             return None
 
     def random(self, size: int) -> Tensor:
@@ -192,80 +184,77 @@ class Problem(Stateful):
                 "the closure, or give it a function that takes no arguments."
             )
 
-    def _call(self, closure: Closure | None, point: Tensor) -> Evaluation:
-        assert closure is not None, "only inside `using`"
-        self._parameters.write(point)
+    def _shared(self, point: Tensor) -> Tensor:
+        """As under DistributedDataParallel, all ranks begin from the first one's parameters."""
+        if self._synchronized or not processes.active():
+            return point
+        self._synchronized = True
+        self.seed = int(processes.from_first_rank(torch.tensor([self.seed], device=point.device)))
+        return processes.from_first_rank(point)
+
+    def _evaluation(self, chunks: Sequence[Chunk], point: Tensor) -> Evaluation:
+        evaluation: Evaluation
+        if len(chunks) > 1:
+            parts = [Part(partial(self._of_chunk, c, point), c.weight) for c in chunks]
+            if processes.active():
+                self._outputs_on_all_ranks(chunks, point)
+            evaluation = AveragedEvaluation(point, parts, self.layout, self.counts)
+        elif processes.active():
+            output = self._outputs_on_all_ranks(chunks, point)
+            local = self._of_output(output, chunks[0], point)
+            parts = [Part(lambda: local, chunks[0].weight)]
+            evaluation = AveragedEvaluation(point, parts, self.layout, self.counts)
+        else:
+            evaluation = self._of_chunk(chunks[0], point)
+        evaluation.require_finite(self.layout)
+        return evaluation
+
+    def _outputs_on_all_ranks(self, chunks: Sequence[Chunk], point: Tensor) -> Output:
+        """Agree on the layout, although a rank may miss a constraint. Returns the last output."""
+        new: processes.Shapes = {}
+        error = None
+        try:
+            for chunk in chunks:
+                output = self._called(chunk, point)
+                new |= self.layout.unknown(output.recording.shapes)
+        except BaseException as raised:
+            error = raised
+        for shapes in processes.agreed(new, error, point.device):
+            self.layout.register(shapes)
+        return output
+
+    def _called(self, chunk: Chunk, point: Tensor) -> Output:
         self.counts.closure_calls += 1
-        guarded = self._strictly_feasible and not self._without_loss
-        if guarded:
-            with listening(Recording(self.layout, self._parameters, guarded).hear):
-                for position in self._automatic:
-                    self.layout.constraints[position]()
-        recording = Recording(self.layout, self._parameters, guarded)
-        with torch.enable_grad(), listening(recording.hear):
-            if self._without_loss:
-                closure_loss = self._until_constraints(closure, recording)
-            else:
-                closure_loss = _checked_loss(closure())
-            for position in self._automatic:
-                if position not in recording.readings:
-                    self.layout.constraints[position]()
-            readings = recording.joined()
-            loss = closure_loss.reshape(())
-            for decay, param in zip(self._weight_decay, self._parameters.params, strict=False):
-                if decay:
-                    loss = loss + decay / 2 * param.square().sum()
-        spoiled = [value for value in recording.masked if not math.isfinite(value.sum())]
-        if spoiled:
-            graph.silence_nans(spoiled, loss)
-        for name in recording.without_graph:
+        output = self._caller.call(chunk, point)
+        for name in output.recording.without_graph:
             self.warn_once(
                 f"Constraint {name!r} has no gradient, so no step can change it. Compute it from "
                 "the parameters without detach(); pass a hard measurement as strict=."
             )
-        return GraphEvaluation(self._parameters, point, loss, closure_loss, readings, self.counts)
+        return output
 
-    def _until_constraints(self, closure: Closure, recording: Recording) -> Tensor:
-        awaited = set(range(len(self.layout.constraints))) - set(self._automatic)
+    def _of_chunk(self, chunk: Chunk, point: Tensor) -> GraphEvaluation:
+        return self._of_output(self._called(chunk, point), chunk, point)
 
-        def hear(constraint: Constraint, call: Call) -> None:
-            recording.hear(constraint, call)
-            if awaited <= set(recording.readings):
-                raise Outside
+    def _of_output(self, output: Output, chunk: Chunk, point: Tensor) -> GraphEvaluation:
+        def nearby(other: Tensor) -> Evaluation | None:
+            other = self._parameters.rounded(other)
+            if self._region.outside(other) and not self._region.outside(point):
+                return None
+            try:
+                return self._of_chunk(chunk, other)
+            except _UNDEFINED:
+                return None
 
-        if awaited:
-            with suppress(Outside), listening(hear):
-                closure()
-        return 0 * self._parameters.params[0].sum()
-
-    def _finite(self, evaluation: Evaluation) -> Evaluation:
-        total = evaluation.loss + evaluation.values.sum()
-        if evaluation.strict is not evaluation.values:
-            total = total + evaluation.strict.sum()
-        if math.isfinite(total):
-            return evaluation
-        named = self.layout.named(evaluation.values + evaluation.strict)
-        culprits = [f"constraint {k!r}" for k, v in named.items() if not math.isfinite(v.sum())]
-        if not math.isfinite(evaluation.loss) or not culprits:
-            culprits.insert(0, "the loss")
-        raise NonFiniteError(
-            f"NaN or infinity in {' and '.join(culprits)} at the current parameters. Check this "
-            "batch's data; for a group that is missing from it, pass weight=0."
+        epsilon = self._parameters.epsilon
+        differences = Differences(
+            self.fallback, nearby, self._region.tangent, self._give_up, epsilon
         )
+        return GraphEvaluation(self._parameters, point, output, differences, self.counts)
 
-
-def _checked_loss(loss: Any) -> Tensor:
-    if not isinstance(loss, Tensor):
-        raise TypeError(
-            f"The closure must return the loss as a scalar tensor, not {type(loss).__name__}."
+    def _give_up(self, reason: str) -> None:
+        self.fallback.active = True
+        self.warn_once(
+            f"Second derivatives now come from differences of gradients, because {reason}. They "
+            "cost two closure calls each and are less accurate; float64 helps."
         )
-    if loss.numel() != 1:
-        raise ValueError(
-            f"The loss must be a scalar, but has shape {tuple(loss.shape)}: take its mean()."
-        )
-    if not loss.requires_grad:
-        raise ValueError(
-            "The loss has no graph, so it has no gradient. Compute it from the parameters inside "
-            "the closure, without detach(), item() or torch.no_grad()."
-        )
-    return loss

@@ -28,11 +28,17 @@ class Outside(Exception):
 class Recording:
     """If `guarded`, a constraint that does not hold strictly raises `Outside`."""
 
-    def __init__(self, layout: Layout, parameters: FlatParameters, guarded: bool = False) -> None:
-        self._guarded = guarded
+    def __init__(
+        self,
+        layout: Layout,
+        parameters: FlatParameters,
+        guarded: bool = False,
+        default_weight: float = 1.0,
+    ) -> None:
+        self._guarded, self._default_weight = guarded, default_weight
         self._layout, self._parameters = layout, parameters
         self._positions = {id(c): i for i, c in enumerate(layout.constraints)}
-        self._shapes: dict[int, tuple[int, ...]] = {}
+        self.shapes: dict[int, tuple[int, ...]] = {}
         self.readings: dict[int, Readings] = {}
         self.masked: list[Tensor] = []  # raw values of which some entries may be ignored
         self.without_graph: list[str] = []
@@ -57,13 +63,13 @@ class Recording:
             )
         if not call.value.requires_grad and call.weight is None:
             self.without_graph.append(name)
-        self._shapes[position], self.readings[position] = self._read(constraint, call)
+        self.shapes[position], self.readings[position] = self._read(constraint, call)
         if self._guarded and not self._holds_strictly(position):
             raise Outside(name)
 
     def _holds_strictly(self, position: int) -> bool:
         values, _, weight = self.readings[position]
-        values, shape = values.detach(), self._shapes[position]
+        values, shape = values.detach(), self.shapes[position]
         if self._layout.constraints[position].kind != "semidefinite":
             return bool(((values < 0) | (weight == 0)).all())
         slack = -values.reshape(shape)
@@ -72,7 +78,7 @@ class Recording:
 
     def joined(self) -> Readings:
         """All the calls, in the layout's order."""
-        self._layout.register(self._shapes)
+        self._layout.register(self.shapes)
         parts = []
         for block in self._layout.blocks:
             part = self.readings.get(block.position)
@@ -98,7 +104,7 @@ class Recording:
         value = value.clone()
         strict = None if call.strict is None else _like(value, call.strict, "strict", constraint)
         if call.weight is None:
-            weight = torch.ones_like(value)
+            weight = torch.full_like(value, self._default_weight)
         else:
             weight = _like(value, call.weight, "weight", constraint)
             if not bool(((weight >= 0) & weight.isfinite()).all()):

@@ -76,21 +76,22 @@ class Layout(Stateful):
         """The parameter ν of a barrier on all the slacks."""
         return self._complexity
 
-    def register(self, shapes: dict[int, tuple[int, ...]]) -> None:
-        """Add the constraints at these positions, or check that they kept their shapes."""
-        new = []
-        for position, shape in sorted(shapes.items()):
+    def unknown(self, shapes: dict[int, tuple[int, ...]]) -> dict[int, tuple[int, ...]]:
+        """Those of the constraints at these positions that are new. Others must keep their shape."""
+        for position, shape in shapes.items():
             block = self._blocks.get(position)
-            if block is None:
-                new.append({"position": position, "shape": list(shape)})
-            elif block.shape != shape:
+            if block is not None and block.shape != shape:
                 raise ValueError(
                     f"Constraint {block.name!r} changed shape from {block.shape} to {shape}. Each "
                     "entry has its own multiplier: keep the shape and pass weight=0 for missing "
                     "entries, or build it with size= and pass index=."
                 )
+        return {at: shape for at, shape in shapes.items() if at not in self._blocks}
+
+    def register(self, shapes: dict[int, tuple[int, ...]]) -> None:
+        new = sorted(self.unknown(shapes).items())
         if new:
-            self.sightings = self.sightings + new
+            self.sightings = self.sightings + [{"position": at, "shape": list(s)} for at, s in new]
             self._after_load()
 
     def unseen(self) -> list[str]:

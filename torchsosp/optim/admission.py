@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 from torch.optim import Optimizer
 
-from torchsosp.autodiff.problem import Restriction, listed_restrictions
 from torchsosp.constraints.modules import Constraint
-
-Constraints = Iterable[Restriction] | Restriction
+from torchsosp.constraints.restrictions import Constraints, Restriction, listed_restrictions
 
 EVERYTHING = frozenset({"equality", "inequality", "semidefinite", "set"})
 

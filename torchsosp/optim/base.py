@@ -20,7 +20,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.recording import Outside
 from torchsosp.certificate import Certificate, judge
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
-from torchsosp.feasibility import without_interior
+from torchsosp.feasibility import restore, without_interior
 from torchsosp.optim import checkpoint
 from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
 from torchsosp.optim.method import Iteration, Method, MethodFactory, Settings, Signal
@@ -113,13 +113,14 @@ class ConstrainedOptimizer(Optimizer):
             stats = self._figures(iteration, start)
             if self._steps + 1 == (_BATCHES_BEFORE_WARNING if self._stochastic else 1):
                 problem.warn_of_unseen()
-            self._steps, self._stats, self._signal = self._steps + 1, stats, iteration.signal
+        self._steps, self._stats, self._signal = self._steps + 1, stats, iteration.signal
         return iteration.evaluation.closure_loss
 
     def solve(self, closure: Any, max_steps: int = 1000, progress: bool | None = None) -> Result:
         """Step on a fixed closure until the certificate passes, or until that is hopeless.
 
         Args:
+            closure: or a list of closures, one for each chunk of the data.
             max_steps: the most steps of this call.
             progress: show a progress bar (default: on a terminal).
         """
@@ -133,10 +134,20 @@ class ConstrainedOptimizer(Optimizer):
                 return "infeasible", self._stats
             return self._signal, self._stats
 
-        with self._solving_method(), self._problem.remembering():
+        with self._solving_method(), self._problem.fixed():
             inspect, tol = partial(self._inspect, closure), self._settings().tol
             result = run_to_end(step, inspect, self._persist, tol, max_steps, progress)
         return result
+
+    def restore_feasibility(self, closure: Any, tol: float = 1e-6) -> float:
+        """Make the smallest move that meets the constraints, and return the violation left.
+
+        `closure` covers all the data, or is a list of closures, one for each chunk. If `tol` is
+        not reached, a warning names what is violated, and the parameters are the best found.
+        """
+        require_positive(tol=tol)
+        with self._transaction(closure, keep_effects=False):
+            return restore(self._problem, tol)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         require_non_negative(**{key: param_group.get(key) for key in self.defaults})
@@ -179,7 +190,7 @@ class ConstrainedOptimizer(Optimizer):
         }
 
     def _inspect(self, closure: Any) -> tuple[float, Certificate]:
-        with self._transaction(closure):
+        with self._transaction(closure, keep_effects=False):
             problem, method = self._problem, self._method
             tol = self._settings().tol
             try:
@@ -247,12 +258,16 @@ class ConstrainedOptimizer(Optimizer):
             self._method.adopt(multipliers)
 
     @contextmanager
-    def _transaction(self, closure: Any, hessian_closure: Any = None) -> Iterator[Tensor]:
+    def _transaction(
+        self, closure: Any, hessian_closure: Any = None, keep_effects: bool = True
+    ) -> Iterator[Tensor]:
         self._follow_parameters()
         decay = self._per_parameter("weight_decay") if "weight_decay" in self.defaults else ()
         with (
             rollback_on_error(self._problem, self._method),
-            self._problem.using(closure, decay, hessian_closure) as start,
+            self._problem.using(
+                closure, decay, hessian_closure, keep_effects=keep_effects
+            ) as start,
         ):
             yield start
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsosp.sets import interior
 from torchsosp.sets.base import ParameterSet
 from torchsosp.sets.geometry import Geometry
+from torchsosp.sets.local_norm import LocalNorm
 from torchsosp.sets.piece import Piece
 
 
@@ -102,6 +103,14 @@ class Region:
                 move = move.clone()
                 piece.put(move, piece.sets.bodies[0]._bent(piece.of(x), piece.of(move)))
         return move
+
+    def tangent(self, v: Tensor) -> Tensor:
+        """The part of `v` that keeps the linear equalities, fixed entries and symmetry."""
+        result = v.clone()
+        for piece in self.pieces:
+            space = piece.sets.space
+            piece.put(result, LocalNorm(piece.of(v), [], space).restricted(piece.of(v)))
+        return result
 
     def shortened(self, x: Tensor, move: Tensor, fraction: float = 0.99) -> Tensor:
         """`move`, cut in each block to at most `fraction` of the way to the boundary."""

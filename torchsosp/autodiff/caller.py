@@ -1,0 +1,179 @@
+"""One call of the user's closure, in the modes that second derivatives need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from torchsosp.autodiff import graph, interception
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.recording import Outside, Recording
+from torchsosp.autodiff.replay import Replay
+from torchsosp.constraints.layout import Layout
+from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
+
+
+class Chunk(NamedTuple):
+    closure: Callable[[], Any]
+    weight: float = 1.0
+    slot: int = 0
+
+
+HESSIAN_SLOT = -1
+
+
+class Output(NamedTuple):
+    loss: Tensor  # with its graph and any weight decay
+    closure_loss: Tensor
+    recording: Recording
+
+
+def chunks_of(closure: Any) -> list[Chunk]:
+    """A closure, or a sequence of closures or of (closure, weight) pairs."""
+    items = closure if isinstance(closure, Sequence) and closure else [closure]
+    pairs = [item if isinstance(item, tuple) and len(item) == 2 else (item, 1) for item in items]
+    for function, weight in pairs:
+        if not callable(function):
+            raise TypeError(
+                "A closure is required: a function without arguments that returns the loss, as in "
+                f"optimizer.step(closure), or a list of them. Got {type(function).__name__}. "
+                "GradScaler passes none: use bfloat16 autocast, which needs no scaler."
+            )
+        if not 0 < weight < math.inf:
+            raise ValueError(f"A chunk's weight must be positive, not {weight}: give its size.")
+    return [Chunk(function, float(weight), slot) for slot, (function, weight) in enumerate(pairs)]
+
+
+class Caller:
+    """If `guarded`, a call raises `Outside` unless all constraints hold strictly."""
+
+    def __init__(self, parameters: FlatParameters, layout: Layout, guarded: bool) -> None:
+        self._parameters, self._layout, self.guarded = parameters, layout, guarded
+        self._automatic = [i for i, c in enumerate(layout.constraints) if needs_no_arguments(c)]
+        self._plain: set[int] = set()  # hashes of closures' code known not to call backward()
+        self._autocast: torch.dtype | None = None
+        self._weight_decay: Sequence[float] = ()
+        self.replay: Replay | None = None
+        self.without_loss = False
+
+    @contextmanager
+    def session(
+        self, weight_decay: Sequence[float], keep_effects: bool, random_state: list[Tensor] | None
+    ) -> Iterator[Replay]:
+        """The modes hold for backward passes too, where checkpoints call the model again."""
+        kind = self._parameters.device.type
+        self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
+        self._weight_decay = weight_decay
+        replay = self.replay = Replay(self._parameters.device, random_state)
+        succeeded = False
+        try:
+            # Fused attention and compiled graphs have no double backward.
+            with (
+                torch.no_grad(),
+                torch.autocast(kind, enabled=False) if self._autocast else nullcontext(),
+                sdpa_kernel(SDPBackend.MATH),
+                torch.compiler.set_stance("force_eager"),
+            ):
+                yield replay
+            succeeded = True
+        finally:
+            self.replay = None
+            replay.finish(keep_effects and succeeded)
+            torch.clear_autocast_cache()
+
+    def call(self, chunk: Chunk, point: Tensor) -> Output:
+        self._parameters.write(point)
+        guarded = self.guarded and not self.without_loss
+        if guarded:
+            with listening(Recording(self._layout, self._parameters, guarded).hear):
+                for position in self._automatic:
+                    self._layout.constraints[position]()
+        recording = Recording(self._layout, self._parameters, guarded, chunk.weight)
+        with self._modes(chunk), listening(recording.hear):
+            if self.without_loss:
+                loss = closure_loss = self._until_constraints(chunk, recording)
+            else:
+                loss, closure_loss = self._losses(chunk, recording)
+            for position in self._automatic:
+                if position not in recording.readings:
+                    self._layout.constraints[position]()
+            for decay, param in zip(self._weight_decay, self._parameters.params, strict=False):
+                loss = loss + decay / 2 * param.square().sum() if decay else loss
+        spoiled = [value for value in recording.masked if not math.isfinite(value.sum())]
+        if spoiled:
+            graph.silence_nans(spoiled, loss)
+        return Output(loss, closure_loss, recording)
+
+    @contextmanager
+    def _modes(self, chunk: Chunk) -> Iterator[None]:
+        assert self.replay is not None, "only inside a session"
+        # Autocast keeps its casts of the weights, and would not see them change.
+        torch.clear_autocast_cache()
+        kind, dtype = self._parameters.device.type, self._autocast
+        with (
+            self.replay.call(chunk.slot, counts=chunk.slot != HESSIAN_SLOT),
+            torch.enable_grad(),
+            torch.autocast(kind, dtype) if dtype else nullcontext(),
+        ):
+            yield
+
+    def _losses(self, chunk: Chunk, recording: Recording) -> tuple[Tensor, Tensor]:
+        """What to differentiate, and what to report."""
+        function = getattr(chunk.closure, "func", chunk.closure)
+        code = hash(getattr(function, "__code__", type(function)))
+        # Interception slows every operation down, so it lasts only until it has proved needless.
+        interceptor = interception.BackwardInterceptor()
+        with nullcontext() if code in self._plain else interceptor:
+            returned = chunk.closure()
+        try:
+            loss = _checked_loss(returned if interceptor.loss is None else interceptor.loss)
+        except (TypeError, ValueError):
+            self._plain.discard(code)
+            raise
+        if code not in self._plain:
+            values = [reading.values for reading in recording.readings.values()]
+            interception.refuse_reentrant_graph([loss, *values])
+        if interceptor.loss is None:
+            self._plain.add(code)
+            return loss, returned
+        interception.refuse_accumulated(self._parameters.params)
+        if isinstance(returned, int | float):
+            return loss, loss.new_tensor(returned)
+        return loss, returned if isinstance(returned, Tensor) and returned.numel() == 1 else loss
+
+    def _until_constraints(self, chunk: Chunk, recording: Recording) -> Tensor:
+        awaited = set(range(len(self._layout.constraints))) - set(self._automatic)
+
+        def hear(constraint: Constraint, call: Call) -> None:
+            recording.hear(constraint, call)
+            if awaited <= set(recording.readings):
+                raise Outside
+
+        if awaited:
+            with suppress(Outside), listening(hear), interception.BackwardInterceptor():
+                chunk.closure()
+        return 0 * self._parameters.params[0].sum()
+
+
+def _checked_loss(loss: Any) -> Tensor:
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"The closure must return the loss as a scalar tensor, not {type(loss).__name__}, "
+            "unless it calls backward() on it. A number has no graph to differentiate."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"The loss must be a scalar, but has shape {tuple(loss.shape)}: take its mean()."
+        )
+    if not loss.requires_grad:
+        raise ValueError(
+            "The loss has no graph, so it has no gradient. Compute it from the parameters inside "
+            "the closure, without detach(), item() or torch.no_grad()."
+        )
+    return loss.reshape(())

@@ -1,0 +1,200 @@
+"""Derivatives from the retained graph of one closure call."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff import graph
+from torchsosp.autodiff.caller import Output
+from torchsosp.autodiff.differences import Differences
+from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
+from torchsosp.autodiff.parameters import FlatParameters
+
+Gradients = Sequence[Tensor | None]
+
+# Batched backward passes hold about this many numbers for each activation.
+_BATCH_NUMBERS = 2**20
+_UNSUPPORTED = ("not implemented", "differentiate twice", "double backward", "sparse", "numpy()")
+
+
+class GraphEvaluation(Evaluation):
+    def __init__(
+        self,
+        parameters: FlatParameters,
+        point: Tensor,
+        output: Output,
+        differences: Differences,
+        counts: Counts,
+    ) -> None:
+        with torch.enable_grad():
+            readings = output.recording.joined()
+        super().__init__(point, output.loss, output.closure_loss, readings, counts)
+        self._parameters, self._differences = parameters, differences
+        self._outputs = (output.loss, readings.values)
+
+    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        return self._parameters.flatten(self._first_pass(multipliers, loss_weight))
+
+    def _jvp(self, direction: Tensor) -> Tensor:
+        self._check_once()
+        return self._twice(self._exact_jvp, direction) if len(self.values) else self.values
+
+    def _hessian(
+        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
+    ) -> Product:
+        self._check_once()
+        exact = self._exact_hessian(multipliers, loss_weight, stiffness)
+
+        def approximate(direction: Tensor) -> Tensor:
+            # The gradient of the second-order expansion of the penalty carries JᵀDJ.
+            def gradient(at: Evaluation) -> Tensor:
+                force = stiffness(at.values - self.values) if stiffness else 0.0
+                return at._gradient(multipliers + force, loss_weight)
+
+            return self._differences.derivative(self, gradient, direction)
+
+        return lambda direction: self._twice(exact, direction, approximate)
+
+    def _jacobian(self) -> Tensor:
+        return self._rows(lambda y: self._gradient(y, 0.0), len(self.values), batched=True)
+
+    def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        product = self._hessian(multipliers, loss_weight, None)
+        product(torch.zeros_like(self.point))  # builds the graph, or finds that there is none
+        return self._rows(product, len(self.point), not self._differences.fallback.active)
+
+    def _twice(
+        self, exact: Product, direction: Tensor, approximate: Product | None = None
+    ) -> Tensor:
+        """`exact` needs double backward. `approximate` defaults to the change of the values."""
+        if not self._differences.fallback.active:
+            try:
+                return exact(direction)
+            except RuntimeError as error:
+                message = str(error).splitlines()[0]
+                missing = any(text in message.lower() for text in _UNSUPPORTED)
+                if "vmap" in message or not (missing or isinstance(error, NotImplementedError)):
+                    raise
+                self._differences.give_up(f"double backward failed ({message[:120]})")
+        if approximate is not None:
+            return approximate(direction)
+        return self._differences.derivative(self, lambda at: at.values, direction)
+
+    def _check_once(self) -> None:
+        """A custom autograd function can give a wrong double backward without any error."""
+        differences = self._differences
+        if differences.fallback.checked:
+            return
+        differences.fallback.checked = True
+        names = graph.custom_functions(self._outputs)
+        if not names:
+            return
+        generator = torch.Generator(self.point.device).manual_seed(0)
+        direction, y = (
+            torch.empty_like(v).normal_(generator=generator) for v in (self.point, self.values)
+        )
+        direction = differences.tangent(direction)
+        # One by one, so that a large term cannot hide a wrong small one.
+        checks: list[tuple[Product, Callable[[Evaluation], Tensor]]] = [
+            (self._hessian(0 * y, 1.0, None), lambda at: at._gradient(0 * y, 1.0)),
+            (self._hessian(y, 0.0, None), lambda at: at._gradient(y, 0.0)),
+            (self._jvp, lambda at: at.values),
+        ]
+        for product, quantity in checks if len(y) else checks[:1]:
+            exact = product(direction)
+            if not differences.fallback.active and differences.disagree(
+                self, quantity, direction, exact
+            ):
+                differences.give_up(f"double backward through {', '.join(names)} is wrong")
+
+    def _exact_jvp(self, direction: Tensor) -> Tensor:
+        probe, pulled_back = self._transposed_jacobian
+        (product,) = self._backward(pulled_back, self._parameters.cast(direction), [probe])
+        return torch.zeros_like(self.values) if product is None else product
+
+    @cached_property
+    def _transposed_jacobian(self) -> tuple[Tensor, Gradients]:
+        """Jᵀu is linear in u, so a backward pass through it gives products with J."""
+        probe = torch.zeros_like(self.values, requires_grad=True)
+        return probe, self._first_pass(probe, 0.0, create_graph=True)
+
+    def _exact_hessian(
+        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
+    ) -> Product:
+        parameters = self._parameters
+
+        @cache
+        def gradients() -> Gradients:
+            seed = multipliers
+            if stiffness is not None and len(self.values):
+                # The added term is zero, and its derivative brings JᵀDJ into the same pass.
+                with torch.enable_grad():
+                    seed = multipliers + stiffness(self._outputs[1] - self.values)
+            return self._first_pass(seed, loss_weight, create_graph=True)
+
+        return lambda direction: parameters.flatten(
+            self._backward(gradients(), parameters.cast(direction), parameters.params)
+        )
+
+    def _first_pass(
+        self, multipliers: Tensor, loss_weight: float, create_graph: bool = False
+    ) -> Gradients:
+        loss, values = self._outputs
+        outputs = [loss if loss_weight else None, values if len(values) else None]
+        with torch.enable_grad():
+            seeds = [torch.full_like(loss, loss_weight), multipliers[: len(values)]]
+            gradients = self._backward(outputs, seeds, self._parameters.params, create_graph)
+            gradients = [g.to_dense() if g is not None and g.is_sparse else g for g in gradients]
+        if loss_weight and all(gradient is None for gradient in gradients):
+            raise ValueError(
+                "Nothing in the closure depends on the optimizer's parameters. Pass the parameters "
+                "of the model that the closure calls."
+            )
+        return gradients
+
+    def _backward(
+        self,
+        outputs: Gradients,
+        seeds: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        create_graph: bool = False,
+    ) -> Gradients:
+        # An output without a graph is constant, as the gradient of a linear function is.
+        live = [
+            (output, seed)
+            for output, seed in zip(outputs, seeds, strict=True)
+            if output is not None and output.requires_grad
+        ]
+        if not live:
+            return [None] * len(inputs)
+        self._parameters.write(self.point)
+        roots, cotangents = zip(*live, strict=True)
+        return torch.autograd.grad(
+            roots, inputs, cotangents, True, create_graph=create_graph, allow_unused=True
+        )
+
+    def _rows(self, product: Product, count: int, batched: bool) -> Tensor:
+        """The products with all unit vectors."""
+
+        def units(start: int, stop: int) -> Tensor:
+            rows = self.point.new_zeros(min(stop, count) - start, count)
+            rows.diagonal(start).fill_(1)
+            return rows
+
+        if batched and count > 2:
+            batch = _BATCH_NUMBERS // max(graph.largest_activation(self._outputs), len(self.point))
+            self._parameters.write(self.point)
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "There is a performance drop")
+                    if batch > 2:
+                        starts, mapped = range(0, count, batch), torch.vmap(product)
+                        return torch.cat([mapped(units(i, i + batch)) for i in starts])
+            except RuntimeError:
+                pass  # not every backward pass can be batched; a real fault comes up again below
+        return torch.stack([product(units(i, i + 1)[0]) for i in range(count)])

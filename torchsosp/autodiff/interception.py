@@ -1,0 +1,81 @@
+"""Closures written for first-order training: `backward()` is caught, and what relies on it refused."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchsosp.autodiff import graph
+
+_REENTRANT = (
+    "Reentrant checkpointing hides the graph that second derivatives need. Pass "
+    "use_reentrant=False to torch.utils.checkpoint."
+)
+
+
+class BackwardInterceptor(TorchFunctionMode):
+    """Skips `backward()`, which would free the graph, and adds up what it was called on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.loss: Tensor | None = None
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in (Tensor.backward, torch.autograd.backward):
+            seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
+            roots, seeds = _listed(args[0]), _listed(seeds)
+            for index, root in enumerate(roots):
+                seed = seeds[index] if index < len(seeds) else None
+                term = root if seed is None else (root * seed).sum()
+                self.loss = term if self.loss is None else self.loss + term
+            return None
+        reads_gradient = getattr(getattr(func, "__self__", None), "__name__", "") == "grad"
+        if self.loss is not None and reads_gradient and _called_from("clip_grad.py"):
+            raise ValueError(
+                "Gradient clipping has no effect here, as the optimizer takes its own gradients "
+                "and bounds its own steps. Remove it (in Lightning: gradient_clip_val)."
+            )
+        return func(*args, **kwargs)
+
+
+def refuse_accumulated(params: Sequence[Tensor]) -> None:
+    if any(p.grad is not None and bool(p.grad.to_dense().any()) for p in params):
+        raise ValueError(
+            "The parameters hold gradients from outside the closure, which would be ignored. "
+            "Gradient accumulation is not supported (in Lightning: accumulate_grad_batches): use "
+            "a larger batch. If they are stale, call optimizer.zero_grad()."
+        )
+
+
+def refuse_reentrant_graph(outputs: Sequence[Tensor]) -> None:
+    if any(node.name() == "CheckpointFunctionBackward" for node in graph.nodes(outputs)):
+        raise ValueError(_REENTRANT)
+
+
+def refuse_reentrant_caller() -> None:
+    """A first block under such a checkpoint leaves no trace in the graph, and gets no gradient."""
+    if _called_from("checkpoint.py", "forward"):
+        raise ValueError(_REENTRANT)
+
+
+def _called_from(file: str, function: str | None = None) -> bool:
+    frame = inspect.currentframe()
+    while frame is not None:
+        code, module = frame.f_code, frame.f_globals.get("__name__", "")
+        in_file = module.startswith("torch.") and code.co_filename.endswith(file)
+        if in_file and function in (None, code.co_name):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

@@ -1,0 +1,99 @@
+"""Makes all the calls of a closure in one step the same function, with the effects of one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsosp.autodiff.interception import refuse_reentrant_caller
+
+_Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]  # each tensor, and its contents
+
+
+class Replay:
+    """Replays torch's random numbers, and rewinds buffers such as BatchNorm's statistics.
+
+    Each closure has a slot. The first call of a slot has its ordinary effects, and later ones none.
+    """
+
+    def __init__(self, device: torch.device, random_state: list[Tensor] | None = None) -> None:
+        self._device = device
+        self._initial = self._final = _random_state(device)
+        self._fixed = random_state
+        self._states: dict[int, list[Tensor]] = {}
+        self._before: _Buffers = {}
+        self._after: _Buffers = {}
+        self._moved = False
+
+    @property
+    def first_random_state(self) -> list[Tensor]:
+        return self._fixed or self._initial
+
+    @property
+    def has_buffers(self) -> bool:
+        return bool(self._before)
+
+    @contextmanager
+    def call(self, slot: int, counts: bool = True) -> Iterator[None]:
+        """Unless the call `counts`, even its first time leaves the buffers alone."""
+        first = slot not in self._states
+        if first:
+            self._states[slot] = self._final if self._states else self.first_random_state
+        if self._moved or self._fixed:
+            _set_random_state(self._device, self._states[slot])
+        _restore(self._before)
+        if first and counts:
+            _restore(self._after)
+        self._moved = True
+        with nn.modules.module.register_module_forward_pre_hook(self._note):
+            yield
+        if first:
+            self._final = _random_state(self._device)
+            if counts:
+                self._after = {key: _saved(*key) for key in self._before}
+
+    def finish(self, keep_effects: bool) -> None:
+        _set_random_state(self._device, self._final if keep_effects else self._initial)
+        _restore(self._before)
+        if keep_effects:
+            _restore(self._after)
+
+    def _note(self, module: nn.Module, _: Any) -> None:
+        if not torch.is_grad_enabled():
+            refuse_reentrant_caller()
+        if module.training:
+            for name, buffer in module._buffers.items():
+                known = buffer is None or (module, name) in self._before
+                if not known and not nn.parameter.is_lazy(buffer):
+                    self._before[module, name] = _saved(module, name)
+
+
+def _saved(module: nn.Module, name: str) -> tuple[Tensor, Tensor]:
+    buffer: Tensor = getattr(module, name)
+    return buffer, buffer.detach().clone()
+
+
+def _restore(buffers: _Buffers) -> None:
+    for (module, name), (buffer, contents) in buffers.items():
+        module._buffers[name] = buffer
+        if buffer.is_sparse or buffer.shape != contents.shape:
+            buffer.data = contents.clone()
+        elif 0 not in buffer.stride():  # an expanded constant cannot be written, nor change
+            # A plain copy would invalidate the retained graph.
+            buffer.data.copy_(contents)
+
+
+def _random_state(device: torch.device) -> list[Tensor]:
+    if device.type == "cpu":
+        return [torch.get_rng_state()]
+    return [torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)]
+
+
+def _set_random_state(device: torch.device, state: list[Tensor]) -> None:
+    torch.set_rng_state(state[0])
+    if device.type != "cpu":
+        torch.get_device_module(device).set_rng_state(state[1], device)

@@ -1,0 +1,56 @@
+"""The certificate of a point, however it was reached."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.report import Certificate
+from torchsosp.certificate.verdict import judge
+from torchsosp.constraints.restrictions import Constraints, listed_restrictions
+from torchsosp.errors import require_positive
+
+
+def certify(
+    params: Iterable[Any],
+    closure: Any,
+    constraints: Constraints = (),
+    *,
+    tol: float | None = None,
+    max_products: int = 2000,
+    seed: int = 0,
+) -> Certificate:
+    """Test whether the parameters are a second-order stationary point. Nothing is changed.
+
+    Args:
+        params: tensors, named tensors or parameter groups. Frozen ones count as constants.
+        closure: returns the loss on all the data; or a list of closures, one for each chunk.
+        constraints: constraint modules and sets.
+        tol: bounds the first-order residuals, and √tol the negative curvature (default: 1e-6 in
+            float64, else 1e-4).
+        max_products: the Lanczos iterations allowed before the status is "inconclusive".
+        seed: for the random vectors.
+    """
+    require_positive(tol=tol, max_products=max_products)
+    tensors = _tensors(params)
+    parameters = FlatParameters(tensors, precise=True)
+    problem = Problem(parameters, listed_restrictions(constraints, tensors), seed)
+    with problem.using(closure, keep_effects=False, observing=True):
+        evaluation = problem.evaluate()
+        problem.warn_of_unseen()
+        tol = tol or parameters.default_tolerance
+        return judge(problem, evaluation, tol, max_products=max_products, seed=seed)
+
+
+def _tensors(params: Any) -> list[Tensor]:
+    if isinstance(params, Tensor):
+        return [params]
+    if isinstance(params, dict):
+        return _tensors(params["params"])
+    if isinstance(params, str):  # of a named parameter
+        return []
+    return [tensor for item in params for tensor in _tensors(item)]
