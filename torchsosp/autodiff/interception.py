@@ -1,4 +1,4 @@
-"""Closures written for first-order training: `backward()` is caught, and what relies on it refused."""
+"""Closures written for Adam: `backward()` is caught, and what relies on it is refused."""
 
 from __future__ import annotations
 

@@ -63,7 +63,7 @@ def agreed(new: Shapes, error: BaseException | None, device: torch.device) -> li
     undefined = isinstance(error, Outside | NonFiniteError | torch.linalg.LinAlgError)
     reports: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(reports, (new, None if error is None else repr(error), undefined))
-    failures = [(rank, *report[1:]) for rank, report in enumerate(reports) if report[1]]
+    failures = [(rank, text, flag) for rank, (_, text, flag) in enumerate(reports) if text]
     # A fault outranks an undefined value, which at a trial point would only be a rejection.
     for rank, message, harmless in sorted(failures, key=lambda failure: failure[2]):
         if error is not None and undefined == harmless:

@@ -67,8 +67,8 @@ class Replay:
             refuse_reentrant_caller()
         if module.training:
             for name, buffer in module._buffers.items():
-                known = buffer is None or (module, name) in self._before
-                if not known and not nn.parameter.is_lazy(buffer):
+                real = buffer is not None and not nn.parameter.is_lazy(buffer)
+                if real and (module, name) not in self._before:
                     self._before[module, name] = _saved(module, name)
 
 

@@ -77,7 +77,7 @@ class Layout(Stateful):
         return self._complexity
 
     def unknown(self, shapes: dict[int, tuple[int, ...]]) -> dict[int, tuple[int, ...]]:
-        """Those of the constraints at these positions that are new. Others must keep their shape."""
+        """The new ones among the constraints at these positions. Others must keep their shape."""
         for position, shape in shapes.items():
             block = self._blocks.get(position)
             if block is not None and block.shape != shape:
