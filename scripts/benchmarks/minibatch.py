@@ -1,6 +1,7 @@
-"""Untuned torchsosp against grid-tuned peers on three minibatch tasks, at equal CPU time.
+"""Untuned torchsosp against grid-tuned peers on four minibatch tasks, at equal CPU time.
 
-The score is the loss on all the data after projecting the final weights onto the constraints.
+The score is the loss on all the data after projecting the final weights onto the constraints
+and sets. Every peer clamps the weights that must not be negative.
 Every run is saved as it ends, in one JSON file for each task and time budget. A group that is run
 again replaces its own entry there, and the tables show all the entries.
 """
@@ -25,6 +26,7 @@ from scoring import observe, score
 from torchsosp.problems.minibatch import TASKS, Task
 
 BATCH = 256
+REFERENCES = {"cooper": "÷ best Cooper", "adam": "÷ best Adam", "scpd": "÷ SCPD"}
 Run = dict[str, Any]
 Runs = dict[str, list[Run]]  # by the method's label, one for each seed
 
@@ -86,7 +88,7 @@ def shown(name: str, runs: Runs) -> Runs:
 def summary(saved: dict[str, Any]) -> str:
     groups = {name: shown(name, saved[name]["runs"]) for name in GROUPS if name in saved}
     leaders = {name: middle(next(iter(runs.values()))) for name, runs in groups.items()}
-    references = [leaders.get(name, math.nan) for name in ("cooper", "scpd")]
+    references = [leaders.get(name, math.nan) for name in REFERENCES]
     rows = []
     for group in groups.values():
         for label, runs in group.items():
@@ -101,7 +103,7 @@ def summary(saved: dict[str, Any]) -> str:
                     ", ".join(f"{run['score']:.4f}" for run in runs),
                 ]
             )
-    header = ["Method", "Score", "÷ best Cooper", "÷ SCPD", "Violation", "Steps", "Each seed"]
+    header = ["Method", "Score", *REFERENCES.values(), "Violation", "Steps", "Each seed"]
     machines = "; ".join(sorted({saved[name]["machine"] for name in groups}))
     caption = f"Medians over seeds. The violation is before the projection. One thread; {machines}."
     return f"{report.table(header, rows)}\n\n{caption}"

@@ -40,7 +40,8 @@ def ours(
     schedule: bool = True,
 ) -> Trainer:
     constraint = sosp.Equality() if task.equality else sosp.Inequality()
-    optimizer = optimizer_class(task.model.parameters(), [constraint])
+    sets = map(sosp.NonNegative, task.non_negative)
+    optimizer = optimizer_class(task.model.parameters(), [constraint, *sets])
 
     def closure(rows: Tensor) -> Tensor:
         loss, values, weight = rescale(task.measure(rows))
@@ -71,7 +72,7 @@ def cooper_adam(task: Task, draw: Draw, *, lr: float, dual_lr: float, penalty: f
         cooper.multipliers.DenseMultiplier(_count_constraints(task)),
         coefficient if penalty else None,
     )
-    primal = torch.optim.Adam(task.model.parameters(), lr=lr)
+    primal = _clamped_adam(task, lr)
     dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
     return Trainer(cooper.optim.AlternatingDualPrimalOptimizer(problem, primal, dual).roll, primal)
 
@@ -81,7 +82,7 @@ def humancompatible_alm(
 ) -> Trainer:
     from humancompatible.train.dual_optim import ALM
 
-    primal = torch.optim.Adam(task.model.parameters(), lr=lr)
+    primal = _clamped_adam(task, lr)
     dual = ALM(_count_constraints(task), dual_lr, penalty=penalty, is_ineq=not task.equality)
 
     def step() -> None:
@@ -91,6 +92,33 @@ def humancompatible_alm(
         primal.step()
 
     return Trainer(step, primal)
+
+
+def adam_ascent(task: Task, draw: Draw, *, lr: float, dual_lr: float, penalty: float) -> Trainer:
+    """Adam with clamping and dual ascent, as one writes it without a library."""
+    primal, multipliers = _clamped_adam(task, lr), torch.zeros(_count_constraints(task))
+    lowest = -torch.inf if task.equality else 0.0
+
+    def step() -> None:
+        loss, values, _ = task.measure(draw())
+        multipliers.add_(values.detach(), alpha=dual_lr).clamp_(min=lowest)
+        applied = multipliers.add(values.detach(), alpha=penalty).clamp_(min=lowest)
+        primal.zero_grad()
+        (loss + applied @ values).backward()
+        primal.step()
+
+    return Trainer(step, primal)
+
+
+def _clamped_adam(task: Task, lr: float) -> torch.optim.Adam:
+    def clamp(*_: object) -> None:
+        for param in task.non_negative:
+            param.detach().clamp_(min=0)
+
+    adam = torch.optim.Adam(task.model.parameters(), lr=lr)
+    if task.non_negative:
+        adam.register_step_post_hook(clamp)
+    return adam
 
 
 def _count_constraints(task: Task) -> int:
@@ -134,7 +162,11 @@ def _rescaled(part: str, scale: Callable[[float, Measurement], Measurement]) -> 
 GROUPS = {
     "cooper": Group(_grid("Cooper", cooper_adam), finalists=3),
     "humancompatible": Group(_grid("humancompatible-train", humancompatible_alm), finalists=1),
+    "adam": Group(_grid("Adam with clamping and dual ascent", adam_ascent), finalists=3),
     "scpd": Group([Method("SCPD", _scpd)]),
+    "barrier-al": Group(
+        [Method("StochasticBarrierAL", partial(ours, optimizer_class=sosp.StochasticBarrierAL))]
+    ),
     "less-time": Group(
         [Method("SCPD, half the time", _scpd, 1 / 2), Method("SCPD, a third", _scpd, 1 / 3)]
     ),

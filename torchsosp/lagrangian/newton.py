@@ -12,7 +12,7 @@ from torchsosp._state import Stateful
 from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.matrices import Matrices, replaced
+from torchsosp.constraints.matrices import replaced
 from torchsosp.lagrangian.slopes import ConstraintSlopes
 from torchsosp.lagrangian.tracking import ConstraintTracker
 from torchsosp.linalg.basis import norm as length
@@ -81,6 +81,7 @@ class NewtonMultipliers(Stateful):
         if recheck and not self.slopes.settled:
             return True
         missed = self.awaited if recheck else ~self.slopes.measured
+        missed = missed | (self.slopes.distant & (evaluation.strict > 0))
         return bool((missed & (evaluation.weight > 0)).any())
 
     def measure(
@@ -107,21 +108,21 @@ class NewtonMultipliers(Stateful):
     def update(
         self,
         layout: Layout,
-        evaluation: Evaluation,
+        readings: tuple[Tensor, Tensor],
         norm: DiagonalNorm,
         multipliers: Tensor,
         step: float,
         pace: float,
     ) -> Update:
-        """Take in this batch's values. Entries that it did not see hold still.
+        """Take in this batch's values and weights. Entries that it did not see hold still.
 
         A `pace` below 1 averages the multipliers over more steps, for when the steps are short.
         """
         if not layout.size:
             return Update(multipliers, multipliers)
-        seen, slope = evaluation.weight > 0, self.slopes.slope
-        values, change, clarity = self.tracker.update(layout, evaluation.strict, evaluation.weight)
-        coverage = _coverage(layout, evaluation.weight)
+        weight, slope = readings[1], self.slopes.slope
+        values, change, clarity = self.tracker.update(layout, *readings)
+        seen, coverage = weight > 0, _coverage(layout, weight)
         live = seen & (slope < math.inf)
         unit = torch.where(live, slope * coverage, 0.0)
         emphasis = clarity.pow(4).mul_(_CLEAR_EMPHASIS - 1).add_(1).mul_(seen)
@@ -131,7 +132,7 @@ class NewtonMultipliers(Stateful):
         self.active = torch.where(seen, applied != 0, self.active)
         stiffness = self._stiffness(norm, step)
         self.penalties = emphasis.mul_(self.allowed * stiffness).div_(slope).div_(slope)
-        sign = _sign(layout, values, target - multipliers)
+        sign = values.sign()
         self.drift = torch.where(seen, self.drift.lerp(sign, _DRIFT_GAIN), self.drift)
         gain = self._gain(layout, multipliers, sign, norm.count, pace, self.curvature / stiffness)
         if isinstance(coverage, Tensor):
@@ -199,30 +200,13 @@ class NewtonMultipliers(Stateful):
         gain = _GAIN * min(1.0, (count + 1) / _RAMP_STEPS) * max(pace, elastic)
         # A value that keeps opposing its multiplier shows that the multiplier is out of date.
         # So does any lasting value once the gradients have died down against the curvature.
-        stale = _inner(layout, self.drift, sign).mul_(2).sub_(1).clamp_min_(0)
+        stale = (self.drift * sign).mul_(2).sub_(1).clamp_min_(0)
         if elastic < _SETTLED or self.allowed < 1:
-            stale *= _inner(layout, sign, multipliers) < 0
+            stale *= sign * multipliers < 0
+        for group in layout.matrices:
+            # One stale eigenvalue would speed up all the others, and they would oscillate.
+            stale[group.span] = 0.0
         return stale.mul_(_STALE_GAIN - gain).add_(gain)
-
-
-def _inner(layout: Layout, first: Tensor, second: Tensor) -> Tensor:
-    """Entry by entry, except that all entries of a matrix hold the sum over it."""
-    product = first * second
-
-    def total(_: int, group: Matrices) -> Tensor:
-        return group.of(product).sum((-2, -1), keepdim=True).expand_as(group.of(product))
-
-    return replaced(product, layout.matrices, total)
-
-
-def _sign(layout: Layout, values: Tensor, change: Tensor) -> Tensor:
-    """Which way each value pushes its multiplier: for a matrix, `change` at unit length."""
-
-    def unit(_: int, group: Matrices) -> Tensor:
-        lengths = torch.linalg.matrix_norm(group.of(change), keepdim=True)
-        return torch.where(lengths > 0, group.of(change) / lengths, 0.0)
-
-    return replaced(values.sign(), layout.matrices, unit)
 
 
 def _coverage(layout: Layout, weight: Tensor) -> Tensor | float:

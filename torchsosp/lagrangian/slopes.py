@@ -31,6 +31,7 @@ class ConstraintSlopes(Stateful):
     Attributes:
         slope: infinite for an entry whose gradient is unknown or zero, so that it exerts no force.
         measured: which entries were ever measured.
+        distant: the inequalities that were far from binding then. A hinge is flat there.
         settled: whether the last measurement roughly agreed with the one before.
     """
 
@@ -39,6 +40,7 @@ class ConstraintSlopes(Stateful):
         self.slope = like.new_zeros(0)
         self.mode = like.new_zeros(0)  # the top eigenvector
         self.measured = like.new_zeros(0, dtype=torch.bool)
+        self.distant = like.new_zeros(0, dtype=torch.bool)
         self.settled = True
 
     def measure(
@@ -52,7 +54,9 @@ class ConstraintSlopes(Stateful):
         """Update the entries of this batch. Returns the top mode's whitened direction, or zero."""
         layout, seen = problem.layout, evaluation.weight > 0
         self._probe(problem, evaluation, norm, seen)
-        near = active | (evaluation.strict > -_REACH * stride * self.alone)
+        near = evaluation.strict > -_REACH * stride * self.alone
+        self.distant = torch.where(seen, layout.inequality & ~near, layout.pad(self.distant, False))
+        near = near | active
         engaged = seen & (self.alone > 0) & (near | ~layout.inequality)
         count = int(engaged.sum())
         inverse = torch.where(engaged, math.sqrt(norm.mass) / self.alone, 0.0)
@@ -66,15 +70,17 @@ class ConstraintSlopes(Stateful):
         self.mode = mode
         # The eigenvalue also corrects the probes' common error, so it may be below 1.
         overlap = image.norm().sqrt()
+        engaged &= (overlap > 1 / _JUMP) | (evaluation.strict > 0) | ~layout.inequality
         slope = self.alone * torch.where(engaged, overlap, overlap.clamp_min(1))
         slope = layout.pooled(slope.maximum(evaluation.strict.abs() / _FARTHEST))
         slope = torch.where(self.alone > 0, slope, math.inf)
         old = layout.pad(self.slope, math.inf)
-        fallen = engaged & (_JUMP * slope < old) & (old < math.inf)
-        self.settled = 4 * int(fallen.sum()) <= count
+        jumped = engaged & ((_JUMP * slope < old) | (slope > _JUMP * old)) & (old < math.inf)
+        self.settled = 4 * int(jumped.sum()) <= count
         self.slope = torch.where(seen, slope, old)
         for block in layout.blocks:
             if block.indexed and bool(seen[block.span].any()):
+                self.distant[block.span] = False
                 self.slope[block.span] = slope[block.span][seen[block.span]].max()
         return _unit(normal)
 
@@ -95,9 +101,10 @@ class ConstraintSlopes(Stateful):
                 alone[block.span] = alone[block.span].norm() / math.sqrt(present)
                 covered[block.span] = True
         # Averaging must not preserve a slope that the norm has long left behind.
-        blended = (old.minimum(_JUMP * alone) * math.sqrt(1 - _GAIN)).hypot(
-            alone * math.sqrt(_GAIN)
-        )
+        # But an inequality that holds may be flat here and as steep as before at its bound.
+        holds = layout.inequality & (evaluation.strict < 0)
+        kept = torch.where(holds, old, old.minimum(_JUMP * alone))
+        blended = (kept * math.sqrt(1 - _GAIN)).hypot(alone * math.sqrt(_GAIN))
         self.alone = torch.where(covered, torch.where(old > 0, blended, alone), old)
         self.measured = measured | covered
 

@@ -28,6 +28,7 @@ class Task:
     rows: int
     equality: bool  # otherwise the values are at most 0
     measure: Callable[[Tensor | slice], Measurement]  # on these rows of the data
+    non_negative: tuple[Tensor, ...] = ()  # the parameters whose entries are at least 0
 
 
 def parity(seed: int) -> Task:
@@ -77,7 +78,59 @@ def orthogonal(seed: int) -> Task:
     return Task(model, len(images), True, measure)
 
 
-TASKS = {"parity": parity, "neyman-pearson": neyman_pearson, "orthogonal": orthogonal}
+class InputConvex(nn.Module):
+    """Convex in its input while the weights of `hidden` are at least 0.
+
+    From Amos, Xu and Kolter, "Input Convex Neural Networks".
+    """
+
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.skips = nn.ModuleList(nn.Linear(inputs, size) for size in (width, width, 1))
+        self.hidden = nn.ParameterList(torch.rand(size, width) / width for size in (width, 1))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        first, *skips = self.skips
+        units = first(inputs)
+        for skip, weight in zip(skips, self.hidden, strict=True):
+            units = skip(inputs) + F.linear(F.softplus(units), weight)
+        return units.squeeze(-1)
+
+
+def convex_costs(rows: int = 10_000, inputs: int = 16) -> tuple[Tensor, Tensor]:
+    """Points, and noisy standardized values of a soft maximum of planes plus a quadratic."""
+    generator = torch.Generator().manual_seed(0)
+    points, planes, factor, noise = (
+        torch.randn(shape, generator=generator)
+        for shape in [(rows, inputs), (inputs, 24), (inputs, 4), (rows,)]
+    )
+    costs = (points @ planes / 2).logsumexp(1) + (points @ factor).square().mean(1) / inputs
+    return points, (costs - costs.mean()) / costs.std() + 0.1 * noise
+
+
+def input_convex(seed: int) -> Task:
+    """A convex fit that underestimates by at most 0.02 on average, in each of four quadrants."""
+    points, costs = convex_costs()
+    quadrants = F.one_hot((points[:, 0] > 0) + 2 * (points[:, 1] > 0)).float()
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        model = InputConvex(points.shape[1], 64)
+
+    def measure(rows: Tensor | slice) -> Measurement:
+        errors, members = costs[rows] - model(points[rows]), quadrants[rows]
+        counts = members.sum(0)
+        shortfalls = F.softplus(errors, beta=50) @ members / counts.clamp_min(1)
+        return Measurement(errors.square().mean(), shortfalls - 0.02, counts)
+
+    return Task(model, len(points), False, measure, tuple(model.hidden))
+
+
+TASKS = {
+    "parity": parity,
+    "neyman-pearson": neyman_pearson,
+    "orthogonal": orthogonal,
+    "input-convex": input_convex,
+}
 
 
 def _mlp(seed: int, activation: type[nn.Module], *widths: int) -> nn.Sequential:

@@ -75,6 +75,13 @@ class ScaledEvaluation(Evaluation):
         move = self._norm.mended(x, region.shortened(x, region.bent(x, move), _FRACTION))
         return region.landed(x, move if movable is None else move * movable)
 
+    def _jacobian(self) -> Tensor:
+        return self.pull(self._inner.jacobian())
+
+    def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        product = self._hessian(multipliers, loss_weight, None)
+        return torch.stack([product(unit) for unit in torch.ones_like(self.point).diag()])
+
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         return self.pull(self._inner._gradient(multipliers, loss_weight))
 

@@ -16,6 +16,7 @@ from torchsosp.norms.diagonal import DiagonalNorm
 from torchsosp.optim.method import Iteration, Method, Settings
 from torchsosp.optim.minibatch.direction import DirectionFinder
 from torchsosp.optim.minibatch.interior import Interior
+from torchsosp.optim.minibatch.restoration import Restoration
 from torchsosp.optim.minibatch.step_size import BASE_STEP, Progress, StepSize
 
 _MOMENTUM = 0.9
@@ -44,6 +45,7 @@ class MinibatchMethod(Method):
         self.norm, self.finder = norm, finder
         self.dual = NewtonMultipliers(problem)
         self.watch = RunawayWatch(self.multipliers)
+        self.restoration = Restoration(problem)
         self.interior = Interior(problem)
         self.step_size = StepSize()
         self.momentum = problem.parameters.zeros(0)
@@ -62,7 +64,9 @@ class MinibatchMethod(Method):
         if not self.norm.prior:
             self.norm.start(_first_gradient_size(problem, evaluation), evaluation.point)
             self.momentum = torch.zeros_like(self.norm.scale)
-        applied = self._dual_step(problem, view or evaluation, max(step, _MIN_PENALTY_STEP))
+        scaled, due = view or evaluation, self._expired()
+        applied = self._dual_step(problem, scaled, max(step, _MIN_PENALTY_STEP), due)
+        self.restoration.end_test(problem.layout, evaluation, self.dual.slopes.slope)
         if view is None:
             gradient = evaluation.gradient(applied)
         else:
@@ -72,13 +76,14 @@ class MinibatchMethod(Method):
         typical = math.sqrt(self.norm.mass)
         self.share = length(gradient) / typical
         direction = self.finder.find(gradient, step, _NOISE_SHARE * typical)
-        # Curvature can point along a coordinate whose gradient, and so whose weight, is near zero.
-        bound = _MAX_COORDINATE_STEPS * step
-        move = self.norm.unrotate(direction.step.mul_(self.norm.scale).clamp_(-bound, bound))
+        move = self._move(problem, scaled, settings, direction.step, step)
         if view is None:
             point = move.add_(evaluation.point)
         else:
             point = view.advanced(move, settings.movable(problem))
+        if due:
+            self.restoration.measure(problem, scaled)
+            self.restoration.begin_test(evaluation, point)
 
         self.step_size.update(settings.lr, self._progress(evaluation, applied, direction.damped))
         figures = {"step_size": step, "penalty": self.dual.penalty, **direction.figures}
@@ -89,13 +94,26 @@ class MinibatchMethod(Method):
             self._realign()
         return Iteration(point, evaluation, figures)
 
-    def _dual_step(self, problem: Problem, evaluation: Evaluation, step: float) -> Tensor:
+    def _move(
+        self, problem: Problem, at: Evaluation, settings: Settings, whitened: Tensor, step: float
+    ) -> Tensor:
+        # Curvature can point along a coordinate whose gradient, and so whose weight, is near zero.
+        bound = _MAX_COORDINATE_STEPS * step
+        move = self.norm.unrotate(whitened.mul_(self.norm.scale).clamp_(-bound, bound))
+        rates = settings.factor(problem) / settings.lr
+        correction = self.restoration.move(problem.layout, at, rates, bound)
+        return move if correction is None else move.add_(correction)
+
+    def _dual_step(
+        self, problem: Problem, evaluation: Evaluation, step: float, due: bool
+    ) -> Tensor:
         """Renew what has expired, move the multipliers, and return those for this batch."""
-        norm, layout, due = self.norm, problem.layout, self._expired()
+        norm, layout = self.norm, problem.layout
         if due or self.dual.wants_measuring(evaluation, norm.count):
             self.dual.measure(problem, evaluation, norm, self.multipliers, step * self.share)
+        readings = evaluation.strict + layout.pad(self.restoration.removed), evaluation.weight
         applied, self.multipliers = self.dual.update(
-            layout, evaluation, norm, self.multipliers, step, pace=min(1.0, 2 * step / BASE_STEP)
+            layout, readings, norm, self.multipliers, step, pace=min(1.0, 2 * step / BASE_STEP)
         )
         if layout.size:
             values, approaching = self.dual.tracker.values, self.dual.speed > APPROACH_SPEED

@@ -1,0 +1,98 @@
+"""A direct move onto those constraints whose values have no sampling noise."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.constraints.layout import Layout
+from torchsosp.linalg.basis import norm as length
+
+_UNEXPLAINED, _ROUNDINGS = 0.02, 2
+_SHARE, _MEMORY = 0.7, 0.98
+_FARTHEST = 1e3  # bounds the distance of an entry whose gradient has all but vanished
+_PROBES, _GAIN = 3, 0.15
+
+
+class Restoration(Stateful):
+    """The penalty acts through the momentum and the preconditioner, so some of its modes are slow.
+
+    A constraint without noise needs no averaging, and gets a Euclidean projection step as well.
+    That step vanishes with the violation, so the fixed points stay. A constraint counts as exact
+    if the trapezoid rule on its Jacobian explains its change from one batch to the next.
+
+    Attributes:
+        exact: 1 for the entries of such constraints, and 0 for the rest.
+        lengths: of the Jacobian's rows, from random probes. They undo each entry's units.
+        removed: the violation that these steps took away lately. The multipliers must still see
+            it, or they would stay too small and the two kinds of step would work against each other.
+        probe: while a test is under way, the move and the values that its first half leads to.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.exact = problem.parameters.zeros(0)
+        self.lengths = problem.parameters.zeros(0)
+        self.removed = problem.parameters.zeros(0)
+        self.probe: list[Tensor] = []
+
+    def begin_test(self, evaluation: Evaluation, end: Tensor) -> None:
+        move = end - evaluation.point
+        if len(evaluation.values):
+            halfway = evaluation.strict + evaluation.jvp(move) / 2
+            self.probe = [move, halfway, evaluation.strict]
+
+    def end_test(self, layout: Layout, evaluation: Evaluation, slope: Tensor) -> None:
+        if not self.probe:
+            return
+        (move, halfway, before), self.probe = self.probe, []
+        error = (evaluation.strict - evaluation.jvp(move) / 2 - layout.pad(halfway)) / slope
+        change = (evaluation.strict - layout.pad(before)) / slope
+        rounding = _ROUNDINGS * torch.finfo(move.dtype).eps * float(evaluation.point.abs().max())
+        self.exact = layout.pad(self.exact).clone()
+        for block in layout.blocks:
+            changed = length(change[block.span])
+            # A value that hardly moved proves nothing either way.
+            if _UNEXPLAINED * changed > rounding and not block.indexed:
+                self.exact[block.span] = float(length(error[block.span]) < _UNEXPLAINED * changed)
+
+    def measure(self, problem: Problem, evaluation: Evaluation) -> None:
+        """Renew `lengths`, if they are needed."""
+        if not bool(self.exact.any()):
+            return
+        layout, size = problem.layout, problem.parameters.size
+        new, old = torch.zeros_like(evaluation.values), layout.pad(self.lengths)
+        for _ in range(_PROBES):
+            new = new.hypot(evaluation.jvp(problem.random(size) / _PROBES**0.5))
+        new = layout.pooled(new)
+        blended = (old * (1 - _GAIN) ** 0.5).hypot(new * _GAIN**0.5)
+        self.lengths = torch.where((old > 0) & (new > 0), blended, old + new)
+
+    def move(
+        self, layout: Layout, evaluation: Evaluation, rates: Tensor | float, bound: float
+    ) -> Tensor | None:
+        """Towards the half-space that the violated entries' linearizations sum to.
+
+        No parameter moves by more than `bound`.
+        """
+        self.removed = layout.pad(self.removed) * _MEMORY
+        if not bool(self.exact.any()):
+            return None
+        excess, lengths = layout.excess(evaluation.strict), layout.pad(self.lengths)
+        present = (evaluation.weight > 0) & (lengths > torch.finfo(lengths.dtype).tiny ** 0.5)
+        lengths = layout.pooled(lengths.maximum(excess.abs() / _FARTHEST))
+        inverse = torch.where(present, layout.pad(self.exact) / lengths, 0.0)
+        distance = excess * inverse
+        size = length(distance)
+        if not size:
+            return None
+        normal = evaluation.vjp(distance / size * inverse)
+        direction = normal * rates
+        reduction = float(normal @ direction)
+        if reduction < torch.finfo(normal.dtype).eps ** 2:
+            return None
+        share = min(_SHARE, bound * reduction / size / float(direction.abs().max()))
+        self.removed = self.removed.addcmul(distance, lengths, value=share)
+        return direction.mul_(-share * size / reduction)
