@@ -5,12 +5,18 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+import paper_cubic
+import paper_semidefinite
 import paper_tables
 import report
 from torchsosp.problems.tables import TABLES
 
 # Each takes `full` and the output folder, writes its plots there and returns Markdown.
-SECTIONS = {}
+SECTIONS = {
+    "cubic-quadratic": paper_cubic.quadratic_section,
+    "cubic-neyman-pearson": paper_cubic.neyman_pearson_section,
+    "semidefinite": paper_semidefinite.section,
+}
 
 
 def main() -> None:
