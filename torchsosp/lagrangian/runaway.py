@@ -16,33 +16,34 @@ class RunawayWatch(Stateful):
     """Warns if a multiplier grows tenfold, over 200 steps or more, while its violation stays.
 
     Attributes:
-        excess: the violated part of the tracked values, summed over the current window.
+        total: the values, summed over the current window.
         approaching: how many of that window's samples found the constraints coming nearer.
         records: for each constraint, its violation and multiplier when it last made progress, and
             the windows since.
     """
 
     def __init__(self, like: Tensor) -> None:
-        self.excess = like
+        self.total = like
         self.approaching = 0
         self.records: list[list[float]] = []
+
+    def due(self, count: int) -> bool:
+        return count % _EVERY == 0
 
     def observe(
         self, problem: Problem, count: int, values: Tensor, multipliers: Tensor, approaching: bool
     ) -> None:
-        if count % _EVERY:
-            return
-        self.excess = problem.layout.pad(self.excess) + problem.layout.excess(values)
+        self.total = problem.layout.pad(self.total) + values
         self.approaching += approaching
         if count % _WINDOW == 0:
             self._judge(problem, multipliers)
-            self.excess, self.approaching = torch.zeros_like(self.excess), 0
+            self.total, self.approaching = torch.zeros_like(self.total), 0
 
     def _judge(self, problem: Problem, multipliers: Tensor) -> None:
         travelling = self.approaching > 0.7 * _WINDOW / _EVERY
-        records = []
+        excess, records = problem.layout.excess(self.total), []
         for at, block in enumerate(problem.layout.blocks):
-            violation, size = (float(v[block.span].norm()) for v in (self.excess, multipliers))
+            violation, size = (float(v[block.span].norm()) for v in (excess, multipliers))
             then, held, strikes = self.records[at] if at < len(self.records) else (0.0, 0.0, 0)
             if travelling or not (then and held) or violation < _PROGRESS * then or size < held:
                 records.append([violation, size, 0])

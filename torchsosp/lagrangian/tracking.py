@@ -33,10 +33,6 @@ class ConstraintTracker(Stateful):
         # Rows: estimate, last value, last difference, 6 R, S, mean weight.
         self.rows = like.new_zeros(6, 0)
 
-    @property
-    def values(self) -> Tensor:
-        return self.rows[0]
-
     def update(self, layout: Layout, values: Tensor, weight: Tensor) -> Tracked:
         """Take in a batch. An entry with weight 0 is left as it was."""
         if self.rows.shape[1] < layout.size:

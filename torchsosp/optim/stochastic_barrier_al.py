@@ -20,9 +20,11 @@ class StochasticBarrierAL(MinibatchOptimizer):
         z solves (B + 2 damping I) z = −Mᵀg, or follows confirmed negative curvature
         x ← x + M z,    λ ← λ + (y - λ) / 20
 
+    The step grows up to fourfold while the parameters keep moving the same way.
     No paper describes this method, and the guarantees of He, Huang and Lu do not cover it.
     `solve` runs `BarrierAL`.
     """
 
     _finder = LazyNewtonCG
+    _longest_stride = 4.0
     _solver = staticmethod(partial(newton_cg_method, True))

@@ -18,6 +18,7 @@ from torchsosp.optim.minibatch.direction import DirectionFinder
 from torchsosp.optim.minibatch.interior import Interior
 from torchsosp.optim.minibatch.restoration import Restoration
 from torchsosp.optim.minibatch.step_size import BASE_STEP, Progress, StepSize
+from torchsosp.optim.minibatch.stride import Stride
 
 _MOMENTUM = 0.9
 # Averaging leaves this share of the length of pure noise. Such a gradient gets the nominal step.
@@ -26,6 +27,7 @@ _MAX_COORDINATE_STEPS = 3.0
 _EARLY_REFRESHES, _REFRESH_EVERY = (1, 4, 8, 16), 40
 # Measurements also expire when the norm or the step's boost has changed by this factor.
 _DRIFT = 2.0
+_CAPPED = 0.5
 # The penalty goes as 1 / step, and would amplify noise without bound as a schedule ends.
 _MIN_PENALTY_STEP = 0.1 * BASE_STEP
 
@@ -40,9 +42,11 @@ class MinibatchMethod(Method):
         measured_at: the norm's mass and the boost at the last measurement; None if one is due.
     """
 
-    def __init__(self, problem: Problem, norm: DiagonalNorm, finder: DirectionFinder) -> None:
+    def __init__(
+        self, problem: Problem, norm: DiagonalNorm, finder: DirectionFinder, stride: Stride
+    ) -> None:
         super().__init__(problem)
-        self.norm, self.finder = norm, finder
+        self.norm, self.finder, self.stride = norm, finder, stride
         self.dual = NewtonMultipliers(problem)
         self.watch = RunawayWatch(self.multipliers)
         self.restoration = Restoration(problem)
@@ -59,7 +63,7 @@ class MinibatchMethod(Method):
         if settings.lr == 0:
             return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
         self.norm.set_rates([rate / settings.lr for rate in settings.rates])
-        step, region = self.step_size.size(settings.lr), problem.region
+        step, region = self.step_size.size(settings.lr) * self.stride.factor, problem.region
         view = self.interior.view(region, evaluation, step) if region else None
         if not self.norm.prior:
             self.norm.start(_first_gradient_size(problem, evaluation), evaluation.point)
@@ -86,6 +90,7 @@ class MinibatchMethod(Method):
             self.restoration.begin_test(evaluation, point)
 
         self.step_size.update(settings.lr, self._progress(evaluation, applied, direction.damped))
+        self.stride.update(self.norm.count - 1, point, capped=self.step_size.cap < _CAPPED)
         figures = {"step_size": step, "penalty": self.dual.penalty, **direction.figures}
         if region:
             figures["barrier_weight"] = max(self.interior.weights)
@@ -115,8 +120,11 @@ class MinibatchMethod(Method):
         applied, self.multipliers = self.dual.update(
             layout, readings, norm, self.multipliers, step, pace=min(1.0, 2 * step / BASE_STEP)
         )
-        if layout.size:
-            values, approaching = self.dual.tracker.values, self.dual.speed > APPROACH_SPEED
+        if layout.size and self.watch.due(norm.count + 1):
+            values = self.restoration.beyond(
+                layout, evaluation.strict, _MAX_COORDINATE_STEPS * step
+            )
+            approaching = self.dual.speed > APPROACH_SPEED
             self.watch.observe(problem, norm.count + 1, values, self.multipliers, approaching)
         if due:
             # With the penalty in it, curvature is negative only along the constraints.

@@ -16,6 +16,7 @@ from torchsosp.optim.base import ConstrainedOptimizer
 from torchsosp.optim.method import MethodFactory
 from torchsosp.optim.minibatch.direction import DirectionFinder
 from torchsosp.optim.minibatch.method import MinibatchMethod
+from torchsosp.optim.minibatch.stride import Stride
 
 FinderFactory = Callable[[Problem], DirectionFinder]
 
@@ -25,6 +26,7 @@ class MinibatchOptimizer(ConstrainedOptimizer):
 
     _stochastic = True
     _finder: ClassVar[FinderFactory]
+    _longest_stride: ClassVar[float] = 1.0
     _solver: ClassVar[Callable[[], MethodFactory]]
 
     def __init__(
@@ -43,7 +45,7 @@ class MinibatchOptimizer(ConstrainedOptimizer):
         super().__init__(
             params,
             constraints,
-            partial(_method, norm, type(self)._finder),
+            partial(_method, norm, type(self)._finder, self._longest_stride),
             lr=lr,
             tol=tol,
             seed=seed,
@@ -52,7 +54,7 @@ class MinibatchOptimizer(ConstrainedOptimizer):
         )
 
 
-def _method(norm: str, finder: FinderFactory, problem: Problem) -> MinibatchMethod:
+def _method(norm: str, finder: FinderFactory, stride: float, problem: Problem) -> MinibatchMethod:
     shapes, like = [p.shape for p in problem.parameters.params], problem.parameters.zeros(0)
     metric = KroneckerNorm(shapes, like) if norm == "kronecker" else DiagonalNorm(shapes)
-    return MinibatchMethod(problem, metric, finder(problem))
+    return MinibatchMethod(problem, metric, finder(problem), Stride(stride))

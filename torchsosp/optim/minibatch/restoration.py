@@ -70,6 +70,11 @@ class Restoration(Stateful):
         blended = (old * (1 - _GAIN) ** 0.5).hypot(new * _GAIN**0.5)
         self.lengths = torch.where((old > 0) & (new > 0), blended, old + new)
 
+    def beyond(self, layout: Layout, values: Tensor, bound: float) -> Tensor:
+        """`values`, with 0 for those that one move within `bound` removes."""
+        reach = layout.pad(self.exact) * layout.pad(self.lengths) * bound
+        return values * (layout.pooled(values.abs()) > reach)
+
     def move(
         self, layout: Layout, evaluation: Evaluation, rates: Tensor | float, bound: float
     ) -> Tensor | None:
@@ -81,6 +86,9 @@ class Restoration(Stateful):
         if not bool(self.exact.any()):
             return None
         excess, lengths = layout.excess(evaluation.strict), layout.pad(self.lengths)
+        if layout.complexity:
+            # Slack shows that the multiplier has caught up.
+            self.removed = layout.project(self.removed + _SHARE * (evaluation.strict - excess))
         present = (evaluation.weight > 0) & (lengths > torch.finfo(lengths.dtype).tiny ** 0.5)
         lengths = layout.pooled(lengths.maximum(excess.abs() / _FARTHEST))
         inverse = torch.where(present, layout.pad(self.exact) / lengths, 0.0)
