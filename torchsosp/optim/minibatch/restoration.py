@@ -28,7 +28,7 @@ class Restoration(Stateful):
         exact: 1 for the entries of such constraints, and 0 for the rest.
         lengths: of the Jacobian's rows, from random probes. They undo each entry's units.
         removed: the violation that these steps took away lately. The multipliers must still see
-            it, or they would stay too small and the two kinds of step would work against each other.
+            it, or they would stay too small and the two kinds of step would fight.
         probe: while a test is under way, the move and the values that its first half leads to.
     """
 
