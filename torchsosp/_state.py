@@ -22,11 +22,11 @@ class Stateful:
 
     def load_state_dict(self, state: dict[str, Any], convert: Callable[[Tensor], Tensor]) -> None:
         """Take over `state`, passing each of its tensors through `convert`."""
-        missing = [name for name, _ in self._saved() if name not in state]
-        if missing:
+        differing = sorted({name for name, _ in self._saved()} ^ set(state))
+        if differing:
             raise ValueError(
-                f"The checkpoint lacks {', '.join(missing)}: it is damaged, or was saved with "
-                "other options. Build the optimizer as the one that saved it was built."
+                f"The checkpoint lacks or adds {', '.join(differing)}: it is damaged, or was saved "
+                "with other options. Build the optimizer as the one that saved it was built."
             )
         for name, saved in state.items():
             setattr(self, name, _loaded(getattr(self, name, None), saved, convert))

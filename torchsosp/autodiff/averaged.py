@@ -25,18 +25,23 @@ class AveragedEvaluation(Evaluation):
     def __init__(
         self, point: Tensor, parts: Sequence[Part], layout: Layout, counts: Counts
     ) -> None:
-        losses, sums = point.new_zeros(3), point.new_zeros(3, 0)
-        for part in parts:
-            found = part.evaluate()
-            own = torch.stack(
-                [found.loss, found.closure_loss.reshape(()).to(point), point.new_ones(())]
-            )
-            losses += part.weight * own
-            weighted = torch.stack([found.values, found.strict, torch.ones_like(found.values)])
-            sums = torch.stack([layout.pad(row) for row in sums]) + weighted * found.weight
-            like = found.closure_loss
-            del found
-        totals = processes.total(lambda: torch.cat([losses, sums.reshape(-1)]), point)
+        like = point.new_zeros(())
+
+        def local() -> Tensor:
+            nonlocal like
+            losses, sums = point.new_zeros(3), point.new_zeros(3, 0)
+            for part in parts:
+                found = part.evaluate()
+                like = found.closure_loss
+                own = [found.loss, like.reshape(()).to(point), point.new_ones(())]
+                losses += part.weight * torch.stack(own)
+                rows = torch.stack([found.values, found.strict, torch.ones_like(found.values)])
+                sums = torch.stack([layout.pad(row) for row in sums]) + rows * found.weight
+                del found
+            return torch.cat([losses, sums.reshape(-1)])
+
+        # Ranks have agreed on the layout by now. In one process it may still grow.
+        totals = processes.total(local, point.new_empty(3 + 3 * layout.size))
         (loss, closure_loss, total), (values, strict, weight) = totals[:3], totals[3:].view(3, -1)
         self._parts, self._total = parts, float(total)
         self._divisor = torch.where(weight > 0, weight, 1)

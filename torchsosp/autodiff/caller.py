@@ -57,16 +57,22 @@ class Caller:
         self._parameters, self._layout, self.guarded = parameters, layout, guarded
         self._automatic = [i for i, c in enumerate(layout.constraints) if needs_no_arguments(c)]
         self._plain: set[int] = set()  # hashes of closures' code known not to call backward()
+        self._traced: set[int] = set()  # constraints whose graphs have been followed
         self._autocast: torch.dtype | None = None
         self._weight_decay: Sequence[float] = ()
         self.replay: Replay | None = None
         self.without_loss = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy has other parameters, so what is known of the closures' graphs does not carry over.
+        return {**vars(self), "_plain": set(), "_traced": set()}
 
     @contextmanager
     def session(
         self, weight_decay: Sequence[float], keep_effects: bool, random_state: list[Tensor] | None
     ) -> Iterator[Replay]:
         """The modes hold for backward passes too, where checkpoints call the model again."""
+        interception.refuse_accelerate_accumulation()
         kind = self._parameters.device.type
         self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         self._weight_decay = weight_decay
@@ -108,7 +114,16 @@ class Caller:
         spoiled = [value for value in recording.masked if not math.isfinite(value.sum())]
         if spoiled:
             graph.silence_nans(spoiled, loss)
+        if len(self._traced) < len(self._layout.constraints):
+            self._trace(recording)
         return Output(loss, closure_loss, recording)
+
+    def _trace(self, recording: Recording) -> None:
+        for position, (values, _, _) in recording.readings.items():
+            if position not in self._traced and values.requires_grad:
+                self._traced.add(position)
+                if not graph.reaches(values, self._parameters.params):
+                    recording.unconnected.append(self._layout.constraints[position].name)
 
     @contextmanager
     def _modes(self, chunk: Chunk) -> Iterator[None]:

@@ -21,6 +21,11 @@ def nodes(outputs: Iterable[Tensor]) -> set[Any]:
     return found
 
 
+def reaches(output: Tensor, leaves: Iterable[Tensor]) -> bool:
+    found = {id(node.variable) for node in nodes([output]) if hasattr(node, "variable")}
+    return any(id(leaf) in found for leaf in leaves)
+
+
 def largest_activation(outputs: Iterable[Tensor]) -> int:
     shapes = (meta.shape for node in nodes(outputs) for meta in node._input_metadata)
     return max(map(math.prod, shapes), default=1)

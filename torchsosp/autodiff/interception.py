@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable, Sequence
+from types import FrameType
 from typing import Any
 
 import torch
@@ -30,6 +32,7 @@ class BackwardInterceptor(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         if func in (Tensor.backward, torch.autograd.backward):
+            refuse_accelerate_accumulation()
             seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
             roots, seeds = _listed(args[0]), _listed(seeds)
             for index, root in enumerate(roots):
@@ -38,7 +41,7 @@ class BackwardInterceptor(TorchFunctionMode):
                 self.loss = term if self.loss is None else self.loss + term
             return None
         reads_gradient = getattr(getattr(func, "__self__", None), "__name__", "") == "grad"
-        if self.loss is not None and reads_gradient and _called_from("clip_grad.py"):
+        if self.loss is not None and reads_gradient and _frame("torch.nn.utils.clip_grad"):
             raise ValueError(
                 "Gradient clipping has no effect here, as the optimizer takes its own gradients "
                 "and bounds its own steps. Remove it (in Lightning: gradient_clip_val)."
@@ -55,6 +58,19 @@ def refuse_accumulated(params: Sequence[Tensor]) -> None:
         )
 
 
+def refuse_accelerate_accumulation() -> None:
+    """Its optimizer drops the closures between two updates, and its backward scales the loss."""
+    if "accelerate" not in sys.modules:
+        return
+    frame = _frame("accelerate.optimizer", "step") or _frame("accelerate.accelerator", "backward")
+    if frame is not None and frame.f_locals["self"].gradient_state.num_steps > 1:
+        raise ValueError(
+            "Gradient accumulation is not supported, as a step needs its whole batch in the "
+            "closure. Set accelerate's gradient_accumulation_steps to 1, and use a larger batch "
+            "or pass step() a list of closures, one for each part of the batch."
+        )
+
+
 def refuse_reentrant_graph(outputs: Sequence[Tensor]) -> None:
     if any(node.name() == "CheckpointFunctionBackward" for node in graph.nodes(outputs)):
         raise ValueError(_REENTRANT)
@@ -62,19 +78,18 @@ def refuse_reentrant_graph(outputs: Sequence[Tensor]) -> None:
 
 def refuse_reentrant_caller() -> None:
     """A first block under such a checkpoint leaves no trace in the graph, and gets no gradient."""
-    if _called_from("checkpoint.py", "forward"):
+    if _frame("torch.utils.checkpoint", "forward"):
         raise ValueError(_REENTRANT)
 
 
-def _called_from(file: str, function: str | None = None) -> bool:
+def _frame(module: str, function: str | None = None) -> FrameType | None:
+    """The innermost running call of this function, or of any in the module."""
     frame = inspect.currentframe()
     while frame is not None:
-        code, module = frame.f_code, frame.f_globals.get("__name__", "")
-        in_file = module.startswith("torch.") and code.co_filename.endswith(file)
-        if in_file and function in (None, code.co_name):
-            return True
+        if frame.f_globals.get("__name__") == module and function in (None, frame.f_code.co_name):
+            return frame
         frame = frame.f_back
-    return False
+    return None
 
 
 def _listed(value: Any) -> list[Any]:

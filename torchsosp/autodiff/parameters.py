@@ -14,11 +14,14 @@ class FlatParameters:
     Args:
         params: frozen ones are left out.
         precise: work in float64 whatever the parameters' dtype, where the device has it.
+        names: for error messages (default: positions).
     """
 
-    def __init__(self, params: Sequence[Tensor], precise: bool = False) -> None:
+    def __init__(
+        self, params: Sequence[Tensor], precise: bool = False, names: Sequence[str] = ()
+    ) -> None:
+        _check(params, [repr(name) for name in names] or [str(i) for i in range(len(params))])
         self.params = [p for p in params if p.requires_grad]
-        _check(self.params)
         self.device = self.params[0].device
         self.sizes = [p.numel() for p in self.params]
         self.size = sum(self.sizes)
@@ -30,13 +33,13 @@ class FlatParameters:
         self._held: Tensor | None = None
         self.model_dtype = max(dtypes | {torch.float32}, key=lambda dtype: dtype.itemsize)
         self.default_tolerance = 1e-6 if self.epsilon < 1e-12 else 1e-4
-        self._types = [(p.dtype, p.device) for p in self.params]
+        self._types = [(p.dtype, p.device, p.shape) for p in self.params]
 
     def describes(self, params: Iterable[Tensor]) -> bool:
-        """Whether the trainable ones among `params` are still these, in dtype and device too."""
+        """Whether the trainable ones among `params` are still these, and of the same kind."""
         trainable = [p for p in params if p.requires_grad]
         return len(trainable) == len(self.params) and all(
-            new is old and (new.dtype, new.device) == kind
+            new is old and (new.dtype, new.device, new.shape) == kind
             for new, old, kind in zip(trainable, self.params, self._types, strict=True)
         )
 
@@ -88,12 +91,36 @@ class FlatParameters:
         return torch.cat([self.zeros(size).fill_(value) for value, size in pairs])
 
 
-def _check(params: Sequence[Tensor]) -> None:
+def _check(given: Sequence[Tensor], names: Sequence[str]) -> None:
+    params = [p for p in given if p.requires_grad]
     if not params:
-        raise ValueError("No parameter requires a gradient: call requires_grad_() on at least one.")
+        listed = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+        raise ValueError(
+            f"No parameter requires a gradient (looked at: {listed}): call requires_grad_() on at "
+            "least one."
+        )
+    for name, param in zip(names, given, strict=True):
+        fault = _fault(param) if param.requires_grad else None
+        if fault:
+            raise TypeError(f"Parameter {name} is {fault}.")
     if len({p.device for p in params}) > 1:
         raise ValueError("The parameters are on several devices: move them to one.")
     if len({id(p) for p in params}) < len(params):
         raise ValueError("A parameter is listed twice: list tied parameters once.")
-    if any(p.is_complex() for p in params):
-        raise TypeError("Complex parameters are not supported: store real and imaginary parts.")
+
+
+def _fault(param: Tensor) -> str | None:
+    # By name, as importing DTensor is slow and needs a distributed build of torch.
+    distributed = any(kind.__name__ in ("DTensor", "ShardedTensor") for kind in type(param).__mro__)
+    if distributed or hasattr(param, "_is_flat_param") or hasattr(param, "_fsdp_flattened"):
+        return (
+            "sharded (DTensor or FSDP), but every rank must hold all the parameters: use "
+            "DistributedDataParallel or no wrapper"
+        )
+    if torch.nn.parameter.is_lazy(param) or param.is_meta:
+        return "not initialized: load its weights, or call a lazy model once, before this"
+    if param.layout != torch.strided:
+        return "sparse: store its values as a dense tensor"
+    if param.is_complex():
+        return "complex. Complex parameters are not supported: store real and imaginary parts"
+    return None

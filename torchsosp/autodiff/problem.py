@@ -71,9 +71,15 @@ class Problem(Stateful):
     def strictly_feasible(self) -> bool:
         return self._caller.guarded
 
-    def over(self, parameters: FlatParameters) -> Problem:
+    @property
+    def restrictions(self) -> list[Restriction]:
+        return list(self._restrictions)
+
+    def over(self, parameters: FlatParameters, added: Sequence[Restriction] = ()) -> Problem:
         """The same constraints, counts and random stream for other parameters."""
-        other = Problem(parameters, self._restrictions, self.seed, self.strictly_feasible)
+        other = Problem(
+            parameters, [*self._restrictions, *added], self.seed, self.strictly_feasible
+        )
         other.load_state_dict(self.state_dict(), lambda tensor: tensor)
         other._warned = self._warned
         return other
@@ -111,10 +117,13 @@ class Problem(Stateful):
             with self._caller.session(weight_decay, keep_effects, self._fixed_random) as replay:
                 if self._fixed:
                     self._fixed_random = replay.first_random_state
-                self._start = start if observing else self.enter(self._shared(start))
+                shared = self._shared(start)
+                self._start = shared if observing else self.enter(shared)
                 yield self._start
-                if replay.has_buffers:
-                    self._latest = None  # the next step's own first call must update them
+                # The next step's own first call must update the buffers. Ranks may differ in
+                # having any, and must still evaluate equally often.
+                if replay.has_buffers or processes.active():
+                    self._latest = None
             restore = observing
         finally:
             self._chunks, self._hessian_chunks, self._start = [], [], None
@@ -211,17 +220,18 @@ class Problem(Stateful):
 
     def _outputs_on_all_ranks(self, chunks: Sequence[Chunk], point: Tensor) -> Output:
         """Agree on the layout, although a rank may miss a constraint. Returns the last output."""
-        new: processes.Shapes = {}
-        error = None
-        try:
+        last: list[Output] = []
+
+        def find() -> processes.Shapes:
+            new: processes.Shapes = {}
             for chunk in chunks:
-                output = self._called(chunk, point)
-                new |= self.layout.unknown(output.recording.shapes)
-        except BaseException as raised:
-            error = raised
-        for shapes in processes.agreed(new, error, point.device):
+                last[:] = [self._called(chunk, point)]
+                new |= self.layout.unknown(last[0].recording.shapes)
+            return new
+
+        for shapes in processes.agreed(find, point.device):
             self.layout.register(shapes)
-        return output
+        return last[0]
 
     def _called(self, chunk: Chunk, point: Tensor) -> Output:
         self.counts.closure_calls += 1
@@ -230,6 +240,12 @@ class Problem(Stateful):
             self.warn_once(
                 f"Constraint {name!r} has no gradient, so no step can change it. Compute it from "
                 "the parameters without detach(); pass a hard measurement as strict=."
+            )
+        for name in output.recording.unconnected:
+            self.warn_once(
+                f"Constraint {name!r} does not depend on this optimizer's parameters, so no step "
+                "can change it. After deepcopy, a lambda still reads the original model: use a "
+                "module or functools.partial instead."
             )
         return output
 

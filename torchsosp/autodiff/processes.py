@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
@@ -16,6 +15,10 @@ from torchsosp.autodiff.recording import Outside
 from torchsosp.errors import NonFiniteError
 
 Shapes = dict[int, tuple[int, ...]]
+
+# What a rank raises for another rank's error. All but the first only reject a trial point, so the
+# earliest kind that occurred must decide for all ranks.
+_KINDS = (RuntimeError, NonFiniteError, torch.linalg.LinAlgError, Outside)
 
 _alone: ContextVar[bool] = ContextVar("alone", default=False)
 
@@ -35,6 +38,10 @@ def active() -> bool:
     return running and not _alone.get() and dist.get_world_size() > 1
 
 
+def is_first() -> bool:
+    return not active() or dist.get_rank() == 0
+
+
 def from_first_rank(tensor: Tensor) -> Tensor:
     copy = tensor.clone()
     dist.broadcast(copy, 0)
@@ -42,33 +49,42 @@ def from_first_rank(tensor: Tensor) -> Tensor:
 
 
 def total(compute: Callable[[], Tensor], like: Tensor) -> Tensor:
-    """The sum over ranks. One that fails sends NaN first, so that the others raise, not hang."""
+    """The sum over ranks. If `compute` raises on any of them, all raise."""
     if not active():
         return compute()
+    # The last entry counts the failures, so that they need no message of their own.
+    message, error = like.new_zeros(like.numel() + 1), None
     try:
-        result = compute().contiguous()
-    except BaseException:
-        dist.all_reduce(like.new_full(like.shape, math.nan))
-        raise
-    dist.all_reduce(result)
-    return result
+        message[:-1] = compute().reshape(-1)
+    except BaseException as raised:
+        message[-1], error = 1, raised
+    dist.all_reduce(message)
+    if message[-1].item():
+        _raise_together(error)
+    return message[:-1].view(like.shape)
 
 
-def agreed(new: Shapes, error: BaseException | None, device: torch.device) -> list[Shapes]:
-    """Each rank's newly seen constraints. If any rank's closure raised, all ranks raise."""
-    news = torch.tensor([bool(new) or error is not None], dtype=torch.int32, device=device)
-    dist.all_reduce(news)
-    if not news.item():
-        return []
-    undefined = isinstance(error, Outside | NonFiniteError | torch.linalg.LinAlgError)
-    reports: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(reports, (new, None if error is None else repr(error), undefined))
-    failures = [(rank, text, flag) for rank, (_, text, flag) in enumerate(reports) if text]
-    # A fault outranks an undefined value, which at a trial point would only be a rejection.
-    for rank, message, harmless in sorted(failures, key=lambda failure: failure[2]):
-        if error is not None and undefined == harmless:
-            raise error
-        if harmless and message.startswith("Outside"):
-            raise Outside
-        raise (NonFiniteError if harmless else RuntimeError)(f"On rank {rank}: {message}")
-    return [report[0] for report in reports]
+def agreed(find: Callable[[], Shapes], device: torch.device) -> list[Shapes]:
+    """The constraints that `find` saw for the first time, on each rank."""
+    new: Shapes = {}
+
+    def count() -> Tensor:
+        new.update(find())
+        return torch.tensor(float(len(new)), device=device)
+
+    return _gathered(new) if total(count, torch.zeros((), device=device)).item() else []
+
+
+def _raise_together(error: BaseException | None) -> NoReturn:
+    kind = max((i for i, one in enumerate(_KINDS) if isinstance(error, one)), default=0)
+    reports = _gathered(None if error is None else (kind, dist.get_rank(), repr(error)))
+    deciding, rank, text = min(report for report in reports if report)
+    if error is not None and kind == deciding:
+        raise error
+    raise _KINDS[deciding](f"On rank {rank}: {text}")
+
+
+def _gathered(value: Any) -> list[Any]:
+    values: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    return values

@@ -42,6 +42,7 @@ class Recording:
         self.readings: dict[int, Readings] = {}
         self.masked: list[Tensor] = []  # raw values of which some entries may be ignored
         self.without_graph: list[str] = []
+        self.unconnected: list[str] = []  # with a graph that leads to none of the parameters
 
     def hear(self, constraint: Constraint, call: Call) -> None:
         name, position = constraint.name, self._positions.get(id(constraint))

@@ -8,10 +8,20 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from torchsosp.autodiff.interception import refuse_reentrant_caller
 
 _Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]  # each tensor, and its contents
+
+# With these off the wrapper only calls its module. Its own messages would hang ranks that call the
+# closure unequally often, and its broadcast of buffers would spoil the retained graph.
+_DDP_SWITCHES = (
+    "require_backward_grad_sync",
+    "require_forward_param_sync",
+    "find_unused_parameters",
+    "static_graph",
+)
 
 
 class Replay:
@@ -27,6 +37,7 @@ class Replay:
         self._states: dict[int, list[Tensor]] = {}
         self._before: _Buffers = {}
         self._after: _Buffers = {}
+        self._wrappers: dict[nn.Module, dict[str, bool]] = {}
         self._moved = False
 
     @property
@@ -57,6 +68,8 @@ class Replay:
                 self._after = {key: _saved(*key) for key in self._before}
 
     def finish(self, keep_effects: bool) -> None:
+        for wrapper, switches in self._wrappers.items():
+            vars(wrapper).update(switches)
         _set_random_state(self._device, self._final if keep_effects else self._initial)
         _restore(self._before)
         if keep_effects:
@@ -65,6 +78,9 @@ class Replay:
     def _note(self, module: nn.Module, _: Any) -> None:
         if not torch.is_grad_enabled():
             refuse_reentrant_caller()
+        if isinstance(module, DistributedDataParallel) and module not in self._wrappers:
+            self._wrappers[module] = {name: getattr(module, name) for name in _DDP_SWITCHES}
+            vars(module).update(dict.fromkeys(_DDP_SWITCHES, False))
         if module.training:
             for name, buffer in module._buffers.items():
                 real = buffer is not None and not nn.parameter.is_lazy(buffer)

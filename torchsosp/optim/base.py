@@ -1,29 +1,27 @@
-"""The `torch.optim` interface that all optimizers share."""
+"""The methods that all optimizers share: `step`, `solve` and `restore_feasibility`."""
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torchsosp._state import rollback_on_error
+from torchsosp.autodiff import processes
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.recording import Outside
 from torchsosp.certificate import Certificate, judge
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.feasibility import restore, without_interior
-from torchsosp.optim import checkpoint
-from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
-from torchsosp.optim.method import Iteration, Method, MethodFactory, Settings, Signal
+from torchsosp.optim.admission import Constraints
+from torchsosp.optim.conventions import ConventionalOptimizer
+from torchsosp.optim.method import Iteration, MethodFactory, Settings, Signal
 from torchsosp.optim.result import Result
 from torchsosp.optim.solving import run_to_end
 
@@ -33,17 +31,12 @@ _BATCHES_BEFORE_WARNING = 10
 _PUBLISHED_TOL = 1e-4  # as in the papers' experiments; their cost grows as a power of 1 / tol
 
 
-class ConstrainedOptimizer(Optimizer):
+class ConstrainedOptimizer(ConventionalOptimizer):
     """Drives the `Method` that `factory` builds, and makes each step all or nothing.
 
     With `solving_factory`, `solve` runs that method instead: a fixed closure has no noise to
     average away.
     """
-
-    _stochastic: ClassVar[bool] = False
-    _strictly_feasible: ClassVar[bool] = False
-    _handles: ClassVar[frozenset[str]] = EVERYTHING
-    _method: Method
 
     def __init__(
         self,
@@ -59,16 +52,9 @@ class ConstrainedOptimizer(Optimizer):
     ) -> None:
         require_positive(tol=tol)
         require_non_negative(lr=lr, seed=seed, **group_defaults)
-        super().__init__(params, {"lr": lr, **group_defaults})
-        listed = admitted(constraints, self, self._handles)
-        self._tol, self._steps = tol, 0
-        self._stats: dict[str, float] = {}
+        super().__init__(params, constraints, factory, {"lr": lr, **group_defaults}, tol, int(seed))
         self._signal: Signal | None = None
-        self._problem = Problem(self._flat_parameters(), listed, int(seed), self._strictly_feasible)
-        self._use(factory)
         self._solving_factory = solving_factory
-        if self._problem.region:
-            self._problem.enter(self._problem.parameters.read())
 
     @classmethod
     def paper(
@@ -122,10 +108,11 @@ class ConstrainedOptimizer(Optimizer):
         Args:
             closure: or a list of closures, one for each chunk of the data.
             max_steps: the most steps of this call.
-            progress: show a progress bar (default: on a terminal).
+            progress: show a progress bar (default: on a terminal). Only rank 0 does.
         """
         require_non_negative(max_steps=max_steps)
         self._follow_parameters()
+        progress = progress if processes.is_first() else False
 
         def step() -> tuple[Signal | None, dict[str, float]]:
             try:
@@ -148,46 +135,6 @@ class ConstrainedOptimizer(Optimizer):
         require_positive(tol=tol)
         with self._transaction(closure, keep_effects=False):
             return restore(self._problem, tol)
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        require_non_negative(**{key: param_group.get(key) for key in self.defaults})
-        if "weight_decay" not in self.defaults and param_group.get("weight_decay"):
-            raise ValueError(f"{type(self).__name__} has no weight_decay: add it to the loss.")
-        super().add_param_group(param_group)
-
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain containers only, so it loads under `weights_only=True`."""
-        self._follow_parameters()
-        # Under a string key torch leaves the contents alone, and its hooks still see them.
-        with self._publishing(checkpoint.pack(self._problem, self._method, self._record())):
-            return super().state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Loads all of the checkpoint, or raises and loads none of it."""
-        self._follow_parameters()
-        groups, defaults = self.param_groups, copy.copy(self.defaults)
-        try:
-            with rollback_on_error(self._problem, self._method):
-                checkpoint.check_groups(state_dict, groups)
-                super().load_state_dict(state_dict)
-                saved = checkpoint.take(self.state, type(self).__name__)
-                checkpoint.unpack(saved, self._problem, self._method)
-                self._steps, self._stats = saved["steps"], dict(saved["stats"])
-                self._tol = saved["tol"]
-        except BaseException:
-            self.param_groups = groups
-            raise
-        finally:
-            self.defaults = defaults
-            self.state.clear()
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Schedulers patch `step` on the instance with a function that is tied to this object.
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name != "step" and not name.startswith("_optimizer_")
-        }
 
     def _inspect(self, closure: Any) -> tuple[float, Certificate]:
         with self._transaction(closure, keep_effects=False):
@@ -227,35 +174,6 @@ class ConstrainedOptimizer(Optimizer):
                 method = self._factory(problem)
                 method.adopt(self._method.multipliers)
             self._problem, self._method = problem, method
-
-    def _record(self) -> dict[str, Any]:
-        name = type(self).__name__
-        return {"optimizer": name, "steps": self._steps, "stats": self.stats, "tol": self._tol}
-
-    @contextmanager
-    def _publishing(self, packed: dict[str, Any]) -> Iterator[None]:
-        state: dict[Any, Any] = self.state
-        state[checkpoint.KEY] = packed
-        try:
-            yield
-        finally:
-            state.clear()
-
-    def _use(self, factory: MethodFactory) -> None:
-        self._factory, self._method = factory, factory(self._problem)
-
-    def _flat_parameters(self) -> FlatParameters:
-        params = [p for group in self.param_groups for p in group["params"]]
-        return FlatParameters(params, precise=not self._stochastic)
-
-    def _follow_parameters(self) -> None:
-        """Start afresh, but for the multipliers, if parameters were added, frozen or moved."""
-        params = (p for group in self.param_groups for p in group["params"])
-        if not self._problem.parameters.describes(params):
-            multipliers = self._method.multipliers
-            self._problem = self._problem.over(self._flat_parameters())
-            self._use(self._factory)
-            self._method.adopt(multipliers)
 
     @contextmanager
     def _transaction(

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import zlib
 from typing import Any
 
 from torch import Tensor
 
 from torchsosp.autodiff.problem import Problem
 from torchsosp.optim.method import Method
+from torchsosp.sets.base import ParameterSet
 
 KEY = "torchsosp"
 FORMAT_VERSION = 1
 
 _REMEDY = "Build the optimizer as the one that saved it was built."
+_DAMAGED = "The checkpoint is damaged: {}. Use an earlier one, or load only the model's weights."
 
 
 def pack(problem: Problem, method: Method, record: dict[str, Any]) -> dict[str, Any]:
-    return {
+    packed = {
         "format_version": FORMAT_VERSION,
         **record,
         **_identity(problem, method),
@@ -24,30 +27,37 @@ def pack(problem: Problem, method: Method, record: dict[str, Any]) -> dict[str, 
         "problem": problem.state_dict(),
         "method": method.state_dict(),
     }
+    return {**packed, "checksum": _checksum(packed)}
 
 
-def check_groups(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:
-    saved = [len(group["params"]) for group in state_dict["param_groups"]]
-    own = [len(group["params"]) for group in groups]
-    if saved != own:
+def check_groups(saved: Any, groups: list[dict[str, Any]], options: list[str]) -> None:
+    if not isinstance(saved, list) or not all(
+        isinstance(group, dict) and {"params", *options} <= set(group) for group in saved
+    ):
+        raise ValueError(_DAMAGED.format("its parameter groups are incomplete"))
+    sizes, own = ([len(group["params"]) for group in listed] for listed in (saved, groups))
+    if sizes != own:
         raise ValueError(
-            f"The checkpoint is for other parameters: its groups hold {saved} tensors, and this "
+            f"The checkpoint is for other parameters: its groups hold {sizes} tensors, and this "
             f"optimizer's hold {own}. {_REMEDY}"
         )
 
 
-def take(state: dict[Any, Any], optimizer: str) -> dict[str, Any]:
+def take(state: Any, optimizer: str) -> dict[str, Any]:
     """The package's part of a `torch.optim` state, if this version and class can load it."""
-    if KEY not in state:
+    saved = state.get(KEY) if isinstance(state, dict) else None
+    if not isinstance(saved, dict):
         raise ValueError(
             f"This checkpoint was not saved by {optimizer}. Load only the model's weights from it."
         )
-    saved: dict[str, Any] = state[KEY]
-    if saved["format_version"] > FORMAT_VERSION:
+    version = saved.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(
-            f"The checkpoint has format version {saved['format_version']}, newer than the "
-            f"{FORMAT_VERSION} that this torchsosp reads. Upgrade torchsosp."
+            f"The checkpoint has format version {version}, newer than the {FORMAT_VERSION} that "
+            "this torchsosp reads. Upgrade torchsosp."
         )
+    if saved.get("checksum") != _checksum(saved):
+        raise ValueError(_DAMAGED.format("an entry is missing, or has another shape or type"))
     if saved["optimizer"] != optimizer:
         raise ValueError(
             f"The checkpoint was saved by {saved['optimizer']}, not by {optimizer}. {_REMEDY}"
@@ -87,4 +97,22 @@ def _identity(problem: Problem, method: Method) -> dict[str, Any]:
             [c.kind, None if c.name == c._default_name else c.name, c.size]
             for c in problem.layout.constraints
         ],
+        "sets": [type(s).__name__ for s in problem.restrictions if isinstance(s, ParameterSet)],
     }
+
+
+def _checksum(packed: dict[str, Any]) -> int:
+    """Of the outline only, so that it survives a move to another device or dtype."""
+    # The keys of `stats` hold default constraint names, which differ between equal runs.
+    kept = {key: value for key, value in packed.items() if key not in ("checksum", "stats")}
+    return zlib.crc32(repr([_outline(kept), isinstance(packed.get("stats"), dict)]).encode())
+
+
+def _outline(value: Any) -> Any:
+    if isinstance(value, dict):
+        return [(str(key), _outline(value[key])) for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple):
+        return [_outline(item) for item in value]
+    if isinstance(value, Tensor):
+        return tuple(value.shape), bool(value.isnan().any())
+    return "number" if isinstance(value, int | float) else type(value).__name__

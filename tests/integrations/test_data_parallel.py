@@ -1,0 +1,30 @@
+"""Starting processes is slow, so one launch runs all the scenarios of `two_ranks.py`."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.integrations.two_ranks import SCENARIOS
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def test_two_ranks_under_torchrun():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    done = subprocess.run(
+        [*command, "-m", "tests.integrations.two_ranks"],
+        cwd=ROOT,
+        env={**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert all(done.stdout.count(f"passed {name};") == 2 for name in SCENARIOS), done.stdout

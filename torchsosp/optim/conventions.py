@@ -1,0 +1,160 @@
+"""What `torch.optim` expects of an optimizer: parameter groups, hooks, checkpoints and copies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ClassVar
+
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from torchsosp._state import rollback_on_error
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.problem import Problem
+from torchsosp.constraints.restrictions import Restriction
+from torchsosp.errors import require_non_negative
+from torchsosp.optim import checkpoint
+from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
+from torchsosp.optim.method import Method, MethodFactory
+
+
+class ConventionalOptimizer(Optimizer):
+    """Keeps a `Problem` and a `Method` in line with the parameter groups."""
+
+    _stochastic: ClassVar[bool] = False
+    _strictly_feasible: ClassVar[bool] = False
+    _handles: ClassVar[frozenset[str]] = EVERYTHING
+    _optimizer_stepping = False
+    _method: Method
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraints: Constraints,
+        factory: MethodFactory,
+        defaults: dict[str, float],
+        tol: float | None,
+        seed: int,
+    ) -> None:
+        self._from_groups: list[Restriction] = []
+        super().__init__(params, defaults)
+        listed = admitted(constraints, self, self._handles) + self._from_groups
+        self._tol, self._steps = tol, 0
+        self._stats: dict[str, float] = {}
+        self._problem = Problem(self._flat_parameters(), listed, seed, self._strictly_feasible)
+        self._use(factory)
+        if self._problem.region:
+            self._problem.enter(self._problem.parameters.read())
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The key "constraints" may list sets and constraints that come with the new tensors.
+
+        The multipliers are kept. What the method has learnt of curvature and scale starts afresh.
+        """
+        require_non_negative(**{key: param_group.get(key) for key in self.defaults})
+        if "weight_decay" not in self.defaults and param_group.get("weight_decay"):
+            raise ValueError(f"{type(self).__name__} has no weight_decay: add it to the loss.")
+        given = param_group.get("constraints", ())
+        if "constraints" in param_group:
+            param_group = {key: item for key, item in param_group.items() if key != "constraints"}
+        super().add_param_group(param_group)
+        try:
+            added = admitted(given, self, self._handles)
+            if not hasattr(self, "_problem"):  # the constructor adds its groups this way too
+                self._from_groups += added
+            elif added or not self._is_current():
+                self._restart(added)
+        except BaseException:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain containers only, so it loads under `weights_only=True`."""
+
+        def add(_: Optimizer, state_dict: dict[str, Any]) -> None:
+            self._follow_parameters()
+            name = type(self).__name__
+            record = {"optimizer": name, "steps": self._steps, "stats": dict(self._stats)}
+            packed = checkpoint.pack(self._problem, self._method, {**record, "tol": self._tol})
+            state_dict["state"][checkpoint.KEY] = packed
+
+        # As the innermost hook, it lets the user's hooks act before and after all of the work.
+        with self.register_state_dict_post_hook(add, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Loads all of the checkpoint, or raises and loads none of it."""
+
+        def take(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
+            saved = checkpoint.take(given.get("state"), type(self).__name__)
+            checkpoint.check_groups(given.get("param_groups"), self.param_groups, options)
+            checkpoint.unpack(saved, self._problem, self._method)
+            self._steps, self._stats, self._tol = saved["steps"], dict(saved["stats"]), saved["tol"]
+            return {**given, "state": {}}
+
+        self._follow_parameters()
+        options = list(self.defaults)
+        before = self.param_groups, self._steps, self._stats, self._tol
+        try:
+            with (
+                rollback_on_error(self._problem, self._method),
+                self.register_load_state_dict_pre_hook(take),
+            ):
+                super().load_state_dict(state_dict)
+        except BaseException:
+            self.param_groups, self._steps, self._stats, self._tol = before
+            raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Schedulers patch `step` on the instance with a function that is tied to this object.
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name != "step" and not name.startswith("_optimizer_")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """Torch wraps each class's `step`, so `super().step()` would run the hooks again."""
+        hooked = Optimizer.profile_hook_step(func)
+
+        @wraps(func)
+        def step(self: ConventionalOptimizer, *args: Any, **kwargs: Any) -> Any:
+            if self._optimizer_stepping:
+                return func(self, *args, **kwargs)
+            self._optimizer_stepping = True
+            try:
+                return hooked(self, *args, **kwargs)
+            finally:
+                self._optimizer_stepping = False
+
+        return step
+
+    def _use(self, factory: MethodFactory) -> None:
+        self._factory, self._method = factory, factory(self._problem)
+
+    def _flat_parameters(self) -> FlatParameters:
+        params = [p for group in self.param_groups for p in group["params"]]
+        names = [name for group in self.param_groups for name in group.get("param_names", ())]
+        return FlatParameters(params, precise=not self._stochastic, names=names)
+
+    def _is_current(self) -> bool:
+        params = (p for group in self.param_groups for p in group["params"])
+        return self._problem.parameters.describes(params)
+
+    def _follow_parameters(self) -> None:
+        """Parameters may have been frozen, unfrozen or converted since the last call."""
+        if not self._is_current():
+            self._restart()
+
+    def _restart(self, added: Sequence[Restriction] = ()) -> None:
+        """Start afresh, but for the multipliers."""
+        problem = self._problem.over(self._flat_parameters(), added)
+        method = self._factory(problem)
+        method.adopt(self._method.multipliers)
+        self._problem, self._method = problem, method
