@@ -14,18 +14,16 @@ from torchsosp.norms.kronecker import KroneckerNorm
 from torchsosp.optim.admission import Constraints
 from torchsosp.optim.base import ConstrainedOptimizer
 from torchsosp.optim.method import MethodFactory
-from torchsosp.optim.minibatch.direction import DirectionFinder
 from torchsosp.optim.minibatch.method import MinibatchMethod
+from torchsosp.optim.minibatch.ritz import RitzModel
 from torchsosp.optim.minibatch.stride import Stride
-
-FinderFactory = Callable[[Problem], DirectionFinder]
 
 
 class MinibatchOptimizer(ConstrainedOptimizer):
     """A subclass names its way of finding directions, and the method that `solve` runs."""
 
     _stochastic = True
-    _finder: ClassVar[FinderFactory]
+    _finder: ClassVar[type[RitzModel]]
     _longest_stride: ClassVar[float] = 1.0
     _solver: ClassVar[Callable[[], MethodFactory]]
 
@@ -54,7 +52,7 @@ class MinibatchOptimizer(ConstrainedOptimizer):
         )
 
 
-def _method(norm: str, finder: FinderFactory, stride: float, problem: Problem) -> MinibatchMethod:
+def _method(norm: str, finder: type[RitzModel], stride: float, problem: Problem) -> MinibatchMethod:
     shapes, like = [p.shape for p in problem.parameters.params], problem.parameters.zeros(0)
     metric = KroneckerNorm(shapes, like) if norm == "kronecker" else DiagonalNorm(shapes)
     return MinibatchMethod(problem, metric, finder(problem), Stride(stride))
