@@ -28,7 +28,8 @@ def check_by_hand(names, printed):
 def check_neyman_pearson(names, printed):
     # An untrained network has log 10 = 2.3 on every digit.
     assert names["losses"][0] < 0.2
-    assert max(names["losses"][1:]) < 2 * names["BOUND"]
+    assert max(names["losses"][1:]) <= names["BOUND"] + 1e-6
+    assert "stationarity" in printed
     assert list(Path("runs").glob("*/events.out.tfevents.*"))
     assert f"--logdir {Path('runs').absolute()}" in printed
 
@@ -81,7 +82,42 @@ def check_lipschitz_network(names, printed):
     assert Path("lipschitz_network.png").exists()
 
 
+def check_saddle(names, printed):
+    assert (names["stuck"].status, names["result"].status) == ("saddle", "converged")
+    assert names["result"].loss == pytest.approx(names["best"], abs=1e-5)
+
+
+def check_distributed(names, printed):
+    # The rare group's targets are near 2.4, and all targets have a variance of 1.4.
+    assert names["rare_mean"] < 1 + 1e-5 and names["error"] < 0.7
+
+
+def check_lightning_training(names, printed):
+    # The targets fall by up to 0.28 between two points, and have a variance of 0.6.
+    assert names["fall"] < 0.03 and names["error"] < 0.2
+
+
+def check_finetune_transformer(names, printed):
+    # A perfect fit has a gap of 1/3.
+    assert abs(names["gap"]) < names["BOUND"] + 1e-4 and names["accuracy"] > 0.8
+
+
+def check_physics_informed(names, printed):
+    assert names["errors"][-1] < 1e-2 and Path("physics_informed.png").exists()
+
+
+def check_input_convex(names, printed):
+    assert min(weight.min() for weight in names["model"].hidden) > 0
+    assert names["chord_gap"] > -1e-5 and names["loss"] < names["costs"].var() / 2
+
+
 CHECKS = {
+    "input_convex": check_input_convex,
+    "physics_informed": check_physics_informed,
+    "distributed": check_distributed,
+    "lightning_training": check_lightning_training,
+    "finetune_transformer": check_finetune_transformer,
+    "saddle": check_saddle,
     "by_hand": check_by_hand,
     "neyman_pearson": check_neyman_pearson,
     "fairness": check_fairness,

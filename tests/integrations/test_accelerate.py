@@ -13,9 +13,14 @@ both_kinds = pytest.mark.parametrize("build", [sosp.SCPD, sosp.ICPD])
 @pytest.fixture
 def accelerator_with():
     accelerate = pytest.importorskip("accelerate")
+
+    def forget():  # accelerate keeps its settings in the process
+        accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+        accelerate.state.GradientState._reset_state()
+
+    forget()
     yield partial(accelerate.Accelerator, cpu=True)
-    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
-    accelerate.state.GradientState._reset_state()
+    forget()
 
 
 def closure(training, accelerator, backward):
