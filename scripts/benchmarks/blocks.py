@@ -7,9 +7,6 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import multiprocessing
-import resource
-import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -18,6 +15,7 @@ import torch
 
 import report
 import torchsosp as sosp
+from memory_meter import in_new_process, peak_bytes
 from torchsosp.linalg.symmetric import symmetrized
 from torchsosp.problems.instance import Sampler
 
@@ -40,17 +38,12 @@ def chain(method: str, blocks: int) -> tuple[Any, Any]:
     return getattr(sosp, method)([x], [CONES[method](x)]), closure
 
 
-def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-
-
 def measure(method: str, blocks: int, limit: float) -> dict[str, Any]:
     torch.set_num_threads(1)
     # A few steps on a small chain, still matrix-free, put the libraries' code in the baseline.
     optimizer, closure = chain(method, 10)
     optimizer.solve(closure, 5, progress=False)
-    baseline, start, ends = peak_megabytes(), time.process_time(), []
+    baseline, start, ends = peak_bytes() / 1e6, time.process_time(), []
 
     def clock(*_: object) -> None:
         ends.append(time.process_time() - start)
@@ -67,7 +60,7 @@ def measure(method: str, blocks: int, limit: float) -> dict[str, Any]:
         "products": int(optimizer.stats["hessian_products"]),
         "seconds per step": ends[-1] / len(ends),
         "seconds": time.process_time() - start,
-        "peak MB": peak_megabytes() - baseline,
+        "peak MB": peak_bytes() / 1e6 - baseline,
     }
 
 
@@ -86,13 +79,10 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=120, help="the most CPU time for a run")
     parser.add_argument("--results", type=Path, default=report.RESULTS)
     args = parser.parse_args()
-    # A process's peak memory never falls, so each run gets its own. They share the imports.
-    context, lines = multiprocessing.get_context("forkserver"), []
-    context.set_forkserver_preload(["torchsosp", "torch._dynamo"])
-    with context.Pool(1, maxtasksperchild=1) as pool:
-        for method in args.methods:
-            runs = {n: pool.apply(measure, (method, n, args.seconds)) for n in args.blocks}
-            lines += [line(method, n, run, runs[args.blocks[0]]) for n, run in runs.items()]
+    lines = []
+    for method in args.methods:
+        runs = {n: in_new_process(measure, method, n, args.seconds) for n in args.blocks}
+        lines += [line(method, n, run, runs[args.blocks[0]]) for n, run in runs.items()]
     header = ["Method", "Blocks", "Status", "Steps", "Hessian products"]
     header += ["CPU seconds per step", "CPU seconds in all", "Peak MB above the baseline"]
     text = (

@@ -54,25 +54,42 @@ def ours(
 
 
 def cooper_adam(task: Task, draw: Draw, *, lr: float, dual_lr: float, penalty: float) -> Trainer:
+    primal, count = _clamped_adam(task, lr), _count_constraints(task)
+    return cooper_trainer(
+        primal, lambda: task.measure(draw())[:2], task.equality, count, dual_lr, penalty
+    )
+
+
+def cooper_trainer(
+    primal: torch.optim.Optimizer,
+    measure: Callable[[], tuple[Tensor, Tensor]],
+    equality: bool,
+    count: int,
+    dual_lr: float,
+    penalty: float,
+) -> Trainer:
+    """`measure` gives the loss and the `count` constraint values."""
     import cooper
 
     kinds, formulations = cooper.ConstraintType, cooper.formulations
-    coefficient = cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(float(penalty)))
+    dtype = primal.param_groups[0]["params"][0].dtype
+    coefficient = cooper.penalty_coefficients.DensePenaltyCoefficient(
+        torch.tensor(penalty, dtype=dtype)
+    )
 
     class Problem(cooper.ConstrainedMinimizationProblem):
         def compute_cmp_state(self) -> cooper.CMPState:
-            loss, values, _ = task.measure(draw())
+            loss, values = measure()
             observed = {self.constraint: cooper.ConstraintState(violation=values)}
             return cooper.CMPState(loss=loss, observed_constraints=observed)
 
     problem = Problem()
     problem.constraint = cooper.Constraint(
-        kinds.EQUALITY if task.equality else kinds.INEQUALITY,
+        kinds.EQUALITY if equality else kinds.INEQUALITY,
         formulations.AugmentedLagrangian if penalty else formulations.Lagrangian,
-        cooper.multipliers.DenseMultiplier(_count_constraints(task)),
+        cooper.multipliers.DenseMultiplier(count, dtype=dtype),
         coefficient if penalty else None,
     )
-    primal = _clamped_adam(task, lr)
     dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
     return Trainer(cooper.optim.AlternatingDualPrimalOptimizer(problem, primal, dual).roll, primal)
 

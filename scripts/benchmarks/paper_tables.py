@@ -59,7 +59,7 @@ def summary(name: str, folder: Path) -> str:
             ours = mean(run["quality"] for run in runs)
             ratios[str(row)] = ours / published
             certified = f"{sum(run['converged'] for run in runs)} of {len(runs)}"
-            lines[row] += [f"{ours:.4g} ({ours / published:.3f})", certified]
+            lines[row] += [_cell([run["quality"] for run in runs], published), certified]
         axes.plot(list(ratios), list(ratios.values()), "o", label=form)
     axes.axhline(1, color="gray")
     axes.tick_params(axis="x", labelrotation=45)
@@ -69,3 +69,13 @@ def summary(name: str, folder: Path) -> str:
     header = ["Row", "Published", "Defaults (ratio)", "Certified", "`paper` (ratio)", "Certified"]
     body = report.table(header, [line for line in lines.values() if any(line[2:])])
     return f"### {table.title}\n\nMean {table.figure} with `{table.optimizer}`.\n\n{body}"
+
+
+def _cell(qualities: list[float], published: float) -> str:
+    """One run that ends in another local minimum outweighs all the rest, so show both means."""
+    near = [quality for quality in qualities if quality < 100 * published]
+    cell, far = (
+        f"{mean(qualities):.4g} ({mean(qualities) / published:.3f})",
+        len(qualities) - len(near),
+    )
+    return f"{cell}; {mean(near) / published:.3f} without {far}" if far and near else cell

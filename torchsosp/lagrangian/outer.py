@@ -117,7 +117,9 @@ class MultiplierLoop(OuterLoop):
         """λ ← λ + ρ r, and a larger ρ unless the residual r has contracted."""
         estimate = torch.where(evaluation.weight > 0, terms.multipliers, self.anchor)
         residuals = (estimate - self.anchor) / self._penalties()
-        if not len(residuals) or promise > _SOLVED * float(residuals @ (estimate - self.anchor)):
+        # Before the penalty is blamed again, make ever surer that the subproblem is solved.
+        enough = _SOLVED * 0.1 ** min(self.futile_raises, _FUTILE_RAISES)
+        if not len(residuals) or promise > enough * float(residuals @ (estimate - self.anchor)):
             return False
         residual = float((residuals / self.units).abs().max())
         matters = float(residuals.abs().max()) > tol / 10

@@ -19,6 +19,15 @@ def norm(vector: Tensor) -> float:
     return largest * float(torch.linalg.vector_norm(vector / largest))
 
 
+def split(rows: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+    """The vector's coordinates in these orthonormal rows, and its orthogonal remainder."""
+    coordinates = rows @ vector
+    remainder = torch.addmv(vector, rows.T, coordinates, alpha=-1)
+    # After cancellation one pass leaves mostly rounding error; a second removes it.
+    correction = rows @ remainder
+    return coordinates + correction, remainder.addmv_(rows.T, correction, alpha=-1)
+
+
 class Basis:
     """Orthonormal rows in one buffer, which doubles when `capacity` is exceeded."""
 
@@ -37,13 +46,7 @@ class Basis:
         self.rows = self._buffer[: self.size]
 
     def split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        """The vector's coordinates in the basis, and its orthogonal remainder."""
-        columns = self.rows.T
-        coordinates = self.rows @ vector
-        remainder = torch.addmv(vector, columns, coordinates, alpha=-1)
-        # After cancellation one pass leaves mostly rounding error; a second removes it.
-        correction = self.rows @ remainder
-        return coordinates + correction, remainder.addmv_(columns, correction, alpha=-1)
+        return split(self.rows, vector)
 
     def combine(self, coordinates: Array) -> Tensor:
         """Combinations of the leading rows: one for a vector, one for each row of a matrix."""

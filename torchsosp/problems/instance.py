@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 @dataclass
@@ -33,3 +33,12 @@ class Sampler:
 
 def filled(value: float, *shape: int) -> Tensor:
     return torch.full(shape, value, dtype=torch.float64, requires_grad=True)
+
+
+def mlp(seed: int, activation: type[nn.Module], *widths: int) -> nn.Sequential:
+    layers: list[nn.Module] = []
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        for inputs, outputs in zip(widths, widths[1:], strict=False):
+            layers += [nn.Linear(inputs, outputs), activation()]
+    return nn.Sequential(*layers[:-1])

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsosp.problems import datasets
+from torchsosp.problems.instance import mlp
 
 _mnist, _adult = cache(datasets.mnist), cache(datasets.adult)
 
@@ -34,7 +35,7 @@ class Task:
 def parity(seed: int) -> Task:
     """Adult: each group's mean score stays within 0.01 of the overall mean."""
     features, income, groups = _adult()
-    model = _mlp(seed, nn.SiLU, features.shape[1], 64, 32, 1)
+    model = mlp(seed, nn.SiLU, features.shape[1], 64, 32, 1)
 
     def measure(rows: Tensor | slice) -> Measurement:
         logits, members = model(features[rows]).squeeze(1), groups[rows]
@@ -50,7 +51,7 @@ def parity(seed: int) -> Task:
 def neyman_pearson(seed: int) -> Task:
     """MNIST: the least cross-entropy on class 0, with at most 0.2 on each other class."""
     images, labels = _mnist()
-    model = _mlp(seed, nn.Tanh, 784, 32, 10)
+    model = mlp(seed, nn.Tanh, 784, 32, 10)
     classes = F.one_hot(labels).float()
 
     def measure(rows: Tensor | slice) -> Measurement:
@@ -66,7 +67,7 @@ def neyman_pearson(seed: int) -> Task:
 def orthogonal(seed: int) -> Task:
     """MNIST: the rows of the first layer are orthonormal."""
     images, labels = _mnist()
-    model = _mlp(seed, nn.Tanh, 784, 32, 10)
+    model = mlp(seed, nn.Tanh, 784, 32, 10)
     first, second = model.get_parameter("0.weight"), model.get_parameter("2.weight")
     row, column = torch.triu_indices(32, 32)
     eye = torch.eye(32)
@@ -131,15 +132,6 @@ TASKS = {
     "orthogonal": orthogonal,
     "input-convex": input_convex,
 }
-
-
-def _mlp(seed: int, activation: type[nn.Module], *widths: int) -> nn.Sequential:
-    layers: list[nn.Module] = []
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        for inputs, outputs in zip(widths, widths[1:], strict=False):
-            layers += [nn.Linear(inputs, outputs), activation()]
-    return nn.Sequential(*layers[:-1])
 
 
 def _squared_norm(model: nn.Module) -> Tensor:

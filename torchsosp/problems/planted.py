@@ -33,15 +33,15 @@ def planted(
     coupling = rng.normal(size=(size, size)) @ (np.eye(size) - null.T @ null)
     hessian = (null.T * reduced) @ null + coupling + coupling.T - np.diag(forces @ bends)
     arrays = rng.normal(size=size), rows, bends, slack, hessian, -forces @ rows
-    point, rows, bends, slack, hessian, gradient = (torch.tensor(a, dtype=dtype) for a in arrays)
+    point, linear, square, gap, matrix, gradient = (torch.tensor(a, dtype=dtype) for a in arrays)
     units = torch.tensor(10 ** rng.uniform(-spread, spread, count), dtype=dtype)
 
     def values(x: Tensor) -> Tensor:
-        return units * (rows @ (x - point) + bends @ (x - point).square() / 2 - slack)
+        return units * (linear @ (x - point) + square @ (x - point).square() / 2 - gap)
 
     return {
         "point": point,
-        "loss": lambda x: (x - point) @ (gradient + hessian @ (x - point) / 2),
+        "loss": lambda x: (x - point) @ (gradient + matrix @ (x - point) / 2),
         "eq": lambda x: torch.cat([values(x)[:equal], 3 * values(x)[:1]]),
         "ineq": lambda x: values(x)[equal:],
         "dtype": dtype,

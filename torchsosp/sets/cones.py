@@ -88,6 +88,17 @@ class PositiveSemidefinite(Barrier):
 
         return Curvature(spectral=Spectral(function, self._dims))
 
+    def _bent(self, x: Tensor, move: Tensor) -> Tensor:
+        """Coupling a small eigenvalue to a large one is done as a shear, which keeps both."""
+        values, vectors = torch.linalg.eigh(symmetrized(x))
+        change, small, large = vectors.mT @ move @ vectors, values[..., None], values[..., None, :]
+        sheared = (large > 10 * small) & (change.abs() < large / 2)
+        shear = sheared * change / large + torch.eye(x.shape[-1]).to(x)
+        core = change.masked_fill(sheared | sheared.mT, 0)
+        diagonal = core.diagonal(dim1=-2, dim2=-1)
+        diagonal.copy_((values + diagonal).maximum(values / 10))
+        return symmetrized(vectors @ (shear @ core @ shear.mT - values.diag_embed()) @ vectors.mT)
+
     def _project(self, x: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(symmetrized(x))
         return rebuilt(values.clamp_min(0), vectors)

@@ -25,8 +25,9 @@ class CubicSearch(Search):
             length = length_scale(model.evaluation.point)
             slope = float(model.gradient.norm())
             self.cubic_weight = max(slope / length, -cubic.min_curvature) / length or 1.0
-        # A heavy weight hides how much is left, so ask a lighter one.
-        promise = cubic.solve(self.cubic_weight / 100).decrease
+        # A heavy weight hides how much is left, so see how the decrease grows as it is lightened.
+        now, lighter = (cubic.solve(self.cubic_weight / by).decrease for by in (1, 10))
+        promise = lighter * min(lighter / now, 10) ** 4 if now > 0 else lighter
         return Plan(promise, cubic.min_curvature, lambda: self._carry_out(model, cubic))
 
     @property

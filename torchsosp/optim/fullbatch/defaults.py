@@ -11,6 +11,8 @@ from torchsosp.optim.fullbatch.cubic import CubicSearch
 from torchsosp.optim.fullbatch.gradient import GradientSearch
 from torchsosp.optim.fullbatch.method import DescentMethod
 from torchsosp.optim.fullbatch.newton_cg import NewtonCGSearch
+from torchsosp.optim.fullbatch.quasi_newton import QuasiNewtonSearch
+from torchsosp.optim.fullbatch.search import Search
 from torchsosp.optim.method import Method, MethodFactory
 
 DENSE_LIMIT = 200
@@ -34,24 +36,29 @@ def gradient_method(center: bool) -> MethodFactory:
 
 
 def _cubic(dense_limit: int, center: bool, problem: Problem) -> Method:
-    search = CubicSearch(dense=problem.parameters.size <= dense_limit)
+    krylov = CubicSearch(dense=False)
+    # A barrier's curvature changes too fast to be learned.
+    search = _search(problem, dense_limit, krylov if problem.region else QuasiNewtonSearch(krylov))
     return DescentMethod(problem, MultiplierLoop(problem, smooth=False), search, center)
 
 
 def _newton_cg(dense_limit: int, smooth: bool, problem: Problem) -> Method:
-    # With every eigenvalue at hand, the cubic model gives the best damping outright.
-    dense = problem.parameters.size <= dense_limit
-    search = CubicSearch(dense=True) if dense else NewtonCGSearch()
+    search = _search(problem, dense_limit, NewtonCGSearch())
     return DescentMethod(problem, MultiplierLoop(problem, smooth), search)
 
 
 def _interior(dense_limit: int, primal: bool, problem: Problem) -> Method:
-    search = CubicSearch(dense=problem.parameters.size <= dense_limit)
+    search = _search(problem, dense_limit, CubicSearch(dense=False))
     return DescentMethod(problem, InteriorLoop(primal), search)
 
 
 def _gradient(center: bool, problem: Problem) -> Method:
     return DescentMethod(problem, MultiplierLoop(problem, smooth=False), GradientSearch(), center)
+
+
+def _search(problem: Problem, dense_limit: int, matrix_free: Search) -> Search:
+    # With every eigenvalue at hand, the cubic model gives the best damping outright.
+    return CubicSearch(dense=True) if problem.parameters.size <= dense_limit else matrix_free
 
 
 def _checked(dense_limit: int) -> int:

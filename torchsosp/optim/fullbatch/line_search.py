@@ -30,9 +30,13 @@ def backtrack(
 
 
 def line_search(
-    model: LocalModel, step: Tensor, bend: float, extend: bool
+    model: LocalModel, step: Tensor, bend: float, steep: float
 ) -> tuple[Trial | None, float]:
-    """A trial with a sufficient decrease, and its multiple of `step`. `bend` is stepᵀH step."""
+    """A trial with a sufficient decrease, and its multiple of `step`.
+
+    `bend` is stepᵀH step. Longer steps are tried while the decrease is above the share `steep` of
+    what the slope alone would give.
+    """
     slope = float(model.gradient @ step)
 
     def attempt(length: float) -> Trial | None:
@@ -44,7 +48,7 @@ def line_search(
     for _ in range(_MAX_TRIALS if -slope - min(bend, 0) > model.noise else 3):
         trial = attempt(length)
         if trial is not None and trial.decrease >= _SUFFICIENT * trial.predicted:
-            while extend and 1 <= length < 1e3 and trial.decrease > -0.7 * length * slope:
+            while 1 <= length < 1e3 and trial.decrease > -steep * length * slope:
                 further = attempt(2.5 * length)
                 if further is None or further.decrease <= trial.decrease * 1.05:
                     break

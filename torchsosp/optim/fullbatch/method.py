@@ -17,6 +17,7 @@ from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 from torchsosp.optim.method import Iteration, Method, Settings, Signal
 
 _IDLE_STEPS = 12
+_ROUTINE_PROBES = (2, 6)
 
 
 class DescentMethod(Method):
@@ -31,6 +32,7 @@ class DescentMethod(Method):
         self.escape: Tensor | None = None
         self.idle_steps = 0  # in a row, with no decrease above rounding
         self.first_loss = 0.0
+        self.steps = 0
 
     @property
     def second_order(self) -> bool:
@@ -41,6 +43,7 @@ class DescentMethod(Method):
         if self.uncentred:
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         self._prepare(problem, here)
+        self.steps += 1
         model, plan, trial = self._model(problem, here, settings), None, None
         if settings.lr:
             plan = self._plan(model, settings.tol)
@@ -85,11 +88,17 @@ class DescentMethod(Method):
         merit = self.loop.merit(problem, evaluation, self.barrier.weight)
         curvature = self.search.curvature(self.loop.curvature)
         barrier = self.barrier.term(problem, evaluation.point, curvature)
-        return LocalModel(problem, evaluation, merit, settings.movable(problem), barrier, earlier)
+        model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier, earlier)
+        # A penalty stays moderate, but a barrier's stiffness grows without limit.
+        if problem.strictly_feasible and self.search.needs_probes:
+            model.precondition()
+        return model
 
     def _plan(self, model: LocalModel, tol: float, updated: bool = False) -> Plan:
         at_rest = self.idle_steps or _largest(model.gradient) <= tol
-        if self.escape is None and not at_rest:
+        # From a symmetric start no gradient shows the way out, so look now and then unprompted.
+        routine = not updated and self.steps in _ROUTINE_PROBES
+        if self.escape is None and not at_rest and not routine:
             plan = self.search.plan(model, None)
             # Leaving a saddle gets slow once the barrier has faded, so look before each cut.
             confined = model.problem.region or model.problem.strictly_feasible

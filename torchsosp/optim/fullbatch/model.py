@@ -13,6 +13,8 @@ from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.autodiff.problem import Problem
 from torchsosp.lagrangian.barrier import NO_BARRIER, BarrierTerm
 from torchsosp.lagrangian.merit import Merit, Terms
+from torchsosp.linalg import Matvec
+from torchsosp.optim.fullbatch.preconditioner import constraint_preconditioner
 
 
 class Trial(NamedTuple):
@@ -32,6 +34,7 @@ class LocalModel:
         movable: 0 for the entries that must not move.
         earlier: a model at the same point from before an update of the multipliers or the barrier
             weight. Its estimates are the better ones for the Hessian, as in a primal-dual method.
+        known: the merit's terms and gradient, if a trial has computed them.
     """
 
     def __init__(
@@ -42,24 +45,43 @@ class LocalModel:
         movable: Tensor | None = None,
         barrier: BarrierTerm = NO_BARRIER,
         earlier: LocalModel | None = None,
+        known: tuple[Terms, Tensor | None] | None = None,
     ) -> None:
         self.problem, self.evaluation, self.merit = problem, evaluation, merit
         self._movable, self._earlier, self.barrier = movable, earlier, barrier
-        self.terms = merit.terms(evaluation.values)
+        self.terms, gradient = known or (merit.terms(evaluation.values), None)
+        self._tried: tuple[Evaluation, Tensor] | None = None
         self.value = self._value(evaluation, self.terms)
         self._curved = (earlier or self).barrier
         self._geometry = problem.region.geometry(evaluation.point, self._curved.bound_curvature)
         self._norm = self._curved.norm(self._geometry)
-        self.plain_gradient = self._gradient(evaluation, self.terms)
+        self._inner: Matvec | None = None
+        self.plain_gradient = (
+            self._gradient(evaluation, self.terms) if gradient is None else gradient
+        )
         self.gradient = self.pull(self.plain_gradient)
 
     def push(self, step: Tensor) -> Tensor:
         """Mu, on the last dimension."""
-        return self._masked(self._norm.push(step))
+        return self._masked(self._norm.push(self._inner(step) if self._inner else step))
 
     def pull(self, gradient: Tensor) -> Tensor:
         """Mᵀg, on the last dimension."""
-        return self._norm.pull(self._masked(gradient))
+        pulled = self._norm.pull(self._masked(gradient))
+        return self._inner(pulled) if self._inner else pulled
+
+    def precondition(self) -> None:
+        """Put the constraints' stiffness into the norm. Operators then take no batches."""
+        evaluation, norm = self.evaluation, self._norm
+        if len(evaluation.values):
+            self._inner = constraint_preconditioner(
+                self.problem.layout,
+                lambda step: evaluation.jvp(self._masked(norm.push(step))),
+                lambda forces: norm.pull(self._masked(evaluation.vjp(forces))),
+                lambda change: self.terms.stiffness(change) / self.barrier.curvature,
+                self.problem.random(len(evaluation.values)),
+            )
+            self.gradient = self.pull(self.plain_gradient)
 
     def destination(self, step: Tensor) -> Tensor:
         """Where the step leads, for a method that takes it untried."""
@@ -116,10 +138,19 @@ class LocalModel:
         return trial._replace(decrease=trapezoid)
 
     def gradient_at(self, trial: Trial) -> Tensor | None:
-        try:
-            return self._gradient(trial.evaluation, trial.terms)
-        except FloatingPointError:
-            return None
+        if self._tried is None or self._tried[0] is not trial.evaluation:
+            try:
+                self._tried = trial.evaluation, self._gradient(trial.evaluation, trial.terms)
+            except FloatingPointError:
+                return None
+        return self._tried[1]
+
+    def at(self, trial: Trial) -> LocalModel:
+        """The same merit function around the trial's point."""
+        known = trial.terms, self.gradient_at(trial)
+        return LocalModel(
+            self.problem, trial.evaluation, self.merit, self._movable, self.barrier, None, known
+        )
 
     def bend(self, trial: Trial) -> tuple[float, Tensor]:
         """The penalty on the constraints' departure from their tangents, and its gradient."""

@@ -69,7 +69,7 @@ class NewtonCGSearch(Search):
     def _carry_out(
         self, model: LocalModel, step: Tensor, bend: float, damped: bool
     ) -> Trial | None:
-        trial, length = line_search(model, step, bend, extend=damped)
+        trial, length = line_search(model, step, bend, 0.7 if damped else math.inf)
         promise = -float(model.gradient @ step) - bend / 2
         kept = 0.0 if trial is None else trial.decrease / promise
         if length < 1 or kept < 0.1:

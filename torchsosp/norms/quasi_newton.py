@@ -1,0 +1,106 @@
+"""An inverse Hessian learned from steps and the changes of the gradient along them."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful
+from torchsosp.linalg.basis import split
+
+_WHOLE_SPACE = 1500  # up to this many parameters no basis is needed
+_NUMBERS, _MOST_ROWS, _FEWEST_ROWS = 2**25, 1000, 8
+
+
+class BroydenInverse(Stateful):
+    """H = Qᵀ core Q + elsewhere (I − QᵀQ), under the self-scaled Broyden update.
+
+    The update is that of Al-Baali, as Urbán, Stefanou and Pons use it in "Unveiling the
+    optimization process of physics informed neural networks". It never leaves the span Q of the
+    gradients seen, so this equals the dense method until Q is full and has to be thinned.
+    """
+
+    def __init__(self) -> None:
+        self.basis: Tensor | None = None  # None: the identity
+        self.core: Tensor | None = None
+        self.elsewhere = 0.0
+        self._buffer: Tensor | None = None
+
+    def restart(self, like: Tensor, scale: float) -> None:
+        whole = len(like) <= _WHOLE_SPACE
+        self.basis, self._buffer = None if whole else like.new_zeros(0, len(like)), None
+        self.core, self.elsewhere = scale * torch.eye(len(like) * whole).to(like), scale
+
+    def coordinates(self, gradient: Tensor) -> Tensor:
+        """The gradient in the basis, which grows to hold it."""
+        if self.basis is None:
+            return gradient
+        assert self.core is not None
+        inside, rest = split(self.basis, gradient)
+        length, size = float(rest.norm()), len(inside)
+        if length <= 1e-8 * float(inside.norm()):
+            return inside
+        if self._buffer is None or size == len(self._buffer):
+            self._buffer = gradient.new_empty(size + max(_FEWEST_ROWS, size // 2), len(gradient))
+            self._buffer[:size] = self.basis
+        # Earlier snapshots see only their own rows, so writing the next one in place is safe.
+        self._buffer[size] = rest / length
+        self.basis = self._buffer[: size + 1]
+        self.core = torch.block_diag(self.core, inside.new_tensor([[self.elsewhere]]))
+        return torch.cat([inside, inside.new_tensor([length])])
+
+    def step(self, gradient: Tensor) -> Tensor:
+        """−H g, both in coordinates."""
+        assert self.core is not None
+        return -(self.core @ gradient)
+
+    def expanded(self, coordinates: Tensor) -> Tensor:
+        return coordinates if self.basis is None else coordinates @ self.basis
+
+    def learn(self, step: Tensor, length: float, before: Tensor, after: Tensor) -> None:
+        """The gradient went from `before` to `after` along length × `step`; all in coordinates."""
+        assert self.core is not None
+        step, before = (
+            torch.nn.functional.pad(v, (0, len(after) - len(v))) for v in (step, before)
+        )
+        move, change = length * step, after - before
+        image = self.core @ change
+        secant, predicted = float(change @ move), float(change @ image)
+        modelled = -length * float(before @ move)
+        if not min(secant, predicted, modelled) > 0:
+            return
+        scale, mix = _self_scaling(modelled / secant, predicted / secant, len(after))
+        columns = torch.stack([image, move / secant - image / predicted, move], 1)
+        weights = columns.new_tensor(
+            [-1 / (predicted * scale), mix * predicted / scale, 1 / secant]
+        )
+        self.core = torch.addmm(self.core, columns * weights, columns.T, beta=1 / scale)
+        self.elsewhere /= scale
+
+    def make_room(self) -> None:
+        """If the basis is full, keep the half in which H differs most from `elsewhere`."""
+        if self.basis is None or self.core is None:
+            return
+        capacity = max(_FEWEST_ROWS, min(_MOST_ROWS, _NUMBERS // self.basis.shape[1]))
+        if len(self.basis) >= capacity:
+            values, vectors = torch.linalg.eigh(self.core)
+            values = values.clamp_min(1e-14 * float(values[-1]))
+            kept = (values / self.elsewhere).log().abs().topk(capacity // 2).indices
+            self.basis, self.core = vectors[:, kept].T @ self.basis, values[kept].diag()
+            self._buffer = None
+
+    def _after_load(self) -> None:
+        self._buffer = None
+
+
+def _self_scaling(b: float, h: float, size: int) -> tuple[float, float]:
+    """The paper's τ and φ, from b = sᵀH⁻¹s / yᵀs and h = yᵀHy / yᵀs."""
+    a = max(b * h - 1, 1e-12)
+    lowest = min(1.0, h / (1 + a) / (1 + math.sqrt(a / (1 + a))))  # h (1 − √(a / (1 + a)))
+    theta = max((lowest - 1) / a, min(1 / lowest, (1 - b) / b))
+    sigma = max(1 + a * theta, lowest)
+    root, shrink = sigma ** (-1 / max(size - 1, 100)), min(1.0, 1 / b)
+    scale = min(shrink * root, sigma) if theta <= 0 else shrink * min(root, 1 / theta)
+    return scale, (1 - theta) / sigma
