@@ -14,7 +14,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.matrices import replaced
 from torchsosp.lagrangian.slopes import ConstraintSlopes
-from torchsosp.lagrangian.tracking import ConstraintTracker
+from torchsosp.lagrangian.tracking import ConstraintTracker, where_seen
 from torchsosp.linalg.basis import norm as length
 from torchsosp.norms.diagonal import DiagonalNorm
 
@@ -29,6 +29,7 @@ APPROACH_SPEED, _SPEED_GAIN = 0.03, 0.2
 # not overflow.
 _MAX_FORCE = 1e6
 _RECHECK_EVERY = 5
+_SIGNIFICANT = 3.0  # standard deviations
 _ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
 
 
@@ -53,6 +54,7 @@ class NewtonMultipliers(Stateful):
         penalties: ρ as last applied: up to 3 times the formula's for an entry without noise.
         active: the entries whose y was not 0 when they were last seen.
         awaited: the entries that were absent at the last measurement.
+        alarms: a value above these calls for a new measurement. None if no value does.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -66,23 +68,27 @@ class NewtonMultipliers(Stateful):
         self.penalties = like
         self.active = like.bool()
         self.awaited = like.bool()
+        self.alarms: Tensor | None = None
 
     @property
     def penalty(self) -> float:
         """The largest ρ of the last step."""
-        return float(self.penalties.max()) if len(self.penalties) else 0.0
+        return float(self.penalties.max()) if self.penalties.numel() else 0.0
 
     def wants_measuring(self, evaluation: Evaluation, count: int) -> bool:
         """Whether this batch has an entry whose slope is unknown or doubtful."""
-        if len(self.awaited) < len(evaluation.weight):
+        if self.awaited.numel() < evaluation.weight.numel():
             return True
         # A prime period finds a constraint that comes with every second or third batch.
         recheck = count % _RECHECK_EVERY == 0
         if recheck and not self.slopes.settled:
             return True
-        missed = self.awaited if recheck else ~self.slopes.measured
-        missed = missed | (self.slopes.distant & (evaluation.strict > 0))
-        return bool((missed & (evaluation.weight > 0)).any())
+        if self.alarms is None:
+            return False
+        missed = evaluation.strict > self.alarms
+        if recheck:
+            missed |= self.awaited | (self.slopes.distant & (self.tracker.estimate > 0))
+        return bool(missed.logical_and_(evaluation.weight).any())
 
     def measure(
         self,
@@ -98,12 +104,19 @@ class NewtonMultipliers(Stateful):
             return
         self.active, self.drift = layout.pad(self.active, False), layout.pad(self.drift)
         normal = norm.apply(self.slopes.measure(problem, evaluation, norm, self.active, stride))
-        product = evaluation.hessian(multipliers * _coverage(layout, evaluation.weight))(normal)
-        self.curvature = abs(float(normal @ product)) * norm.mass
+        coverage = _coverage(layout, evaluation.weight)
+        hessian = evaluation.hessian(multipliers if coverage is None else multipliers * coverage)
+        self.curvature = abs(float(normal @ hessian(normal))) * norm.mass
         self.awaited = evaluation.weight == 0
         for block in layout.blocks:
             if block.indexed:
                 self.awaited[block.span] = self.awaited[block.span].all()
+        # Noise alone takes many a distant inequality past its bound in a single batch.
+        alarms = torch.where(
+            self.slopes.distant, _SIGNIFICANT * self.tracker.noise(layout), math.inf
+        )
+        alarms.masked_fill_(~self.slopes.measured, -math.inf)
+        self.alarms = alarms if bool(((alarms < math.inf) | self.awaited).any()) else None
 
     def update(
         self,
@@ -121,23 +134,23 @@ class NewtonMultipliers(Stateful):
         if not layout.size:
             return Update(multipliers, multipliers)
         weight, slope = readings[1], self.slopes.slope
-        values, change, clarity = self.tracker.update(layout, *readings)
-        seen, coverage = weight > 0, _coverage(layout, weight)
-        live = seen & (slope < math.inf)
-        unit = torch.where(live, slope * coverage, 0.0)
-        emphasis = clarity.pow(4).mul_(_CLEAR_EMPHASIS - 1).add_(1).mul_(seen)
-        distance = values * emphasis / slope
-        forces = self._forces(layout, norm, step, multipliers * unit, distance, change / slope)
-        applied, target = torch.where(live, forces / unit, multipliers).unbind()
-        self.active = torch.where(seen, applied != 0, self.active)
+        values, change, clarity, seen = self.tracker.update(layout, *readings)
+        coverage = _coverage(layout, weight)
+        live = where_seen(seen, slope, math.inf) < math.inf
+        unit = torch.where(live, slope if coverage is None else slope * coverage, 0.0)
+        emphasis = where_seen(seen, clarity.pow_(4).mul_(_CLEAR_EMPHASIS - 1).add_(1), 0.0)
+        distance = values * emphasis.div_(slope)
+        forces = self._forces(layout, norm, step, multipliers * unit, distance, change.div_(slope))
+        applied, target = torch.where(live, forces.div_(unit), multipliers).unbind()
+        self.active = where_seen(seen, applied.bool(), self.active)
         stiffness = self._stiffness(norm, step)
-        self.penalties = emphasis.mul_(self.allowed * stiffness).div_(slope).div_(slope)
+        self.penalties = emphasis.mul_(self.allowed * stiffness).div_(slope)
         sign = values.sign()
-        self.drift = torch.where(seen, self.drift.lerp(sign, _DRIFT_GAIN), self.drift)
+        self.drift = where_seen(seen, self.drift.lerp(sign, _DRIFT_GAIN), self.drift)
         gain = self._gain(layout, multipliers, sign, norm.count, pace, self.curvature / stiffness)
-        if isinstance(coverage, Tensor):
-            gain = 1 - (1 - gain) ** coverage
-        return Update(applied * coverage * seen, multipliers.lerp(target, gain))
+        if coverage is not None:
+            gain, applied = 1 - (1 - gain) ** coverage, applied * coverage
+        return Update(where_seen(seen, applied, 0.0), multipliers.lerp(target, gain))
 
     def stiffness(self, layout: Layout, applied: Tensor) -> Product:
         """Products with ρ on the entries and eigenvectors that are active under `applied`."""
@@ -174,13 +187,13 @@ class NewtonMultipliers(Stateful):
         size = length(rise)
         limit = math.hypot(norm.mass + step * self.curvature, _GROWTH * length(held))
         learned = allowed = self.allowed = limit / max(limit, size)
-        speed = -float(rise @ motion) / size / step if size else 0.0
+        speed = -float(rise.dot(motion)) / size / step if size else 0.0
         self.speed += _SPEED_GAIN * (speed - self.speed)
         if self.speed > APPROACH_SPEED:
             # On the way to a distant constraint the violation would only wind the multiplier up,
             # unless it is the loss's curvature that holds the parameters back.
             learned *= max(allowed, self.curvature / (stiffness + norm.mass / step))
-        ceiling = min(_MAX_FORCE * norm.prior * len(norm.scale), torch.finfo(held.dtype).max)
+        ceiling = min(_MAX_FORCE * norm.prior * norm.scale.numel(), torch.finfo(held.dtype).max)
         forces = torch.stack([kept.add(rise, alpha=allowed), kept.add(rise, alpha=learned)])
         for group in layout.matrices:
             largest = group.of(forces).abs().amax((-2, -1), keepdim=True)
@@ -200,20 +213,20 @@ class NewtonMultipliers(Stateful):
         gain = _GAIN * min(1.0, (count + 1) / _RAMP_STEPS) * max(pace, elastic)
         # A value that keeps opposing its multiplier shows that the multiplier is out of date.
         # So does any lasting value once the gradients have died down against the curvature.
-        stale = (self.drift * sign).mul_(2).sub_(1).clamp_min_(0)
+        stale = (self.drift * sign).sub_(0.5).relu_()
         if elastic < _SETTLED or self.allowed < 1:
             stale *= sign * multipliers < 0
         for group in layout.matrices:
             # One stale eigenvalue would speed up all the others, and they would oscillate.
             stale[group.span] = 0.0
-        return stale.mul_(_STALE_GAIN - gain).add_(gain)
+        return stale.mul_(2 * (_STALE_GAIN - gain)).add_(gain)
 
 
-def _coverage(layout: Layout, weight: Tensor) -> Tensor | float:
-    """How many entries of its constraint each one in this batch stands for."""
+def _coverage(layout: Layout, weight: Tensor) -> Tensor | None:
+    """How many entries of its constraint each one in this batch stands for; None if always 1."""
     indexed = [block.span for block in layout.blocks if block.indexed]
     if not indexed:
-        return 1.0
+        return None
     coverage = torch.ones_like(weight)
     for span in indexed:
         coverage[span] = (span.stop - span.start) / weight[span].count_nonzero().clamp_min(1)

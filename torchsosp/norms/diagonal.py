@@ -63,11 +63,12 @@ class DiagonalNorm(Stateful):
 
     def transpose(self, gradient: Tensor) -> Tensor:
         """M' g."""
-        return self.rotate(gradient) * self.scale
+        rotated = self.rotate(gradient)
+        return rotated * self.scale if rotated is gradient else rotated.mul_(self.scale)
 
     def whiten(self, move: Tensor) -> Tensor:
         """A z with M z = move, apart from tensors whose rate is 0."""
-        return torch.where(self.scale > 0, self.rotate(move) / self.scale, 0.0)
+        return (self.rotate(move) / self.scale).masked_fill_(self.scale == 0, 0.0)
 
     def observe(self, gradient: Tensor) -> Tensor:
         """Learn from one more gradient, and return its rotated coordinates."""
@@ -86,8 +87,8 @@ class DiagonalNorm(Stateful):
         # The first few gradients leave most directions unexplored, so damping starts high. It is
         # relative throughout: an absolute epsilon would tie the step to the loss's units.
         limits = torch.finfo(self.second_moment.dtype)
-        fading = 0.5**self.count
-        damping = max(fading, _RELATIVE_DAMPING) * float(self.second_moment.mean())
+        fading, count = 0.5**self.count, max(1, self.second_moment.numel())
+        damping = max(fading, _RELATIVE_DAMPING) * float(self.second_moment.sum()) / count
         damping += max(fading**2, limits.eps**2) * self.prior**2
         deviation = (self.second_moment + max(damping, limits.tiny)).sqrt_()
         if min(self.rates) == 1:

@@ -25,11 +25,11 @@ class _FullAxis(Stateful):
         self.basis = torch.eye(length, dtype=like.dtype, device=like.device)
         self.covariance = torch.zeros_like(self.basis)
 
-    def rotate(self, matrix: Tensor) -> Tensor:
-        return self.basis @ matrix
+    def rotate(self, matrix: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.mm(self.basis, matrix, out=out)
 
-    def unrotate(self, coordinates: Tensor) -> Tensor:
-        return self.basis.T @ coordinates
+    def unrotate(self, coordinates: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.mm(self.basis.T, coordinates, out=out)
 
     def observe(self, gradient: Tensor, gain: float) -> None:
         self.covariance = self.covariance.addmm(gradient, gradient.T, beta=1 - gain, alpha=gain)
@@ -50,20 +50,24 @@ class _LowRankAxis(Stateful):
 
     def __init__(self, length: int, rank: int, like: Tensor) -> None:
         self.width = rank + length
-        self._rank = rank
+        self._parts = [rank, length]
         # Cosines are an orthogonal start that favours no coordinate and needs no random numbers.
         angles = (torch.arange(length).to(like) + 0.5) * (math.pi / length)
         waves = torch.outer(angles, torch.arange(rank).to(like)).cos_()
         self.basis = torch.linalg.qr(waves).Q.T.contiguous()
         self.sketch = torch.zeros_like(self.basis)  # basis @ covariance
 
-    def rotate(self, matrix: Tensor) -> Tensor:
-        leading = self.basis @ matrix
-        return torch.cat([leading, matrix.addmm(self.basis.T, leading, alpha=-1)])
+    def rotate(self, matrix: Tensor, out: Tensor | None = None) -> Tensor:
+        out = matrix.new_empty(self.width, matrix.shape[1]) if out is None else out
+        leading, rest = out.split_with_sizes(self._parts)
+        torch.mm(self.basis, matrix, out=leading)
+        torch.addmm(matrix, self.basis.T, leading, alpha=-1, out=rest)
+        return out
 
-    def unrotate(self, coordinates: Tensor) -> Tensor:
-        leading, rest = coordinates[: self._rank], coordinates[self._rank :]
-        return rest.addmm(self.basis.T, leading.addmm(self.basis, rest, alpha=-1))
+    def unrotate(self, coordinates: Tensor, out: Tensor | None = None) -> Tensor:
+        leading, rest = coordinates.split_with_sizes(self._parts)
+        leading = leading.addmm(self.basis, rest, alpha=-1)
+        return torch.addmm(rest, self.basis.T, leading, out=out)
 
     def observe(self, gradient: Tensor, gain: float) -> None:
         leading = self.basis @ gradient
@@ -77,7 +81,7 @@ class _LowRankAxis(Stateful):
         vectors = torch.linalg.svd(self.sketch.T / largest, full_matrices=False).U
         old, self.basis = self.basis, vectors.T.contiguous()
         overlap = self.basis @ old.T
-        leading, rest = second_moment[: self._rank], second_moment[self._rank :]
+        leading, rest = second_moment.split_with_sizes(self._parts)
         fresh = self.basis.addmm(overlap, old, alpha=-1).square_()
         self.sketch = overlap @ self.sketch
         return torch.cat([overlap.square() @ leading + fresh @ rest, rest])
@@ -104,6 +108,7 @@ class KroneckerNorm(DiagonalNorm):
         super().__init__(shapes)
         self._numels = list(self._sizes)
         self._matrices: list[tuple[int, int, int]] = []  # position, rows, columns
+        self._others: list[int] = []
         self.rows: list[_Axis] = []
         self.columns: list[_Axis] = []
         for position, shape in enumerate(shapes):
@@ -113,23 +118,28 @@ class KroneckerNorm(DiagonalNorm):
                 self.rows.append(_axis(rows, columns, like))
                 self.columns.append(_axis(columns, rows, like))
                 self._sizes[position] = self.rows[-1].width * self.columns[-1].width
+            else:
+                self._others.append(position)
 
     def rotate(self, vector: Tensor) -> Tensor:
-        """R v. A matrix's coordinates are stored transposed, which saves a copy each way."""
-        pieces = list(vector.split_with_sizes(self._numels))
+        """R v. The products are written straight into the result, and nothing is transposed."""
+        result, sources, targets = self._outline(vector, self._numels, self._sizes)
         for (at, *shape), rows, columns in zip(
             self._matrices, self.rows, self.columns, strict=True
         ):
-            pieces[at] = columns.rotate(rows.rotate(pieces[at].view(shape)).T).reshape(-1)
-        return torch.cat(pieces)
+            target = targets[at].view(rows.width, columns.width)
+            columns.rotate(rows.rotate(sources[at].view(shape)).T, target.T)
+        return result
 
     def unrotate(self, coordinates: Tensor) -> Tensor:
         """R' u."""
-        pieces = list(coordinates.split_with_sizes(self._sizes))
-        for (at, _, _), rows, columns in zip(self._matrices, self.rows, self.columns, strict=True):
-            matrix = pieces[at].view(columns.width, rows.width)
-            pieces[at] = rows.unrotate(columns.unrotate(matrix).T).reshape(-1)
-        return torch.cat(pieces)
+        result, sources, targets = self._outline(coordinates, self._sizes, self._numels)
+        for (at, *shape), rows, columns in zip(
+            self._matrices, self.rows, self.columns, strict=True
+        ):
+            source = sources[at].view(rows.width, columns.width)
+            columns.unrotate(rows.unrotate(source).T, targets[at].view(shape).T)
+        return result
 
     def observe(self, gradient: Tensor) -> Tensor:
         """Learn from one more gradient, and return its rotated coordinates."""
@@ -146,9 +156,19 @@ class KroneckerNorm(DiagonalNorm):
 
     def realign(self) -> None:
         """Fit the bases to the covariances, and carry the second moment over to them."""
-        pieces = list(self.second_moment.split_with_sizes(self._sizes))
+        result, sources, targets = self._outline(self.second_moment, self._sizes, self._sizes)
         for (at, _, _), rows, columns in zip(self._matrices, self.rows, self.columns, strict=True):
-            matrix = pieces[at].view(columns.width, rows.width)
-            pieces[at] = columns.realign(rows.realign(matrix.T).T).reshape(-1)
-        self.second_moment = torch.cat(pieces)
+            matrix = rows.realign(sources[at].view(rows.width, columns.width))
+            targets[at].view_as(matrix).copy_(columns.realign(matrix.T).T)
+        self.second_moment = result
         self._rescale()
+
+    def _outline(
+        self, vector: Tensor, sizes: list[int], new_sizes: list[int]
+    ) -> tuple[Tensor, Sequence[Tensor], Sequence[Tensor]]:
+        """A new vector that lacks only the matrices, and the pieces of the old and the new one."""
+        result = vector.new_empty(sum(new_sizes))
+        sources, targets = vector.split_with_sizes(sizes), result.split_with_sizes(new_sizes)
+        for at in self._others:
+            targets[at].copy_(sources[at])
+        return result, sources, targets

@@ -22,7 +22,7 @@ def test_the_step_is_stationary_for_the_cubic_model_of_the_hessians_magnitude():
     torch.manual_seed(0)
     root, gradient = torch.randn(6, 6).double(), torch.randn(6).double()
     values, vectors = torch.linalg.eigh(root + root.T)
-    step, _, figures = model(root + root.T).find(gradient, 0.5, 2.0)
+    step, *_, figures = model(root + root.T).find(gradient, 0.5, 2.0)
     shift = figures["cubic_weight"] * step.norm() / 2
     torch.testing.assert_close(
         (vectors * values.abs()) @ vectors.T @ step + shift * step, -gradient

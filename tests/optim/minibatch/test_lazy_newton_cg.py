@@ -17,7 +17,7 @@ def test_the_step_solves_the_damped_newton_system_far_better_than_the_gradient()
     finder = LazyNewtonCG(problem)
     finder.damping = 0.5
     finder.refresh(problem, norm, curvatures.mul, gradient)
-    step, _, figures = finder.find(gradient, 0.2, float(gradient.norm()))
+    step, *_, figures = finder.find(gradient, 0.2, float(gradient.norm()))
     exact = -gradient / (curvatures + 2 * figures["damping"])
     assert len(finder.values) > 3
     assert (step - exact).norm() < 0.1 * exact.norm()

@@ -15,6 +15,7 @@ from torchsosp.norms.diagonal import DiagonalNorm
 
 class Direction(NamedTuple):
     step: Tensor
+    slope: float  # the length of the gradient
     damped: bool  # the step size, more than the curvature, limited it
     figures: dict[str, float]
 
@@ -24,10 +25,14 @@ class DirectionFinder(Stateful, ABC):
     def refresh(
         self, problem: Problem, norm: DiagonalNorm, hessian: Matvec, heading: Tensor
     ) -> None:
-        """Learn from this batch's Hessian. Called whenever the whitened coordinates change.
+        """Learn from this batch's Hessian.
 
         `heading` is the averaged gradient, in the norm's rotated coordinates and not yet whitened.
         """
+
+    @abstractmethod
+    def realign(self, norm: DiagonalNorm, keep: bool) -> None:
+        """Realign the norm. Unless what was learnt is to be kept, a refresh must follow."""
 
     @abstractmethod
     def find(self, gradient: Tensor, step_size: float, reference: float) -> Direction:

@@ -34,19 +34,17 @@ class LazyNewtonCG(RitzModel):
         self.damping = 0.5 / BASE_STEP
 
     def find(self, gradient: Tensor, step_size: float, reference: float) -> Direction:
-        inside, rest = self._split(gradient)
-        slopes, curvatures = to_array(inside), self._curvatures(step_size)
-        shift = math.sqrt(length(gradient) / reference) / step_size or 1 / step_size
+        (slopes, size), curvatures = self._slopes(gradient), self._curvatures(step_size)
+        shift = math.sqrt(size / reference) / step_size or 1 / step_size
         self.damping = shift / 2
-        step = -slopes / (np.abs(curvatures[:-1]) + shift)
+        steps = [-slope / (abs(c) + shift) for slope, c in zip(slopes, curvatures, strict=True)]
         if curvatures[0] < -self.damping or (curvatures[0] < 0 and not slopes[0]):
             # As in the paper: downhill, by a length in proportion to the curvature.
             escape = -curvatures[0] * step_size**2 * reference
-            step[0] = -math.copysign(max(escape, abs(step[0])), slopes[0])
-        along_rest = 0.0 if len(slopes) == len(gradient) else -1 / (self.elsewhere + shift)
-        whitened = rest.mul_(along_rest).addmv_(self.vectors.T, gradient.new_tensor(step))
-        damped = shift * length(whitened) > 0.25 * length(gradient)
-        return Direction(whitened, damped, {"damping": self.damping, "min_curvature": self.lowest})
+            steps[0] = -math.copysign(max(escape, abs(steps[0])), slopes[0])
+        damped = shift * math.hypot(*steps) > 0.25 * size
+        figures = {"damping": self.damping, "min_curvature": self.lowest}
+        return Direction(self._combined(gradient, slopes, steps), size, damped, figures)
 
     def _explore(self, norm: DiagonalNorm, hessian: Matvec, heading: Tensor) -> float:
         pairs: list[tuple[Tensor, Tensor]] = []

@@ -24,7 +24,9 @@ _MOMENTUM = 0.9
 # Averaging leaves this share of the length of pure noise. Such a gradient gets the nominal step.
 _NOISE_SHARE = 0.3
 _MAX_COORDINATE_STEPS = 3.0
-_EARLY_REFRESHES, _REFRESH_EVERY = (1, 4, 8, 16), 40
+_EARLY_ALIGNMENTS, _ALIGN_EVERY = (1, 4, 8, 16), 40
+# While noise dominates, a measurement lasts for this share of the steps before it, within a limit.
+_LIFETIME, _LONGEST_LIFE = 0.5, 160
 # Measurements also expire when the norm or the step's boost has changed by this factor.
 _DRIFT = 2.0
 _CAPPED = 0.5
@@ -39,7 +41,8 @@ class MinibatchMethod(Method):
         momentum: the averaged gradient of the Lagrangian, in the norm's rotated coordinates.
         energy: the averaged squared length of the whitened gradients.
         share: the length of the last whitened momentum, over that of a typical gradient.
-        measured_at: the norm's mass and the boost at the last measurement; None if one is due.
+        measured_at: the norm's mass, the boost and the step count at the last measurement; None if
+            one is due.
     """
 
     def __init__(
@@ -78,8 +81,9 @@ class MinibatchMethod(Method):
         gradient = self._averaged(self.norm.observe(gradient))
 
         typical = math.sqrt(self.norm.mass)
-        self.share = length(gradient) / typical
         direction = self.finder.find(gradient, step, _NOISE_SHARE * typical)
+        self.share = direction.slope / typical
+        del gradient
         move = self._move(problem, scaled, settings, direction.step, step)
         if view is None:
             point = move.add_(evaluation.point)
@@ -89,14 +93,15 @@ class MinibatchMethod(Method):
             self.restoration.measure(problem, scaled)
             self.restoration.begin_test(evaluation, point)
 
-        self.step_size.update(settings.lr, self._progress(evaluation, applied, direction.damped))
+        progress = self._progress(evaluation, applied, direction.damped)
+        self.step_size.update(settings.lr, progress)
         self.stride.update(self.norm.count - 1, point, capped=self.step_size.cap < _CAPPED)
         figures = {"step_size": step, "penalty": self.dual.penalty, **direction.figures}
         if region:
             figures["barrier_weight"] = max(self.interior.weights)
-        del gradient, direction
-        if self.norm.count in _EARLY_REFRESHES or self.norm.count % _REFRESH_EVERY == 0:
-            self._realign()
+        del direction
+        if self.norm.count in _EARLY_ALIGNMENTS or self.norm.count % _ALIGN_EVERY == 0:
+            self._realign(progress.noisy)
         return Iteration(point, evaluation, figures)
 
     def _move(
@@ -105,9 +110,10 @@ class MinibatchMethod(Method):
         # Curvature can point along a coordinate whose gradient, and so whose weight, is near zero.
         bound = _MAX_COORDINATE_STEPS * step
         move = self.norm.unrotate(whitened.mul_(self.norm.scale).clamp_(-bound, bound))
-        rates = settings.factor(problem) / settings.lr
-        correction = self.restoration.move(problem.layout, at, rates, bound)
-        return move if correction is None else move.add_(correction)
+        if self.restoration.engaged:
+            rates = settings.factor(problem) / settings.lr
+            self.restoration.correct(move, problem.layout, at, rates, bound)
+        return move
 
     def _dual_step(
         self, problem: Problem, evaluation: Evaluation, step: float, due: bool
@@ -116,7 +122,7 @@ class MinibatchMethod(Method):
         norm, layout = self.norm, problem.layout
         if due or self.dual.wants_measuring(evaluation, norm.count):
             self.dual.measure(problem, evaluation, norm, self.multipliers, step * self.share)
-        readings = evaluation.strict + layout.pad(self.restoration.removed), evaluation.weight
+        readings = self.restoration.unrestored(layout, evaluation.strict), evaluation.weight
         applied, self.multipliers = self.dual.update(
             layout, readings, norm, self.multipliers, step, pace=min(1.0, 2 * step / BASE_STEP)
         )
@@ -134,35 +140,43 @@ class MinibatchMethod(Method):
             self.finder.refresh(
                 problem, norm, lambda z: norm.transpose(hessian(norm.apply(z))), heading
             )
-            self.measured_at = [norm.mass, self.step_size.boost]
+            self.measured_at = [norm.mass, self.step_size.boost, norm.count]
         return applied
 
     def _expired(self) -> bool:
         if self.measured_at is None:
             return True
-        pairs = zip(self.measured_at, (self.norm.mass, self.step_size.boost), strict=True)
+        pairs = zip(self.measured_at[:2], (self.norm.mass, self.step_size.boost), strict=True)
         return any(not 1 / _DRIFT < now / then < _DRIFT for then, now in pairs)
 
     def _averaged(self, coordinates: Tensor) -> Tensor:
-        """The whitened Nesterov average. Its lead over the plain one damps the multipliers."""
+        """The whitened Nesterov average. Its lead over the plain one damps the multipliers.
+
+        It takes the memory of `coordinates`.
+        """
         gain = (1 - _MOMENTUM) / (1 - _MOMENTUM**self.norm.count)
         self.momentum = self.momentum.lerp(coordinates, gain)
-        self.energy += gain * (length(coordinates * self.norm.scale) ** 2 - self.energy)
-        return self.momentum.lerp(coordinates, 1 - _MOMENTUM).mul_(self.norm.scale)
+        whitened = coordinates.mul_(self.norm.scale)
+        self.energy += gain * (length(whitened) ** 2 - self.energy)
+        return whitened.mul_(1 - _MOMENTUM).addcmul_(
+            self.momentum, self.norm.scale, value=_MOMENTUM
+        )
 
     def _progress(self, evaluation: Evaluation, applied: Tensor, damped: bool) -> Progress:
         values, mass = evaluation.strict, self.norm.mass
-        sums = [evaluation.loss, self.multipliers @ values, applied.abs() @ values.abs()]
+        sums = [evaluation.loss, self.multipliers.dot(values), (applied * values).abs_().sum()]
         loss, price, tension = torch.stack(sums).tolist()
         coherence = min(1.0, self.share**2 * mass / self.energy) if self.energy else 0.0
         return Progress(loss, loss + price, tension, mass, coherence, damped, self.dual.speed)
 
-    def _realign(self) -> None:
-        # Measuring waits for the next step, when the state kept for a rollback has been freed.
+    def _realign(self, noisy: bool) -> None:
+        then = self.measured_at[2] if self.measured_at else 0
+        if not noisy or self.norm.count - then >= min(_LIFETIME * then, _LONGEST_LIFE):
+            # Measuring waits for the next step, when the state kept for a rollback has been freed.
+            self.measured_at = None
         self.momentum = self.norm.unrotate(self.momentum)
-        self.norm.realign()
+        self.finder.realign(self.norm, keep=self.measured_at is not None)
         self.momentum = self.norm.rotate(self.momentum)
-        self.measured_at = None
 
 
 def _first_gradient_size(problem: Problem, evaluation: Evaluation) -> float:

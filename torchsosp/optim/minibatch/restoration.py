@@ -26,6 +26,7 @@ class Restoration(Stateful):
 
     Attributes:
         exact: 1 for the entries of such constraints, and 0 for the rest.
+        engaged: whether there is any.
         lengths: of the Jacobian's rows, from random probes. They undo each entry's units.
         removed: the violation that these steps took away lately. The multipliers must still see
             it, or they would stay too small and the two kinds of step would fight.
@@ -34,6 +35,7 @@ class Restoration(Stateful):
 
     def __init__(self, problem: Problem) -> None:
         self.exact = problem.parameters.zeros(0)
+        self.engaged = False
         self.lengths = problem.parameters.zeros(0)
         self.removed = problem.parameters.zeros(0)
         self.probe: list[Tensor] = []
@@ -57,10 +59,13 @@ class Restoration(Stateful):
             # A value that hardly moved proves nothing either way.
             if _UNEXPLAINED * changed > rounding and not block.indexed:
                 self.exact[block.span] = float(length(error[block.span]) < _UNEXPLAINED * changed)
+        self.engaged = bool(self.exact.any())
+        if not self.engaged:
+            self.removed = torch.zeros_like(self.exact)
 
     def measure(self, problem: Problem, evaluation: Evaluation) -> None:
         """Renew `lengths`, if they are needed."""
-        if not bool(self.exact.any()):
+        if not self.engaged:
             return
         layout, size = problem.layout, problem.parameters.size
         new, old = torch.zeros_like(evaluation.values), layout.pad(self.lengths)
@@ -72,19 +77,28 @@ class Restoration(Stateful):
 
     def beyond(self, layout: Layout, values: Tensor, bound: float) -> Tensor:
         """`values`, with 0 for those that one move within `bound` removes."""
+        if not self.engaged:
+            return values
         reach = layout.pad(self.exact) * layout.pad(self.lengths) * bound
         return values * (layout.pooled(values.abs()) > reach)
 
-    def move(
-        self, layout: Layout, evaluation: Evaluation, rates: Tensor | float, bound: float
-    ) -> Tensor | None:
-        """Towards the half-space that the violated entries' linearizations sum to.
+    def unrestored(self, layout: Layout, values: Tensor) -> Tensor:
+        """`values`, with what these steps took away lately."""
+        return values + layout.pad(self.removed) if self.engaged else values
 
-        No parameter moves by more than `bound`.
+    def correct(
+        self,
+        move: Tensor,
+        layout: Layout,
+        evaluation: Evaluation,
+        rates: Tensor | float,
+        bound: float,
+    ) -> None:
+        """Add to `move` a step towards the half-space that the violations' linearizations sum to.
+
+        That step moves no parameter by more than `bound`.
         """
         self.removed = layout.pad(self.removed) * _MEMORY
-        if not bool(self.exact.any()):
-            return None
         excess, lengths = layout.excess(evaluation.strict), layout.pad(self.lengths)
         if layout.complexity:
             # Slack shows that the multiplier has caught up.
@@ -95,12 +109,14 @@ class Restoration(Stateful):
         distance = excess * inverse
         size = length(distance)
         if not size:
-            return None
+            return
         normal = evaluation.vjp(distance / size * inverse)
-        direction = normal * rates
-        reduction = float(normal @ direction)
+        direction = normal * rates if isinstance(rates, Tensor) else normal
+        reduction = float(normal.dot(direction))
         if reduction < torch.finfo(normal.dtype).eps ** 2:
-            return None
-        share = min(_SHARE, bound * reduction / size / float(direction.abs().max()))
+            return
+        share = _SHARE
+        if share * size > bound * reduction**0.5:  # only then can one entry be too long
+            share = min(share, bound * reduction / size / float(direction.abs().max()))
         self.removed = self.removed.addcmul(distance, lengths, value=share)
-        return direction.mul_(-share * size / reduction)
+        move.add_(direction, alpha=-share * size / reduction)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsosp.autodiff.problem import Problem
-from torchsosp.linalg import Array, Matvec
+from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.lanczos import Lanczos
 from torchsosp.norms.diagonal import DiagonalNorm
@@ -21,6 +21,7 @@ _LARGE = 2**20
 # Nesterov's average tolerates 13 times the curvature that a plain gradient step does.
 _UNMODELLED = 0.1
 _STALLED_SHARE = 0.03
+_MOSTLY = 0.99
 
 
 class RitzModel(DirectionFinder):
@@ -69,14 +70,21 @@ class RitzModel(DirectionFinder):
             self.vectors = lanczos.combine(coordinates[kept])
         if confirmed is not None:
             self.values = [confirmed[0], *self.values]
-            rows = torch.cat([confirmed[1][None], self.vectors])
-            self.vectors = torch.linalg.qr(rows.T).Q.T.contiguous() if len(rows) > 1 else rows
+            self.vectors = _orthonormalized([confirmed[1], *self.vectors])
         del lanczos
         self.elsewhere = 0.0
         if len(self.values) < size:
             rest = self._split(heading * norm.scale)[1]
             if remaining := length(rest):
-                self.elsewhere = _UNMODELLED * abs(self._explore(norm, hessian, rest / remaining))
+                rest /= remaining
+                self.elsewhere = _UNMODELLED * abs(self._explore(norm, hessian, rest))
+
+    def realign(self, norm: DiagonalNorm, keep: bool) -> None:
+        moves = [norm.unrotate(row) for row in self.vectors] if keep else []
+        norm.realign()
+        if moves:
+            # Directions mix only with others of a similar scale, so the curvatures still hold.
+            self.vectors = _orthonormalized([norm.rotate(move) for move in moves])
 
     def _explore(self, norm: DiagonalNorm, hessian: Matvec, heading: Tensor) -> float:
         """The curvature along `heading`, a unit vector that is orthogonal to `vectors`."""
@@ -86,9 +94,28 @@ class RitzModel(DirectionFinder):
         inside = self.vectors @ vector
         return inside, vector.addmv(self.vectors.T, inside, alpha=-1)
 
-    def _curvatures(self, step_size: float) -> Array:
+    def _slopes(self, gradient: Tensor) -> tuple[list[float], float]:
+        """The gradient along `vectors`, then the length of its rest; and its whole length."""
+        size = length(gradient)
+        inside: list[float] = self.vectors.mv(gradient).tolist() if self.values else []
+        known = math.hypot(*inside)
+        if len(inside) == gradient.numel():
+            return [*inside, 0.0], size
+        if known > _MOSTLY * size:  # the difference of the squares would cancel
+            return [*inside, length(self._split(gradient)[1])], size
+        return [*inside, math.sqrt(size - known) * math.sqrt(size + known)], size
+
+    def _combined(self, gradient: Tensor, slopes: list[float], steps: list[float]) -> Tensor:
+        """The vector that has these coordinates where the gradient has `slopes`."""
+        along_rest = steps[-1] / slopes[-1] if slopes[-1] else 0.0
+        if not self.values:
+            return gradient * along_rest
+        extra = [step - along_rest * slope for step, slope in zip(steps, slopes, strict=True)]
+        return gradient.addmv(self.vectors.T, gradient.new_tensor(extra[:-1]), beta=along_rest)
+
+    def _curvatures(self, step_size: float) -> list[float]:
         # At -1 / step_size, negative curvature alone gives a step of the usual length.
-        return np.maximum([*self.values, self.elsewhere], -1 / step_size)
+        return [max(value, -1 / step_size) for value in (*self.values, self.elsewhere)]
 
     def _start(
         self, problem: Problem, norm: DiagonalNorm, hessian: Matvec
@@ -103,3 +130,9 @@ class RitzModel(DirectionFinder):
         # The candidate lets the search go on where it stopped; the noise reveals the top value.
         start.mul_(0.1 / length(start)).add_(candidate)
         return start, (curvature, candidate) if curvature < 0 else None
+
+
+def _orthonormalized(rows: list[Tensor]) -> Tensor:
+    if len(rows) == 1:
+        return (rows[0] / (length(rows[0]) or 1.0))[None]
+    return torch.linalg.qr(torch.stack(rows).T).Q.T.contiguous()

@@ -28,6 +28,11 @@ class Progress(NamedTuple):
     damped: bool  # see `Direction`
     speed: float  # see `NewtonMultipliers`
 
+    @property
+    def noisy(self) -> bool:
+        """Whether noise, and not curvature or distance, is what limits progress."""
+        return self.damped and self.coherence < _INCOHERENT
+
 
 class _Window(Stateful):
     """Sums over the steps since `start`."""
