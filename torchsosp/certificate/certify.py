@@ -43,7 +43,7 @@ def certify(
         evaluation = problem.evaluate()
         problem.warn_of_unseen()
         tol = tol or parameters.default_tolerance
-        return judge(problem, evaluation, tol, max_products=max_products, seed=seed)
+        return judge(problem, evaluation, tol, max_products=max_products, seed=problem.seed)
 
 
 def _tensors(params: Any) -> list[Tensor]:

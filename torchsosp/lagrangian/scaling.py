@@ -19,6 +19,8 @@ def loss_curvature(problem: Problem, evaluation: Evaluation, use_hessian: bool) 
     """A typical second derivative of the loss, or what would turn its slope within the scale."""
     no_multipliers = torch.zeros_like(evaluation.values)
     slope = float(evaluation.gradient(no_multipliers).norm())
+    # Many inequalities share the slope, and a needlessly stiff penalty sharpens all their kinks.
+    slope /= max(1.0, problem.layout.complexity / 100) ** 0.5
     curvature = 0.0
     if use_hessian:
         probe = problem.random(len(evaluation.point))

@@ -46,13 +46,36 @@ class CubicSearch(Search):
             model.product, model.gradient, probe.start if probe else None, 0.03, max_size
         )
 
+    def _past_kinks(self, model: LocalModel, trial: Trial) -> Trial:
+        """Shortening a step that activates many inequalities would meet them one by one."""
+        shortfall, problem = trial.predicted - trial.decrease, model.problem
+        if (
+            not problem.layout.complexity
+            or problem.strictly_feasible
+            or shortfall < _GOOD * trial.predicted
+        ):
+            return trial
+        if model.kinks(trial) < shortfall / 2 or model.gradient_at(trial) is None:
+            return trial
+        there = model.at(trial)
+        proposal = self._cubic(there, None).solve(self.cubic_weight)
+        second = there.attempt(proposal.step, proposal.decrease) if proposal.decrease > 0 else None
+        if second is None or second.decrease <= 0:
+            return trial
+        move = second.evaluation.point - model.evaluation.point
+        return second._replace(
+            decrease=trial.decrease + second.decrease, predicted=trial.predicted, intended=move
+        )
+
     def _carry_out(self, model: LocalModel, cubic: Cubic) -> Trial | None:
         weight = self.cubic_weight
         proposal = cubic.solve(weight)
-        for _ in range(_MAX_TRIALS if proposal.decrease > model.noise else 3):
+        for attempt in range(_MAX_TRIALS if proposal.decrease > model.noise else 3):
             if proposal.decrease <= 0 or model.is_negligible(proposal.step):
                 break
             trial = _corrected_trial(model, cubic, proposal)
+            if trial is not None and not attempt:
+                trial = self._past_kinks(model, trial)
             ratio = -1.0 if trial is None else trial.decrease / trial.predicted
             length = float(proposal.step.norm())
             if trial is not None and ratio >= _ACCEPTED and model.gradient_at(trial) is not None:

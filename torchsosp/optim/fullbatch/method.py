@@ -48,6 +48,7 @@ class DescentMethod(Method):
         if settings.lr:
             plan = self._plan(model, settings.tol)
             if self._update(model, plan, settings.tol):
+                self.search.begin_subproblem()
                 model = self._model(problem, here, settings, earlier=model)
                 plan = self._plan(model, settings.tol, updated=True)
             trial = self._accepted(model, plan.carry_out())
@@ -137,7 +138,10 @@ class DescentMethod(Method):
         feasible, size = _largest(problem.layout.excess(end.strict)) <= tol, _largest(end.point)
         fallen = (self.first_loss - float(end.loss)) / self.loop.curvature
         runaway = (fallen > 1e9 and size > 1e12) or fallen > 1e24
-        if runaway and (feasible or self.loop.distance(problem, end) <= 1e-6 * size):
+        nearly = (
+            1e-2 if fallen > 1e24 else 1e-6
+        )  # no penalty holds a loss that is about to overflow
+        if runaway and (feasible or self.loop.distance(problem, end) <= nearly * size):
             return "unbounded"
         if not feasible and self.loop.exhausted:
             return "infeasible"

@@ -148,9 +148,17 @@ class LocalModel:
     def at(self, trial: Trial) -> LocalModel:
         """The same merit function around the trial's point."""
         known = trial.terms, self.gradient_at(trial)
+        barrier = self.barrier._replace(bound_curvature=None)  # those duals belong to this point
         return LocalModel(
-            self.problem, trial.evaluation, self.merit, self._movable, self.barrier, None, known
+            self.problem, trial.evaluation, self.merit, self._movable, barrier, None, known
         )
+
+    def kinks(self, trial: Trial) -> float:
+        """What the model misses because the step changes which inequalities are active."""
+        start, terms = self.evaluation, self.terms
+        change = start.jvp(trial.evaluation.point - start.point)
+        modelled = float(change @ (terms.multipliers + terms.stiffness(change) / 2))
+        return self.merit.terms(start.values + change).value - terms.value - modelled
 
     def bend(self, trial: Trial) -> tuple[float, Tensor]:
         """The penalty on the constraints' departure from their tangents, and its gradient."""

@@ -9,7 +9,8 @@ from torchsosp.optim.fullbatch.line_search import line_search
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
 from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 
-_PATIENCE = 60  # Hessian products spent on steps that the quadratic model did not predict
+# The steps, and their Hessian products, that may go against the model in one subproblem.
+_PATIENT_STEPS, _PATIENT_PRODUCTS = 7, 60
 _UPDATES_A_STEP = 8
 
 
@@ -17,19 +18,20 @@ class QuasiNewtonSearch(Search):
     """Begins with `exact`, and goes back to it for stalls, saddles and the last digits.
 
     Attributes:
-        wasted: the products counted against `_PATIENCE`.
+        missed, wasted: the steps that the exact model did not predict, and their products.
         recent, earlier: the decrease in the present window of steps, and in the one before.
     """
 
     def __init__(self, exact: Search) -> None:
         self.exact, self.inverse = exact, BroydenInverse()
-        self.wasted = 0
+        self.missed, self.wasted = 0, 0
         self.reach = 0.0  # the last exact step's length over its gradient's
         self.steps, self.window_end = 0, 0
         self.recent, self.earlier = math.inf, math.inf
 
     def plan(self, model: LocalModel, probe: Probe | None) -> Plan:
-        if probe is None and self.wasted >= _PATIENCE and bool(model.gradient.any()):
+        patient = self.missed < _PATIENT_STEPS or self.wasted < _PATIENT_PRODUCTS
+        if probe is None and not patient and bool(model.gradient.any()):
             # One step's own promise says little here, so let the recent decrease speak.
             return Plan(self.recent + self.earlier, math.nan, lambda: self._descend(model))
         counts = model.problem.counts
@@ -40,10 +42,15 @@ class QuasiNewtonSearch(Search):
             if trial is not None and trial.decrease > model.noise:
                 self.reach = float(trial.intended.norm()) / (float(model.gradient.norm()) or 1.0)
                 if abs(trial.decrease / plan.promise - 1) > 0.5:
+                    self.missed += 1
                     self.wasted += counts.hessian_products - before
             return trial
 
         return plan._replace(carry_out=carry_out)
+
+    def begin_subproblem(self) -> None:
+        self.missed, self.wasted = 0, 0
+        self.recent = math.inf
 
     def figures(self) -> dict[str, float]:
         return self.exact.figures()
@@ -66,7 +73,8 @@ class QuasiNewtonSearch(Search):
             inverse.learn(step, length, before, gradient)
         self._record(total)
         if last is None or total <= first.noise:
-            self.wasted, self.inverse.core = 0, None
+            self.begin_subproblem()
+            self.inverse.core = None
             return self.exact.plan(first, None).carry_out() if last is None else last
         return last._replace(
             decrease=total, intended=last.evaluation.point - first.evaluation.point

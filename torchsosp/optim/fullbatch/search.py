@@ -42,5 +42,8 @@ class Search(Stateful, ABC):
         """The loss's curvature that the sets' norm should assume."""
         return typical
 
+    def begin_subproblem(self) -> None:
+        """The outer loop has changed the merit function."""
+
     def figures(self) -> dict[str, float]:
         return {}
