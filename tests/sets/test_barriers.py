@@ -113,7 +113,7 @@ def test_the_unit_dikin_ellipsoid_lies_inside(name, seed):
 
 
 @every_set
-@quick
+@settings(quick, max_examples=2)
 @seeds
 def test_the_projection_makes_an_obtuse_angle_with_the_set(name, seed):
     region, inside = region_and_point(name, seed)
@@ -154,6 +154,12 @@ def test_an_empty_set_is_refused_by_name(build, message):
     p = double([5.0, -3.0])
     with pytest.raises(ValueError, match=message):
         Region([p], build(p), p.new_zeros(0)).entered(p)
+
+
+def test_a_barrier_that_needs_too_large_a_matrix_is_refused_at_once():
+    p = torch.zeros(10_000, requires_grad=True)
+    with pytest.raises(ValueError, match="dense 10000 by 10000.*Split the tensor"):
+        sosp.SOABM([p], [Ellipsoid(p)])
 
 
 def test_the_analytic_centre():

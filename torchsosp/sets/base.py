@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsosp.sets.curvature import Curvature, Dims, Rows, all_dims, require_room
+from torchsosp.sets.curvature import Curvature, Dims, Rows, all_dims
 
 # Rounding errors of the parameters' dtype that separate a point from a curved boundary.
 _MARGIN = 4
@@ -98,7 +98,6 @@ class Barrier(ParameterSet):
 
     def _curvature(self, x: Tensor) -> Curvature:
         size = x.numel()
-        require_room(size, size)
         hessian = torch.autograd.functional.hessian(self._value, x).reshape(size, size)
         # Equilibrating first keeps the small eigenvalues accurate near the boundary.
         scale = hessian.diagonal().clamp_min(torch.finfo(x.dtype).tiny).sqrt()

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsosp.sets.affine import AffineSpace
 from torchsosp.sets.base import Barrier, ParameterSet
 from torchsosp.sets.bounds import Box
-from torchsosp.sets.curvature import Curvature, shared_dims
+from torchsosp.sets.curvature import Curvature, require_room, shared_dims
 from torchsosp.sets.local_norm import LocalNorm
 
 
@@ -25,6 +25,9 @@ class Intersection:
         self.bodies = [one for one in sets if isinstance(one, Barrier) and not isinstance(one, Box)]
         self.barriers: list[Barrier] = [self.box, *self.bodies] if self.box else self.bodies
         self.space = AffineSpace(sets, self.box, like)
+        for body in self.bodies:
+            if type(body)._curvature is Barrier._curvature:  # its Hessian comes from autograd
+                require_room(like.numel(), like.numel())
         self.complexity = sum(barrier.complexity for barrier in self.barriers)
         groupings = [barrier._dims for barrier in self.barriers]
         rows = self.space.rows

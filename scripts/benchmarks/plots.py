@@ -1,0 +1,63 @@
+"""Plots of loss and error against CPU time, from the saved minibatch and physics results."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from statistics import median
+
+from matplotlib.figure import Figure
+
+import report
+from minibatch import shown
+
+MINIBATCH = {"scpd": "SCPD", "less-time": "SCPD, half the time", "cooper": "Cooper, best of 18"}
+TASKS = ("parity", "neyman-pearson", "orthogonal")
+
+
+def draw(axes, runs: list[dict], figure: str, label: str) -> None:
+    """The median over seeds at each observation."""
+    points = list(zip(*(run["curve"] for run in runs), strict=False))[1:]
+    seconds, values = ([median(p[key] for p in at) for at in points] for key in ("seconds", figure))
+    axes.plot(seconds, values, label=label)
+    axes.set(yscale="log", xlabel="CPU seconds")
+
+
+def minibatch(axes, task: str, figure: str, results: Path) -> None:
+    saved = report.load(results / f"minibatch-{task}-5s.json")
+    for group, label in MINIBATCH.items():
+        if group in saved:
+            draw(axes, next(iter(shown(group, saved[group]["runs"]).values())), figure, label)
+    axes.set(title=task, ylabel=f"{figure} on all the data")
+
+
+def physics(axes, task: str, results: Path) -> None:
+    for method, entry in report.load(results / f"physics-{task}-30s.json").items():
+        label = method if method == "ICPD" else f"{method}, best setting"
+        draw(axes, entry["runs"][entry["best"]], "error", label)
+    axes.set(title=task, ylabel="relative L2 error")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--results", type=Path, default=report.RESULTS)
+    parser.add_argument("--to", type=Path, help="the pictures' folder (default: the results')")
+    args = parser.parse_args()
+    sizes = {"headline": (1, 2), "minibatch": (2, 3), "physics": (1, 3)}
+    figures = {k: Figure((4 * c, 3 * r), layout="constrained") for k, (r, c) in sizes.items()}
+    grids = {name: figure.subplots(*sizes[name]) for name, figure in figures.items()}
+    minibatch(grids["headline"][0], "neyman-pearson", "loss", args.results)
+    physics(grids["headline"][1], "poisson", args.results)
+    for row, figure in zip(grids["minibatch"], ("loss", "violation"), strict=True):
+        for axes, task in zip(row, TASKS, strict=True):
+            minibatch(axes, task, figure, args.results)
+    for axes, task in zip(grids["physics"], ("poisson", "burgers", "wide"), strict=True):
+        physics(axes, task, args.results)
+    for name, figure in figures.items():
+        for axes in figure.axes if name == "headline" else figure.axes[:1]:
+            axes.legend()
+        figure.savefig((args.to or args.results) / f"{name}.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
