@@ -1,6 +1,7 @@
 """Optimizers that train under constraints and end at second-order stationary points."""
 
-from torchsosp.certificate import Certificate
+from torchsosp.autodiff.processes import single_process
+from torchsosp.certificate import Certificate, certify
 from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
 from torchsosp.errors import NoInteriorError, NonFiniteError
 from torchsosp.optim.adaptive_barrier import FOABM, SOABM
@@ -45,5 +46,7 @@ __all__ = [
     "Semidefinite",
     "Simplex",
     "StochasticBarrierAL",
+    "certify",
     "log_to_tensorboard",
+    "single_process",
 ]

@@ -65,3 +65,14 @@ def test_the_progress_bar_appears_on_request(capsys):
     assert not capsys.readouterr().err
     sosp.ICPD([problem.x]).solve(problem.loss, max_steps=2, progress=True)
     assert "2/2" in capsys.readouterr().err
+
+
+def test_solve_after_a_schedule_has_ended_at_zero():
+    problem = known.circle()
+    optimizer = sosp.SCPD([problem.x], problem.constraints)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 5)
+    for _ in range(5):
+        optimizer.step(problem.loss)
+        scheduler.step()
+    assert optimizer.solve(problem.loss).status == "converged"
+    problem.check(optimizer, 1e-5)

@@ -55,6 +55,7 @@ class ConstrainedOptimizer(ConventionalOptimizer):
         super().__init__(params, constraints, factory, {"lr": lr, **group_defaults}, tol, int(seed))
         self._signal: Signal | None = None
         self._solving_factory = solving_factory
+        self._solving_rates: tuple[float, ...] = ()
 
     @classmethod
     def paper(
@@ -165,10 +166,18 @@ class ConstrainedOptimizer(ConventionalOptimizer):
         self._problem = problem.over(FlatParameters(problem.parameters.params, precise=True))
         self._method = self._solving_factory(self._problem)
         self._method.adopt(method.multipliers)
+        # A schedule may have taken lr to 0, but that concerned the minibatch step.
+        self._solving_rates = tuple(
+            float(group.get("initial_lr", group["lr"]) > 0)
+            for group in self.param_groups
+            for param in group["params"]
+            if param.requires_grad
+        )
         steps = self._steps
         try:
             yield
         finally:
+            self._solving_rates = ()
             if self._steps > steps:
                 problem.load_state_dict(self._problem.state_dict(), torch.clone)
                 method = self._factory(problem)
@@ -198,7 +207,7 @@ class ConstrainedOptimizer(ConventionalOptimizer):
 
     def _settings(self) -> Settings:
         tol = self._tol or self._problem.parameters.default_tolerance
-        return Settings(self._per_parameter("lr"), tol)
+        return Settings(self._solving_rates or self._per_parameter("lr"), tol)
 
     def _figures(self, iteration: Iteration, start: Tensor) -> dict[str, float]:
         violations = self._problem.layout.violations(iteration.evaluation.strict)
