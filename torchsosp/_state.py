@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+_LEAVES = frozenset({Tensor, float, int, bool, str, type(None)})
+
 
 class Stateful:
     """An object whose attributes without a leading underscore are its saved state.
@@ -54,13 +56,19 @@ def rollback_on_error(*roots: Stateful) -> Iterator[None]:
 
 def _snapshot(values: Any, snapshots: list[tuple[Stateful, dict[str, Any]]]) -> None:
     for value in values:
-        if isinstance(value, Stateful):
-            snapshots.append((value, dict(vars(value))))
-            _snapshot([nested for _, nested in value._saved()], snapshots)
-        elif type(value) is list:
+        kind = type(value)
+        if kind in _LEAVES:
+            continue
+        if kind is list:
             _snapshot(value, snapshots)
-        elif type(value) is dict:
+        elif kind is dict:
             _snapshot(value.values(), snapshots)
+        elif isinstance(value, Stateful):
+            attributes = value.__dict__.copy()
+            snapshots.append((value, attributes))
+            nested = [v for k, v in attributes.items() if type(v) not in _LEAVES and k[0] != "_"]
+            if nested:
+                _snapshot(nested, snapshots)
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from torchsosp._state import rollback_on_error
 from torchsosp.norms.diagonal import DiagonalNorm
 from torchsosp.norms.kronecker import KroneckerNorm
 
@@ -65,3 +66,14 @@ def test_rates_scale_each_tensors_step():
         [LIKE.new_full((s.numel(),), r) for s, r in zip(SHAPES, rates, strict=True)]
     )
     torch.testing.assert_close(norm.apply(norm.transpose(gradient)), factors * full)
+
+
+def test_a_rollback_restores_the_scale_that_was_overwritten():
+    torch.manual_seed(0)
+    norm = trained(KroneckerNorm(SHAPES, LIKE), lambda: normal(SIZE), 10)
+    before = norm.scale.clone()
+    with pytest.raises(KeyboardInterrupt), rollback_on_error(norm):
+        norm.observe(normal(SIZE))
+        assert not torch.equal(norm.scale, before)
+        raise KeyboardInterrupt
+    assert torch.equal(norm.scale, before)

@@ -80,7 +80,7 @@ class Evaluation(ABC):
 
     def require_finite(self, layout: Layout) -> None:
         both = self.values if self.strict is self.values else self.values + self.strict
-        if math.isfinite(self.loss + both.sum()):
+        if math.isfinite(self.loss.item() + both.sum().item()):
             return
         named = layout.named(both)
         culprits = [f"constraint {k!r}" for k, v in named.items() if not math.isfinite(v.sum())]

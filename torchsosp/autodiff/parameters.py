@@ -44,7 +44,7 @@ class FlatParameters:
         )
 
     def read(self) -> Tensor:
-        self._held = self.flatten([p.detach() for p in self.params])
+        self._held = self.flatten([p.data for p in self.params])
         return self._held
 
     def write(self, point: Tensor, force: bool = False) -> None:
@@ -80,7 +80,8 @@ class FlatParameters:
             else (tensor.to_dense() if tensor.is_sparse else tensor).reshape(-1)
             for tensor, size in zip(tensors, self.sizes, strict=True)
         ]
-        return torch.cat(pieces).to(self.dtype)
+        flat = torch.cat(pieces)
+        return flat if flat.dtype == self.dtype else flat.to(self.dtype)
 
     def zeros(self, size: int) -> Tensor:
         return torch.zeros(size, dtype=self.dtype, device=self.device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -108,14 +109,16 @@ class Recording:
             weight = torch.full_like(value, self._default_weight)
         else:
             weight = _like(value, call.weight, "weight", constraint)
-            if not bool(((weight >= 0) & weight.isfinite()).all()):
+            least, most = map(float, weight.aminmax()) if weight.numel() else (1.0, 1.0)
+            if not (least >= 0 and most < math.inf):
                 raise ValueError(
                     f"weight= of constraint {constraint.name!r} is negative or not finite. Pass "
                     "the number of samples behind each entry."
                 )
-            self.masked.append(value)
-            value = torch.where(weight > 0, value, 0)
-            strict = None if strict is None else torch.where(weight > 0, strict, 0)
+            if least == 0:
+                self.masked.append(value)
+                value = torch.where(weight > 0, value, 0)
+                strict = None if strict is None else torch.where(weight > 0, strict, 0)
         if call.entries is not None:
             return _scattered(constraint, call.entries, Readings(value, strict, weight))
         if constraint.size not in (None, value.numel(), *value.shape[:1]):

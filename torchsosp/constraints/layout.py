@@ -99,13 +99,15 @@ class Layout(Stateful):
 
     def pad(self, vector: Tensor, fill: float = 0.0) -> Tensor:
         """`vector`, with `fill` for the constraints that were first seen after it was made."""
-        missing = self._size - len(vector)
+        missing = self._size - vector.shape[0]
         return torch.cat([vector, vector.new_full((missing,), fill)]) if missing else vector
 
     def project(self, multipliers: Tensor) -> Tensor:
         """The nearest multipliers with the right signs."""
         if not self._complexity:
             return multipliers
+        if not self._matrices and self._complexity == self._size:
+            return multipliers.relu()
         frame = self.frame(multipliers)
         diagonal = frame.diagonalized
         return frame.back(torch.where(self._bounded, diagonal.clamp_min(0), diagonal))
@@ -115,6 +117,8 @@ class Layout(Stateful):
 
     def pooled(self, scales: Tensor) -> Tensor:
         """One scale for each matrix, as scaling its entries apart would change its cone."""
+        if not self._matrices:
+            return scales
 
         def largest(_: int, group: Matrices) -> Tensor:
             return group.of(scales).amax((-2, -1), keepdim=True).expand_as(group.of(scales))
@@ -127,6 +131,11 @@ class Layout(Stateful):
 
     def violations(self, values: Tensor) -> dict[str, float]:
         """Each constraint's largest violation; for a matrix, of an eigenvalue."""
+        if len(self._blocks) == 1 and self._size and not self._matrices:
+            (block,) = self._blocks.values()
+            return {
+                block.name: max(float((values if self._complexity else values.abs()).max()), 0.0)
+            }
         diagonal = self.frame(values).diagonalized
         excess = torch.where(self._bounded, diagonal.clamp_min(0), diagonal.abs())
         filled = [block for block in self._blocks.values() if block.span.stop > block.span.start]

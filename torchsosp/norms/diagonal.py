@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful
 
-_DECAY = 0.97
+_DECAY = 0.93
 _RELATIVE_DAMPING = 1e-6
+
+
+@dataclass
+class _Workspace:
+    version: object
+    scale: Tensor
 
 
 class DiagonalNorm(Stateful):
@@ -20,7 +27,6 @@ class DiagonalNorm(Stateful):
     R is the identity here. A subclass may use any R with R'R = I.
 
     Attributes:
-        scale: the diagonal factor of M.
         mass: the mean of |M'g|^2, in units of the loss per unit of the parameters. A step
             -s M M'g lowers the loss of its own batch by about s * mass.
         prior: a gradient entry's size before any was seen.
@@ -34,7 +40,17 @@ class DiagonalNorm(Stateful):
         self.prior = 0.0
         self.mass = 0.0
         self.second_moment = torch.zeros(0)
-        self.scale = torch.zeros(0)
+        # The scale is overwritten in place, to save memory. A rollback restores `_version` but
+        # not the workspace's, which shows that the scale must be computed again.
+        self._version = object()
+        self._workspace = _Workspace(self._version, torch.zeros(0))
+
+    @property
+    def scale(self) -> Tensor:
+        """The diagonal factor of M. It is valid until the norm next changes."""
+        if self._workspace.version is not self._version:
+            self._rescale()
+        return self._workspace.scale
 
     def start(self, prior: float, like: Tensor) -> None:
         """Begin as a multiple of the Euclidean norm."""
@@ -83,17 +99,29 @@ class DiagonalNorm(Stateful):
     def realign(self) -> None:
         """Fit R to the gradients seen. Rotated and whitened coordinates change their meaning."""
 
+    def _after_load(self) -> None:
+        self._version, self._workspace = object(), _Workspace(None, torch.zeros(0))
+
     def _rescale(self) -> None:
+        workspace, moment = self._workspace, self.second_moment
+        workspace.version = None
+        if workspace.scale.shape != moment.shape:
+            workspace.scale = torch.empty_like(moment)
+        if moment.numel():
+            self._fill(workspace.scale)
+        workspace.version = self._version = object()
+
+    def _fill(self, scale: Tensor) -> None:
         # The first few gradients leave most directions unexplored, so damping starts high. It is
         # relative throughout: an absolute epsilon would tie the step to the loss's units.
         limits = torch.finfo(self.second_moment.dtype)
-        fading, count = 0.5**self.count, max(1, self.second_moment.numel())
+        fading, count = 0.5**self.count, scale.numel()
         damping = max(fading, _RELATIVE_DAMPING) * float(self.second_moment.sum()) / count
         damping += max(fading**2, limits.eps**2) * self.prior**2
-        deviation = (self.second_moment + max(damping, limits.tiny)).sqrt_()
+        deviation = torch.add(self.second_moment, max(damping, limits.tiny), out=scale).sqrt_()
         if min(self.rates) == 1:
             self.mass = float(deviation.sum())
-            self.scale = deviation.rsqrt_()
+            deviation.rsqrt_()
             return
         if self._spread_rates is None or self._spread_rates[0] != self.rates:
             sizes = torch.tensor(self._sizes, device=deviation.device)
@@ -103,4 +131,4 @@ class DiagonalNorm(Stateful):
             )
         rates = self._spread_rates[1]
         self.mass = float(deviation @ rates)
-        self.scale = deviation.reciprocal_().mul_(rates).sqrt_()
+        deviation.reciprocal_().mul_(rates).sqrt_()

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 import torch
 
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg.secular import solve_secular
 from torchsosp.norms.diagonal import DiagonalNorm
 from torchsosp.optim.minibatch import lazy_cubic, ritz
 
@@ -46,3 +48,17 @@ def test_a_large_model_stores_only_a_confirmed_direction(monkeypatch):
     curvatures[7] = -1
     (vector,) = model(curvatures.diag(), curvatures.diag()).vectors
     assert vector[7].abs() == pytest.approx(1)
+
+
+def test_a_large_model_descends_to_the_lowest_curvature(monkeypatch):
+    monkeypatch.setattr(ritz, "_LARGE", 20)
+    hessian = torch.linspace(-1, 3, 30).diag()
+    assert model(*[hessian] * 60).lowest == pytest.approx(-1, abs=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_the_convex_shortcut_agrees_with_the_general_solver(scale):
+    curvatures, slopes = [0.0, 1e-3, 2.0, 500.0], [1e-4 * scale, 0.0, -scale, 3 * scale]
+    steps, shift = lazy_cubic._convex_steps(curvatures, slopes, 7.0)
+    expected, _, expected_shift = solve_secular(np.array(curvatures), np.array(slopes), 7.0)
+    assert [*steps, shift] == pytest.approx([*expected, expected_shift], rel=1e-8, abs=0)

@@ -47,6 +47,12 @@ class LazyNewtonCG(RitzModel):
         return Direction(self._combined(gradient, slopes, steps), size, damped, figures)
 
     def _explore(self, norm: DiagonalNorm, hessian: Matvec, heading: Tensor) -> float:
+        if self._large:
+            # Only CG's first test fits in memory, and its Krylov space could not be kept.
+            curvature = super()._explore(norm, hessian, heading)
+            if curvature < min(-self.damping, self.lowest):
+                self.lowest, self.candidate = curvature, norm.apply(heading)
+            return curvature
         pairs: list[tuple[Tensor, Tensor]] = []
 
         def deflated(vector: Tensor) -> Tensor:
@@ -55,14 +61,12 @@ class LazyNewtonCG(RitzModel):
                 pairs.append((vector / size, product / size))
             return product
 
-        budget = 2 if self._large else _PRODUCTS
         found = capped_cg(
-            deflated, heading, self.damping, relative_residual=_RESIDUAL, max_products=budget
+            deflated, heading, self.damping, relative_residual=_RESIDUAL, max_products=_PRODUCTS
         )
         if found.kind == "negative_curvature" and found.curvature < self.lowest:
             self.lowest, self.candidate = found.curvature, norm.apply(found.vector)
-        if not self._large:
-            self._remember(pairs)
+        self._remember(pairs)
         return float(pairs[0][0] @ pairs[0][1])
 
     def _remember(self, pairs: list[tuple[Tensor, Tensor]]) -> None:

@@ -24,9 +24,9 @@ _MOMENTUM = 0.9
 # Averaging leaves this share of the length of pure noise. Such a gradient gets the nominal step.
 _NOISE_SHARE = 0.3
 _MAX_COORDINATE_STEPS = 3.0
-_EARLY_ALIGNMENTS, _ALIGN_EVERY = (1, 4, 8, 16), 40
-# While noise dominates, a measurement lasts for this share of the steps before it, within a limit.
-_LIFETIME, _LONGEST_LIFE = 0.5, 160
+_EARLY_ALIGNMENTS, _ALIGN_EVERY = (1, 4, 8, 16), 20
+# A measurement lasts for as many steps as came before it, up to these limits.
+_LIFE, _NOISY_LIFE = 40, 160
 # Measurements also expire when the norm or the step's boost has changed by this factor.
 _DRIFT = 2.0
 _CAPPED = 0.5
@@ -78,13 +78,15 @@ class MinibatchMethod(Method):
             gradient = evaluation.gradient(applied)
         else:
             gradient = self.interior.gradient(region, view, applied)
-        gradient = self._averaged(self.norm.observe(gradient))
+        # Each name is rebound or deleted as soon as possible, as its vector may be large.
+        gradient = self.norm.observe(gradient)
+        gradient = self._averaged(gradient)
 
         typical = math.sqrt(self.norm.mass)
-        direction = self.finder.find(gradient, step, _NOISE_SHARE * typical)
-        self.share = direction.slope / typical
+        move, slope, damped, figures = self.finder.find(gradient, step, _NOISE_SHARE * typical)
+        self.share = slope / typical
         del gradient
-        move = self._move(problem, scaled, settings, direction.step, step)
+        move = self._move(problem, scaled, settings, move, step)
         if view is None:
             point = move.add_(evaluation.point)
         else:
@@ -93,13 +95,12 @@ class MinibatchMethod(Method):
             self.restoration.measure(problem, scaled)
             self.restoration.begin_test(evaluation, point)
 
-        progress = self._progress(evaluation, applied, direction.damped)
+        progress = self._progress(evaluation, applied, damped)
         self.step_size.update(settings.lr, progress)
         self.stride.update(self.norm.count - 1, point, capped=self.step_size.cap < _CAPPED)
-        figures = {"step_size": step, "penalty": self.dual.penalty, **direction.figures}
+        figures = {"step_size": step, "penalty": self.dual.penalty, **figures}
         if region:
             figures["barrier_weight"] = max(self.interior.weights)
-        del direction
         if self.norm.count in _EARLY_ALIGNMENTS or self.norm.count % _ALIGN_EVERY == 0:
             self._realign(progress.noisy)
         return Iteration(point, evaluation, figures)
@@ -171,7 +172,7 @@ class MinibatchMethod(Method):
 
     def _realign(self, noisy: bool) -> None:
         then = self.measured_at[2] if self.measured_at else 0
-        if not noisy or self.norm.count - then >= min(_LIFETIME * then, _LONGEST_LIFE):
+        if self.norm.count - then >= min(then, _NOISY_LIFE if noisy else _LIFE):
             # Measuring waits for the next step, when the state kept for a rollback has been freed.
             self.measured_at = None
         self.momentum = self.norm.unrotate(self.momentum)

@@ -50,28 +50,10 @@ class RitzModel(DirectionFinder):
     ) -> None:
         size = len(norm.scale)
         self._large = size > _LARGE
-        start, confirmed = self._start(problem, norm, hessian)
-        lanczos = Lanczos(hessian, start, 1 if self._large else _THOROUGH_PRODUCTS)
-        del start
         stalled = length(heading * norm.scale) < _STALLED_SHARE * math.sqrt(norm.mass)
-        thorough = stalled or size <= _THOROUGH_PRODUCTS
-        for _ in range(_THOROUGH_PRODUCTS if thorough else _PRODUCTS):
-            lanczos.extend()
-        values, coordinates = lanczos.spectrum()
-        self.lowest = float(values[0])
-        self.candidate = None
-        if self.lowest < 0 or not self._large:
-            self.candidate = norm.apply(lanczos.combine(coordinates[0]))
-        # A confirmed direction takes the place of the lowest Ritz vector, which grew out of it.
-        kept = slice(0, 0) if self._large else slice(confirmed is not None, None)
-        self.values = np.abs(values[kept]).tolist()
-        self.vectors = norm.scale.new_zeros(0, size)
-        if self.values:
-            self.vectors = lanczos.combine(coordinates[kept])
-        if confirmed is not None:
-            self.values = [confirmed[0], *self.values]
-            self.vectors = _orthonormalized([confirmed[1], *self.vectors])
-        del lanczos
+        products = _THOROUGH_PRODUCTS if stalled or size <= _THOROUGH_PRODUCTS else _PRODUCTS
+        self.values, self.vectors = [], norm.scale.new_zeros(0, size)
+        (self._descend if self._large else self._search)(problem, norm, hessian, products)
         self.elsewhere = 0.0
         if len(self.values) < size:
             rest = self._split(heading * norm.scale)[1]
@@ -79,8 +61,51 @@ class RitzModel(DirectionFinder):
                 rest /= remaining
                 self.elsewhere = _UNMODELLED * abs(self._explore(norm, hessian, rest))
 
+    def _search(self, problem: Problem, norm: DiagonalNorm, hessian: Matvec, products: int) -> None:
+        """Renew the Ritz pairs and the candidate by Lanczos's method."""
+        start, confirmed = self._start(problem, norm, hessian)
+        lanczos = Lanczos(hessian, start, products)
+        for _ in range(products):
+            lanczos.extend()
+        values, coordinates = lanczos.spectrum()
+        self.values, self.vectors = np.abs(values).tolist(), lanczos.combine(coordinates)
+        self.lowest, self.candidate = float(values[0]), norm.apply(self.vectors[0])
+        if confirmed is not None:
+            # It takes the place of the lowest Ritz vector, which grew out of it.
+            self.values[0] = confirmed[0]
+            self.vectors = _orthonormalized([confirmed[1], *self.vectors[1:]])
+
+    def _descend(
+        self, problem: Problem, norm: DiagonalNorm, hessian: Matvec, products: int
+    ) -> None:
+        """Renew the candidate by steepest descent on its curvature, which stores no basis."""
+        tested, self.candidate = self.candidate, None
+        unit = problem.random(len(norm.scale)) if tested is None else norm.whiten(tested)
+        unit /= length(unit) or 1.0
+        image = hessian(unit)
+        lowest = float(unit.dot(image))
+        confirmed = lowest
+        residual = image.sub_(unit, alpha=lowest)
+        for _ in range(products - 1):
+            coupling = length(residual)
+            if coupling <= torch.finfo(unit.dtype).eps ** 0.5 * abs(lowest):
+                break
+            image = hessian(residual.div_(coupling))
+            across = float(residual.dot(image))
+            values, columns = np.linalg.eigh([[lowest, coupling], [coupling, across]])
+            lowest, (kept, added) = float(values[0]), columns[:, 0].tolist()
+            image.sub_(unit, alpha=coupling).sub_(residual, alpha=across).mul_(added)
+            unit.mul_(kept).add_(residual, alpha=added)
+            residual = image
+        self.lowest, self.candidate = lowest, norm.apply(unit) if lowest < 0 else None
+        del unit, image, residual
+        if tested is not None and confirmed < 0:
+            self.values, self.vectors = [confirmed], _orthonormalized([norm.whiten(tested)])
+
     def realign(self, norm: DiagonalNorm, keep: bool) -> None:
-        moves = [norm.unrotate(row) for row in self.vectors] if keep else []
+        self.values = self.values if keep else []
+        moves = [norm.unrotate(row) for row in self.vectors[: len(self.values)]]
+        self.vectors = norm.scale.new_zeros(0, len(norm.scale))
         norm.realign()
         if moves:
             # Directions mix only with others of a similar scale, so the curvatures still hold.
@@ -134,5 +159,5 @@ class RitzModel(DirectionFinder):
 
 def _orthonormalized(rows: list[Tensor]) -> Tensor:
     if len(rows) == 1:
-        return (rows[0] / (length(rows[0]) or 1.0))[None]
+        return rows[0][None] / (length(rows[0]) or 1.0)
     return torch.linalg.qr(torch.stack(rows).T).Q.T.contiguous()

@@ -98,7 +98,9 @@ class StepSize(Stateful):
         self.height += gain * (progress.loss + progress.tension - self.height)
         noise = BASE_STEP * progress.mass * (1 - progress.coherence)
         harmless = self.signed or noise <= _MAX_NOISE * self.height
-        self.cap = 1.0 if harmless else max(_MIN_CAP, _MAX_NOISE * self.height / noise)
+        # The floor follows the decay, so that a loss that reaches 0 can stay there.
+        floor = _MIN_CAP * self.decay
+        self.cap = 1.0 if harmless else max(floor, _MAX_NOISE * self.height / noise)
 
     def _update_boost(self, lr: float, progress: Progress) -> None:
         coherence = progress.coherence if progress.damped else 0.0
