@@ -51,7 +51,8 @@ class LazyNewtonCG(RitzModel):
             # Only CG's first test fits in memory, and its Krylov space could not be kept.
             curvature = super()._explore(norm, hessian, heading)
             if curvature < min(-self.damping, self.lowest):
-                self.lowest, self.candidate = curvature, norm.apply(heading)
+                self.lowest = curvature
+                self._propose(norm, heading)
             return curvature
         pairs: list[tuple[Tensor, Tensor]] = []
 
@@ -65,7 +66,8 @@ class LazyNewtonCG(RitzModel):
             deflated, heading, self.damping, relative_residual=_RESIDUAL, max_products=_PRODUCTS
         )
         if found.kind == "negative_curvature" and found.curvature < self.lowest:
-            self.lowest, self.candidate = found.curvature, norm.apply(found.vector)
+            self.lowest = found.curvature
+            self._propose(norm, found.vector)
         self._remember(pairs)
         return float(pairs[0][0] @ pairs[0][1])
 

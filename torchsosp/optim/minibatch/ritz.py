@@ -69,7 +69,8 @@ class RitzModel(DirectionFinder):
             lanczos.extend()
         values, coordinates = lanczos.spectrum()
         self.values, self.vectors = np.abs(values).tolist(), lanczos.combine(coordinates)
-        self.lowest, self.candidate = float(values[0]), norm.apply(self.vectors[0])
+        self.lowest = float(values[0])
+        self._propose(norm, self.vectors[0])
         if confirmed is not None:
             # It takes the place of the lowest Ritz vector, which grew out of it.
             self.values[0] = confirmed[0]
@@ -80,7 +81,11 @@ class RitzModel(DirectionFinder):
     ) -> None:
         """Renew the candidate by steepest descent on its curvature, which stores no basis."""
         tested, self.candidate = self.candidate, None
-        unit = problem.random(len(norm.scale)) if tested is None else norm.whiten(tested)
+        unit = (
+            problem.random(len(norm.scale))
+            if tested is None
+            else norm.whiten(tested.to(norm.scale))
+        )
         unit /= length(unit) or 1.0
         image = hessian(unit)
         lowest = float(unit.dot(image))
@@ -97,10 +102,22 @@ class RitzModel(DirectionFinder):
             image.sub_(unit, alpha=coupling).sub_(residual, alpha=across).mul_(added)
             unit.mul_(kept).add_(residual, alpha=added)
             residual = image
-        self.lowest, self.candidate = lowest, norm.apply(unit) if lowest < 0 else None
-        del unit, image, residual
+        del image, residual
+        self.lowest = lowest
+        if lowest < 0:
+            self._propose(norm, unit)
+        del unit
         if tested is not None and confirmed < 0:
-            self.values, self.vectors = [confirmed], _orthonormalized([norm.whiten(tested)])
+            self.values, self.vectors = (
+                [confirmed],
+                _orthonormalized([norm.whiten(tested.to(norm.scale))]),
+            )
+
+    def _propose(self, norm: DiagonalNorm, whitened: Tensor) -> None:
+        """Make this the candidate. A large one saves memory: three digits tell its direction."""
+        move = norm.apply(whitened)
+        move /= length(move) or 1.0
+        self.candidate = move.bfloat16() if self._large else move
 
     def realign(self, norm: DiagonalNorm, keep: bool) -> None:
         self.values = self.values if keep else []
@@ -109,7 +126,8 @@ class RitzModel(DirectionFinder):
         norm.realign()
         if moves:
             # Directions mix only with others of a similar scale, so the curvatures still hold.
-            self.vectors = _orthonormalized([norm.rotate(move) for move in moves])
+            moves = [norm.rotate(move) for move in moves]
+            self.vectors = _orthonormalized(moves)
 
     def _explore(self, norm: DiagonalNorm, hessian: Matvec, heading: Tensor) -> float:
         """The curvature along `heading`, a unit vector that is orthogonal to `vectors`."""
