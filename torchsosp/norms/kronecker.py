@@ -13,7 +13,7 @@ from torchsosp.norms.diagonal import DiagonalNorm
 
 _FULL_SIDE = 256
 _RANK = 12
-_GAIN = 0.05
+_GAIN = 0.1
 _EVERY = 2
 
 
