@@ -195,6 +195,7 @@ def test_missing_entries_are_ignored_and_nothing_changes():
 
     with problem.using(closure):
         evaluation = problem.evaluate()
+        evaluation.jvp(evaluation.point)  # the first product records that double backward is sound
         before, generator = problem.state_dict(), torch.get_rng_state()
         certificate = judge(problem, evaluation, 1e-4)
     assert certificate.status == "saddle" and certificate.unseen == ("other",)

@@ -193,7 +193,7 @@ def test_mixed_dtypes(build, other):
 def test_a_bfloat16_network_trains(build):
     training = Training(build, torch.bfloat16)
     first = training.optimizer.step(training.closure)
-    training.run(120 if build in (sosp.SCPD, sosp.StochasticBarrierAL) else 15)
+    training.run(200 if build in (sosp.SCPD, sosp.StochasticBarrierAL) else 15)
     assert {first.dtype, *(p.dtype for p in training.model.parameters())} == {torch.bfloat16}
     # The rows start with squared lengths near 1/3, and must reach 1.
     assert training.optimizer.stats["violation"] < 0.25

@@ -1,5 +1,6 @@
 """FOABM, SOABM and NCPDIPM, which never compute the loss outside the feasible set."""
 
+import cvxpy
 import pytest
 import torch
 
@@ -130,9 +131,9 @@ def test_a_matrix_that_is_not_symmetric_is_refused_by_name():
         sosp.NCPDIPM([x], [sosp.Semidefinite(lambda: x, name="skewed")]).step(lambda: x.sum())
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # it stops just short of 1e-12
 @pytest.mark.parametrize("build", [sosp.NCPDIPM, sosp.BarrierAL, sosp.ICPD])
 def test_a_semidefinite_program_agrees_with_cvxpy(build):
-    cvxpy = pytest.importorskip("cvxpy")
     slopes, cost = symmetrized(normal(5, 4, 4)), normal(5, seed=1)
     unknown = cvxpy.Variable(5)
     matrix = torch.eye(4).numpy() + sum(unknown[i] * slopes[i].numpy() for i in range(5))

@@ -30,6 +30,7 @@ _LIFE, _NOISY_LIFE = 40, 160
 # Measurements also expire when the norm or the step's boost has changed by this factor.
 _DRIFT = 2.0
 _CAPPED = 0.5
+_COARSE = 1e-4  # a machine epsilon
 # The penalty goes as 1 / step, and would amplify noise without bound as a schedule ends.
 _MIN_PENALTY_STEP = 0.1 * BASE_STEP
 
@@ -39,6 +40,7 @@ class MinibatchMethod(Method):
 
     Attributes:
         momentum: the averaged gradient of the Lagrangian, in the norm's rotated coordinates.
+        remainder: what half-precision parameters could not hold of the steps so far.
         energy: the averaged squared length of the whitened gradients.
         share: the length of the last whitened momentum, over that of a typical gradient.
         measured_at: the norm's mass, the boost and the step count at the last measurement; None if
@@ -56,6 +58,7 @@ class MinibatchMethod(Method):
         self.interior = Interior(problem)
         self.step_size = StepSize()
         self.momentum = problem.parameters.zeros(0)
+        self.remainder: Tensor | None = None
         self.energy = 0.0
         self.share = 1.0
         self.measured_at: list[float] | None = None
@@ -88,7 +91,7 @@ class MinibatchMethod(Method):
         del gradient
         move = self._move(problem, scaled, settings, move, step)
         if view is None:
-            point = move.add_(evaluation.point)
+            point = self._rounded(problem, move.add_(evaluation.point))
         else:
             point = view.advanced(move, settings.movable(problem))
         if due:
@@ -104,6 +107,15 @@ class MinibatchMethod(Method):
         if self.norm.count in _EARLY_ALIGNMENTS or self.norm.count % _ALIGN_EVERY == 0:
             self._realign(progress.noisy)
         return Iteration(point, evaluation, figures)
+
+    def _rounded(self, problem: Problem, point: Tensor) -> Tensor:
+        """Half precision would drop every small step, so carry the lost part forward."""
+        if problem.parameters.epsilon < _COARSE:
+            return point
+        exact = point if self.remainder is None else point + self.remainder
+        point = problem.parameters.rounded(exact)
+        self.remainder = exact - point
+        return point
 
     def _move(
         self, problem: Problem, at: Evaluation, settings: Settings, whitened: Tensor, step: float
