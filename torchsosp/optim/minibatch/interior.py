@@ -14,7 +14,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.sets.piece import Piece
 from torchsosp.sets.region import Region
 
-_GAP = 0.1  # the barrier holds a typical gradient this share of `reach` away from the boundary
+_GAP = 0.3  # the barrier holds a typical gradient this share of `reach` away from the boundary
 _LEAST_SHARE, _ROUNDINGS = 1e-3, 30
 _CENTRED = 2.0
 _GAIN = 0.1
