@@ -21,11 +21,16 @@ class Progress(NamedTuple):
 
 
 def train(
-    trainer: Trainer, seconds: float, observe: Callable[[], dict[str, float]], points: int = 20
+    trainer: Trainer,
+    seconds: float,
+    observe: Callable[[], dict[str, float]],
+    points: int = 20,
+    fixed_steps: int | None = None,
 ) -> Progress:
     """Step for `seconds` on one thread, with a cosine schedule on the fraction of time used.
 
     `observe` is called at the start and at `points` even intervals. Only steps are on the clock.
+    With `fixed_steps`, each step counts as an equal share of `seconds`, however long it takes.
     """
     torch.set_num_threads(1)
     groups = trainer.scheduled.param_groups if trainer.scheduled else []
@@ -37,8 +42,8 @@ def train(
             group["lr"] = lr * (1 + math.cos(math.pi * used / seconds)) / 2
         start = time.process_time()
         trainer.step()
-        used += time.process_time() - start
         steps += 1
+        used = seconds * steps / fixed_steps if fixed_steps else used + time.process_time() - start
         if used / seconds >= len(curve) / points:
             curve.append({"seconds": used, **observe()})
     return Progress(steps, curve)

@@ -38,12 +38,13 @@ def prepare(method: Method, task_name: str, seed: int) -> tuple[Task, Trainer]:
     return task, method.build(task, lambda: torch.randint(task.rows, (BATCH,), generator=generator))
 
 
-def run(method: Method, task_name: str, seed: int, seconds: float) -> Run:
+def run(method: Method, task_name: str, seed: int, seconds: float, steps: int | None) -> Run:
     try:
         # One step on a spare network keeps lazy imports off the clock.
         prepare(method, task_name, seed)[1].step()
         task, trainer = prepare(method, task_name, seed)
-        progress = train(trainer, seconds * method.share, partial(observe, task))
+        fixed = steps and round(steps * method.share)
+        progress = train(trainer, seconds * method.share, partial(observe, task), fixed_steps=fixed)
     except sosp.NonFiniteError as error:
         failure = {"score": math.inf, "violation": math.inf, "steps": 0, "curve": []}
         return {"seed": seed, "error": str(error), **failure}
@@ -52,12 +53,14 @@ def run(method: Method, task_name: str, seed: int, seconds: float) -> Run:
     return {"seed": seed, "score": loss, "violation": violation, **progress._asdict()}
 
 
-def run_group(name: str, task_name: str, seeds: int, seconds: float, path: Path) -> None:
+def run_group(
+    name: str, task_name: str, seeds: int, seconds: float, steps: int | None, path: Path
+) -> None:
     group = GROUPS[name]
     runs: Runs = {}
 
     def record(method: Method, seed: int) -> None:
-        result = run(method, task_name, seed, seconds)
+        result = run(method, task_name, seed, seconds, steps)
         runs.setdefault(method.label, []).append(result)
         report.merge(path, name, {"machine": report.machine(), "runs": runs})
         print(f"{task_name}, {method.label}, seed {seed}: {result['score']:.4f}", file=sys.stderr)
@@ -116,17 +119,19 @@ def main() -> None:
         "--only", nargs="*", choices=GROUPS, default=list(GROUPS), help="none: only print tables"
     )
     parser.add_argument("--seconds", type=float, default=5.0, help="CPU time a run (default: 5)")
+    parser.add_argument("--steps", type=int, help="this many steps a run, instead of a time")
     parser.add_argument("--seeds", type=int, default=3, help="how many (default: 3)")
     parser.add_argument("--results", type=Path, default=report.RESULTS, help="the JSON's folder")
     args = parser.parse_args()
     if not 0 < args.seconds < math.inf or args.seeds < 1:
         parser.error("--seconds and --seeds must be positive")
+    budget = f"{args.steps}steps" if args.steps else f"{args.seconds:g}s"
     for task_name in args.tasks:
-        path = args.results / f"minibatch-{task_name}-{args.seconds:g}s.json"
+        path = args.results / f"minibatch-{task_name}-{budget}.json"
         for name in args.only:
-            run_group(name, task_name, args.seeds, args.seconds, path)
+            run_group(name, task_name, args.seeds, args.seconds, args.steps, path)
         saved = report.load(path)
-        print(f"\n### {task_name}, {args.seconds:g} s\n")
+        print(f"\n### {task_name}, {budget}\n")
         print(summary(saved) if saved else f"No results in {path} yet.", flush=True)
 
 
