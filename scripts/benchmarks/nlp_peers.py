@@ -55,8 +55,7 @@ def ipopt(program: Program, tol: float, stop: Stop, limited_memory: bool = False
         floor,
         0 * program.equality,
     )
-    # Relaxed bounds would end outside the violation that the benchmarks allow.
-    options = {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0.0}
+    options = {"print_level": 0, "sb": "yes", "tol": tol}
     for option, value in options.items():
         solver.add_option(option, value)
     if limited_memory:

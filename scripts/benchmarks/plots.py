@@ -55,7 +55,7 @@ def main() -> None:
         physics(axes, task, args.results)
     for name, figure in figures.items():
         for axes in figure.axes if name == "headline" else figure.axes[:1]:
-            axes.legend()
+            axes.legend(loc="best", fontsize="small", framealpha=0.5)
         figure.savefig((args.to or args.results) / f"{name}.png", dpi=90)
 
 
