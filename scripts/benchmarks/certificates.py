@@ -24,7 +24,7 @@ def verdicts(seed: int) -> tuple[bool, bool]:
     dtype = torch.float32 if seed % 4 == 1 else torch.float64
     limit = 1e-2 if dtype == torch.float32 else 1e-3
     # One in ten may be too large for `certify` to decompose, and then goes through Lanczos.
-    size = 700 if seed % 10 == 0 else 24
+    size = 420 if seed % 10 == 0 else 24
     problem, _ = planted(seed, multiple * limit, dtype, largest=size)
     x = problem["point"].clone().requires_grad_()
     constraints = [

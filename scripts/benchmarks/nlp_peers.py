@@ -55,7 +55,8 @@ def ipopt(program: Program, tol: float, stop: Stop, limited_memory: bool = False
         floor,
         0 * program.equality,
     )
-    options = {"print_level": 0, "sb": "yes", "tol": tol}
+    # The last option keeps its relaxed bounds within the violation that the benchmarks allow.
+    options = {"print_level": 0, "sb": "yes", "tol": tol, "constr_viol_tol": 5e-7}
     for option, value in options.items():
         solver.add_option(option, value)
     if limited_memory:
