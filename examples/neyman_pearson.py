@@ -47,13 +47,14 @@ with sosp.log_to_tensorboard(optimizer, time.strftime("runs/mnist-%Y%m%d-%H%M%S"
 
 everything = partial(closure, slice(None))
 optimizer.restore_feasibility(everything)  # removes what the batches' noise left violated
+certificate = sosp.certify(model.parameters(), everything, [other_digits])
 losses = loss_by_digit(slice(None))[0].tolist()
 print(f"\nOn all {len(images)} training images:\ndigit  cross-entropy  bound  multiplier")
 print(f"{0:5}  {losses[0]:13.4f}  (minimized)")
-for digit, multiplier in enumerate(optimizer.multipliers["other_digits"].tolist(), start=1):
+for digit, multiplier in enumerate(certificate.multipliers["other_digits"].tolist(), start=1):
     print(f"{digit:5}  {losses[digit]:13.4f}  {BOUND:5}  {multiplier:10.4f}")
 
-print(f"\n{sosp.certify(model.parameters(), everything, [other_digits])}")
+print(f"\n{certificate}")
 print("Minibatch noise leaves a small gradient. optimizer.solve(everything) would work on that.")
 
 tensorboard = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
