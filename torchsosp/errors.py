@@ -28,12 +28,6 @@ def require_between(low: float, high: float, **values: float | None) -> None:
     _require(values, f"strictly between {low:g} and {high:g}", low, high)
 
 
-def require_choice(choices: tuple[str, ...], **values: str) -> None:
-    for name, value in values.items():
-        if value not in choices:
-            raise ValueError(f"Invalid {name}={value!r}: choose one of {', '.join(choices)}.")
-
-
 def _require(values: dict[str, float | None], wanted: str, low: float, high: float) -> None:
     """None stands for a default that is chosen later."""
     for name, value in values.items():

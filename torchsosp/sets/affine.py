@@ -33,10 +33,10 @@ class AffineSpace:
                 self._fixed = self._fixed | self._fixed.mT
         self.rows: Rows | None = None
         self._target = like.new_zeros(())
-        self._original = [system for one in sets if (system := one._equalities()) is not None]
-        self._original = [(Rows(r.matrix.to(like), r.dims), b.to(like)) for r, b in self._original]
-        if self._original:
-            self._reduce(sets, like)
+        given = [system for one in sets if (system := one._equalities()) is not None]
+        if given:
+            systems = [(Rows(r.matrix.to(like), r.dims), b.to(like)) for r, b in given]
+            self._reduce(systems, sets, like)
 
     @property
     def spares_blocks(self) -> bool:
@@ -62,15 +62,17 @@ class AffineSpace:
         allowed = _ROUNDINGS * self._epsilon * scale.amax(-1, keepdim=True)
         return bool((self.residual(x).abs() <= allowed).all())
 
-    def _reduce(self, sets: Sequence[ParameterSet], like: Tensor) -> None:
-        (first, target), *others = self._original
+    def _reduce(
+        self, systems: list[tuple[Rows, Tensor]], sets: Sequence[ParameterSet], like: Tensor
+    ) -> None:
+        (first, target), *others = systems
         unchanged = self._fixed is None and not self.symmetric
         if not others and unchanged and len(first.matrix) == 1 and bool(first.matrix.any()):
             self.rows, self._target = first, target
             return
         dims, origin = all_dims(like), self._origin.expand(like.shape)
-        whole = torch.cat([rows.regrouped(dims).matrix for rows, _ in self._original])
-        target = torch.cat([(b - rows.times(origin)).reshape(-1) for rows, b in self._original])
+        whole = torch.cat([rows.regrouped(dims).matrix for rows, _ in systems])
+        target = torch.cat([(b - rows.times(origin)).reshape(-1) for rows, b in systems])
         lengths = whole.flatten(1).norm(dim=1)
         lengths = torch.where(lengths > 0, lengths, 1)
         matrix, target = self.tangent(whole).flatten(1) / lengths[:, None], target / lengths
