@@ -2,43 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 _LEAVES = frozenset({Tensor, float, int, bool, str, type(None)})
 
 
-class Stateful:
-    """An object whose attributes without a leading underscore are its saved state.
+def declare(keys: str = "", /, **renamed: str) -> dict[str, str]:
+    """Checkpoint key → attribute.
 
-    They hold tensors, numbers, strings, None, lists, dicts and other `Stateful` objects, and their
-    names are the checkpoint format. Nested objects exist from construction on. State is replaced
-    and never changed in place, so that a shallow copy is a full snapshot.
+    Args:
+        keys: separated by spaces, each held by the attribute of the same name.
+        renamed: `key="attribute"` for the others.
+    """
+    return {**{key: key for key in keys.split()}, **renamed}
+
+
+class Stateful:
+    """An object that declares its saved state, as in `_saved = declare("steps", reach="radius")`.
+
+    A subclass adds to what its bases declare. The keys are the checkpoint format, and changing them
+    takes a migration. The attributes are free to be renamed.
+
+    They hold tensors, numbers, strings, None, lists, dicts and other `Stateful` objects. Nested
+    objects exist from construction on. State is replaced and never changed in place, so that a
+    shallow copy is a full snapshot.
     """
 
+    _saved: ClassVar[Mapping[str, str]] = {}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        declared = [vars(base).get("_saved", {}) for base in reversed(cls.__mro__)]
+        cls._saved = {key: name for own in declared for key, name in own.items()}
+
     def state_dict(self) -> dict[str, Any]:
-        return {name: _plain(value) for name, value in self._saved()}
+        return {key: _plain(getattr(self, name)) for key, name in self._saved.items()}
 
     def load_state_dict(self, state: dict[str, Any], convert: Callable[[Tensor], Tensor]) -> None:
         """Take over `state`, passing each of its tensors through `convert`."""
-        differing = sorted({name for name, _ in self._saved()} ^ set(state))
+        differing = sorted(set(self._saved) ^ set(state))
         if differing:
             raise ValueError(
                 f"The checkpoint lacks or adds {', '.join(differing)}: it is damaged, or was saved "
                 "with other options. Build the optimizer as the one that saved it was built."
             )
-        for name, saved in state.items():
-            setattr(self, name, _loaded(getattr(self, name, None), saved, convert))
+        for key, name in self._saved.items():
+            setattr(self, name, _loaded(getattr(self, name), state[key], convert))
         self._after_load()
 
     def _after_load(self) -> None:
         """Rebuild whatever is derived from the saved state."""
-
-    def _saved(self) -> list[tuple[str, Any]]:
-        return [item for item in vars(self).items() if item[0][0] != "_"]
 
 
 @contextmanager
@@ -64,11 +81,8 @@ def _snapshot(values: Any, snapshots: list[tuple[Stateful, dict[str, Any]]]) -> 
         elif kind is dict:
             _snapshot(value.values(), snapshots)
         elif isinstance(value, Stateful):
-            attributes = value.__dict__.copy()
-            snapshots.append((value, attributes))
-            nested = [v for k, v in attributes.items() if type(v) not in _LEAVES and k[0] != "_"]
-            if nested:
-                _snapshot(nested, snapshots)
+            snapshots.append((value, value.__dict__.copy()))
+            _snapshot([getattr(value, name) for name in value._saved.values()], snapshots)
 
 
 def _plain(value: Any) -> Any:

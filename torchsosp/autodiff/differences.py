@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.errors import NonFiniteError
 
 
 class Fallback(Stateful):
     """Whether double backward has been checked, and whether it has been given up."""
+
+    _saved = declare("checked active")
 
     def __init__(self) -> None:
         self.checked = False

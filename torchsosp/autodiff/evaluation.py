@@ -9,7 +9,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 from torchsosp.errors import NonFiniteError
@@ -18,6 +18,8 @@ Product = Callable[[Tensor], Tensor]
 
 
 class Counts(Stateful):
+    _saved = declare("closure_calls hessian_products")
+
     def __init__(self) -> None:
         self.closure_calls = 0
         self.hessian_products = 0

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff import processes
 from torchsosp.autodiff.averaged import AveragedEvaluation, Part
 from torchsosp.autodiff.caller import HESSIAN_SLOT, Caller, Chunk, Output, chunks_of
@@ -35,6 +35,8 @@ class Problem(Stateful):
 
     If `strictly_feasible`, the loss is only computed where all constraints hold strictly.
     """
+
+    _saved = declare("layout seed draws counts fallback")
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.constraints.matrices import Frame, Matrices, replaced
 from torchsosp.constraints.modules import Constraint
 
@@ -28,6 +28,8 @@ class Block(NamedTuple):
 
 class Layout(Stateful):
     """A constraint joins the end of the vector when it is first seen, as that reveals its shape."""
+
+    _saved = declare("sightings")
 
     def __init__(self, constraints: Sequence[Constraint], device: torch.device) -> None:
         for name, count in Counter(c.name for c in constraints).items():

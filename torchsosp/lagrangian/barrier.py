@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.sets.geometry import Geometry, RegionNorm
@@ -43,6 +43,8 @@ NO_BARRIER = BarrierTerm()
 
 class BarrierLoop(Stateful):
     """The barrier weight μ, and dual estimates for the bounds on single entries."""
+
+    _saved = declare("weight first_weight strictness complexity resolution duals")
 
     def __init__(self) -> None:
         self.weight = 0.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
@@ -56,6 +57,8 @@ class LogBarrier(Merit):
 
 class InteriorLoop(OuterLoop):
     """Dual matrices Z that follow Newton's method on X Z = μ I. If `primal`, Z is μ X⁻¹."""
+
+    _saved = declare("duals")
 
     def __init__(self, primal: bool) -> None:
         super().__init__()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
@@ -56,6 +56,8 @@ class NewtonMultipliers(Stateful):
         awaited: the entries that were absent at the last measurement.
         alarms: a value above these calls for a new measurement. None if no value does.
     """
+
+    _saved = declare("tracker slopes curvature speed allowed drift penalties active awaited alarms")
 
     def __init__(self, problem: Problem) -> None:
         like = problem.parameters.zeros(0)

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.lagrangian import scaling
@@ -23,6 +23,8 @@ _SOLVED = 0.05  # of what an update of the multipliers would gain
 
 class OuterLoop(Stateful, ABC):
     """The defaults suit a method whose iterates are all feasible."""
+
+    _saved = declare("curvature exhausted")
 
     def __init__(self) -> None:
         self.curvature = 0.0  # a typical one of the loss
@@ -72,6 +74,8 @@ class MultiplierLoop(OuterLoop):
     Entry i has the penalty `penalty * curvature / units[i]²`, so the iterates do not depend on the
     units of the loss or of any constraint.
     """
+
+    _saved = declare("anchor units offset penalty residual funnel futile_raises")
 
     def __init__(self, problem: Problem, smooth: bool) -> None:
         super().__init__()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.problem import Problem
 
 _EVERY, _WINDOW = 5, 50
@@ -21,6 +21,8 @@ class RunawayWatch(Stateful):
         records: for each constraint, its violation and multiplier when it last made progress, and
             the windows since.
     """
+
+    _saved = declare("total approaching records")
 
     def __init__(self, like: Tensor) -> None:
         self.total = like

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.norms.diagonal import DiagonalNorm
@@ -34,6 +34,8 @@ class ConstraintSlopes(Stateful):
         distant: the inequalities that were far from binding then. A hinge is flat there.
         settled: whether the last measurement roughly agreed with the one before.
     """
+
+    _saved = declare("alone slope mode measured distant settled")
 
     def __init__(self, like: Tensor) -> None:
         self.alone = like.new_zeros(0)  # each slope if there were no other constraint

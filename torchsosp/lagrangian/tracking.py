@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.constraints.layout import Layout
 
 _MIN_GAIN = 0.1
@@ -33,6 +33,8 @@ class ConstraintTracker(Stateful):
     noise-free constraint is followed without lag, and so is a noisy one that swings by more than
     its noise. Lag there would make the multipliers oscillate.
     """
+
+    _saved = declare("rows started")
 
     def __init__(self, like: Tensor) -> None:
         # Rows: estimate, last value, last difference, 6 R, S, mean weight.

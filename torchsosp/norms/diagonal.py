@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 
 _DECAY = 0.93
 _RELATIVE_DAMPING = 1e-6
@@ -31,6 +31,8 @@ class DiagonalNorm(Stateful):
             -s M M'g lowers the loss of its own batch by about s * mass.
         prior: a gradient entry's size before any was seen.
     """
+
+    _saved = declare("rates count prior mass second_moment")
 
     def __init__(self, shapes: Sequence[torch.Size]) -> None:
         self._sizes = [math.prod(shape) for shape in shapes]  # of each tensor's coordinates

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.norms.diagonal import DiagonalNorm
 
 _FULL_SIDE = 256
@@ -19,6 +19,8 @@ _EVERY = 2
 
 class _FullAxis(Stateful):
     """A short side of a matrix, treated as its rows: every eigenvector of their covariance."""
+
+    _saved = declare("width basis covariance")
 
     def __init__(self, length: int, like: Tensor) -> None:
         self.width = length  # how many coordinates this side has
@@ -47,6 +49,8 @@ class _FullAxis(Stateful):
 
 class _LowRankAxis(Stateful):
     """A long side: the leading eigenvectors Q, then what they leave, so R = [Q; I - Q'Q]."""
+
+    _saved = declare("width basis sketch")
 
     def __init__(self, length: int, rank: int, like: Tensor) -> None:
         self.width = rank + length
@@ -103,6 +107,8 @@ class KroneckerNorm(DiagonalNorm):
     The preconditioner is that of SOAP (Vyas et al.). A tensor with more than two dimensions counts
     as a matrix with its first dimension as the rows.
     """
+
+    _saved = declare("rows columns")
 
     def __init__(self, shapes: Sequence[torch.Size], like: Tensor) -> None:
         super().__init__(shapes)

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.linalg.basis import split
 
 _WHOLE_SPACE = 1500  # up to this many parameters no basis is needed
@@ -21,6 +21,8 @@ class BroydenInverse(Stateful):
     optimization process of physics informed neural networks". It never leaves the span Q of the
     gradients seen, so this equals the dense method until Q is full and has to be thinned.
     """
+
+    _saved = declare("basis core elsewhere")
 
     def __init__(self) -> None:
         self.basis: Tensor | None = None  # None: the identity

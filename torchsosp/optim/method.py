@@ -9,7 +9,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 
@@ -62,6 +62,8 @@ class Method(Stateful, ABC):
     """One algorithm's state and iteration. `multipliers` is flat, in the user's units."""
 
     takes_hessian_closure: ClassVar[bool] = False
+    algorithm: ClassVar[str]  # its name in checkpoints
+    _saved = declare("multipliers")
 
     def __init__(self, problem: Problem) -> None:
         self.multipliers = problem.parameters.zeros(0)

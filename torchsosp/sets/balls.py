@@ -39,6 +39,7 @@ class Ball(_NormBall):
     """The Euclidean norm is at most `radius`: of the whole tensor, or along `dim`."""
 
     _order = 2
+    _saved_as = "Ball"
 
     def __init__(
         self,
@@ -87,6 +88,7 @@ class L1Ball(_NormBall):
     """
 
     _order = 1
+    _saved_as = "L1Ball"
 
     def __init__(self, parameter: Tensor, radius: float, *, name: str | None = None) -> None:
         super().__init__(parameter, radius, name)

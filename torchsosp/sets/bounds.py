@@ -19,6 +19,8 @@ class Box(Barrier):
     whose bounds are equal is held there.
     """
 
+    _saved_as = "Box"
+
     def __init__(
         self, parameter: Tensor, lower: Any, upper: Any, *, name: str | None = None
     ) -> None:
@@ -93,12 +95,16 @@ class Box(Barrier):
 class NonNegative(Box):
     """Every entry is at least 0."""
 
+    _saved_as = "NonNegative"
+
     def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
         super().__init__(parameter, 0.0, math.inf, name=name)
 
 
 class Simplex(NonNegative):
     """The entries are at least 0, and sum to 1 along `dim`."""
+
+    _saved_as = "Simplex"
 
     def __init__(self, parameter: Tensor, dim: int = -1, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)

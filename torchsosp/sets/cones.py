@@ -17,6 +17,8 @@ Map = Callable[[Tensor], Tensor]
 class SecondOrderCone(Barrier):
     """Along the last dimension, the first entry is at least the norm of the others."""
 
+    _saved_as = "SecondOrderCone"
+
     def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)
         if parameter.dim() < 1 or parameter.shape[-1] < 2:
@@ -57,6 +59,8 @@ class SecondOrderCone(Barrier):
 
 class PositiveSemidefinite(Barrier):
     """The last two dimensions hold symmetric positive semidefinite matrices."""
+
+    _saved_as = "PositiveSemidefinite"
 
     def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)

@@ -18,6 +18,8 @@ from torchsosp.sets.intersection import Intersection
 class LinearEquality(ParameterSet):
     """A parameter = b. Rows may be redundant."""
 
+    _saved_as = "LinearEquality"
+
     def __init__(self, parameter: Tensor, A: Any, b: Any, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)
         self._matrix, self._target = _system(self, A, b)
@@ -34,6 +36,8 @@ class LinearEquality(ParameterSet):
 
 class Polytope(Barrier):
     """A parameter ≤ b. The set may be unbounded."""
+
+    _saved_as = "Polytope"
 
     def __init__(self, parameter: Tensor, A: Any, b: Any, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torchsosp._state import declare
 from torchsosp.lagrangian.scaling import length_scale
 from torchsosp.linalg.cubic import CubicStep, DenseCubic, KrylovCubic
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
@@ -15,6 +16,8 @@ _KRYLOV_NUMBERS = 2**25
 
 
 class CubicSearch(Search):
+    _saved = declare("cubic_weight")
+
     def __init__(self, dense: bool) -> None:
         self._dense = dense
         self.cubic_weight = 0.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from torchsosp._state import declare
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
 from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 
@@ -14,6 +15,7 @@ class GradientSearch(Search):
     """The norm is that of L I + μ ∇²barrier, in which the gradient over L is Newton's step."""
 
     uses_hessian = False
+    _saved = declare("lipschitz")
 
     def __init__(self) -> None:
         self.lipschitz = 0.0

@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.feasibility import interior_evaluation
@@ -22,6 +23,9 @@ _ROUTINE_PROBES = (2, 6)
 
 class DescentMethod(Method):
     """`loop` sets the constraints' part of the merit function, and `search` finds the steps."""
+
+    algorithm = "DescentMethod"
+    _saved = declare("loop barrier search uncentred escape idle_steps first_loss steps")
 
     def __init__(
         self, problem: Problem, loop: OuterLoop, search: Search, center: bool = False

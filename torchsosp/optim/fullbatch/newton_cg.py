@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.lagrangian.scaling import length_scale
 from torchsosp.linalg.capped_cg import capped_cg
 from torchsosp.linalg.lanczos import lowest_eigenpair
@@ -20,6 +21,8 @@ _MAX_PRODUCTS, _PROBED = 250, 30
 
 class NewtonCGSearch(Search):
     """The damping is √(weight ‖g‖), which makes the step resemble a cubic-regularized one."""
+
+    _saved = declare("weight reach")
 
     def __init__(self) -> None:
         self.weight = 0.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from torchsosp._state import declare
 from torchsosp.norms.quasi_newton import BroydenInverse
 from torchsosp.optim.fullbatch.line_search import line_search
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
@@ -21,6 +22,8 @@ class QuasiNewtonSearch(Search):
         missed, wasted: the steps that the exact model did not predict, and their products.
         recent, earlier: the decrease in the present window of steps, and in the one before.
     """
+
+    _saved = declare("exact inverse missed wasted reach steps window_end recent earlier")
 
     def __init__(self, exact: Search) -> None:
         self.exact, self.inverse = exact, BroydenInverse()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.autodiff.problem import Problem
 from torchsosp.sets.piece import Piece
@@ -108,6 +108,8 @@ class Interior(Stateful):
         scaled: the same in u. It falls as the barrier problem is solved, and the weight follows.
         weights: the barrier weights of the last step, in the loss's units.
     """
+
+    _saved = declare("plain scaled weights")
 
     def __init__(self, problem: Problem) -> None:
         self.plain = [0.0] * len(problem.region.pieces)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec, to_array
 from torchsosp.linalg.basis import norm as length
@@ -28,6 +29,8 @@ class LazyNewtonCG(RitzModel):
     leave of the batch's Hessian. Its products join B, so that later steps solve on the same Krylov
     space for free. Negative curvature from either source is followed once it is confirmed.
     """
+
+    _saved = declare("damping")
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.lagrangian.newton import APPROACH_SPEED, NewtonMultipliers
@@ -46,6 +47,12 @@ class MinibatchMethod(Method):
         measured_at: the norm's mass, the boost and the step count at the last measurement; None if
             one is due.
     """
+
+    algorithm = "MinibatchMethod"
+    _saved = declare(
+        "norm finder stride dual watch restoration interior step_size "
+        "momentum remainder energy share measured_at"
+    )
 
     def __init__(
         self, problem: Problem, norm: DiagonalNorm, finder: DirectionFinder, stride: Stride

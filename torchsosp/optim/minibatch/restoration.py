@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
@@ -32,6 +32,8 @@ class Restoration(Stateful):
             it, or they would stay too small and the two kinds of step would fight.
         probe: while a test is under way, the move and the values that its first half leads to.
     """
+
+    _saved = declare("exact engaged lengths removed probe")
 
     def __init__(self, problem: Problem) -> None:
         self.exact = problem.parameters.zeros(0)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm as length
@@ -36,6 +37,8 @@ class RitzModel(DirectionFinder):
         vectors: orthonormal rows, with curvatures `values`.
         candidate: the lowest Ritz vector as a move of the parameters, which outlives the norm.
     """
+
+    _saved = declare("values vectors elsewhere lowest candidate")
 
     def __init__(self, problem: Problem) -> None:
         self.values: list[float] = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.lagrangian.newton import APPROACH_SPEED
 
 BASE_STEP = 2e-2
@@ -36,6 +36,8 @@ class Progress(NamedTuple):
 
 class _Window(Stateful):
     """Sums over the steps since `start`."""
+
+    _saved = declare("last_merit start first_lr merit jitter noise speed")
 
     def __init__(self) -> None:
         self.last_merit = 0.0
@@ -69,6 +71,8 @@ class StepSize(Stateful):
         boost: at least 1. It grows while successive gradients agree, which means that the minimum
             is many steps away and noise is not the limit.
     """
+
+    _saved = declare("count cap decay boost height signed window last_mean")
 
     def __init__(self) -> None:
         self.count = 0

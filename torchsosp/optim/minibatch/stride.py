@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchsosp._state import Stateful
+from torchsosp._state import Stateful, declare
 from torchsosp.linalg.basis import norm as length
 
 _LEG = 30
@@ -20,6 +20,8 @@ class Stride(Stateful):
     Attributes:
         marks: the points where the last two legs began; for a large model, a sample of entries.
     """
+
+    _saved = declare("factor marks")
 
     def __init__(self, longest: float) -> None:
         self._longest = longest

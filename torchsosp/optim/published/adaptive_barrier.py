@@ -9,6 +9,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.errors import require_positive
@@ -37,6 +38,7 @@ class _AdaptiveBarrier(Method):
     """Minimizes the potential F = f + μ h for μ = ε / (`_share` ν), then halves ε."""
 
     _share: ClassVar[float]
+    _saved = declare("lipschitz accuracy uncentred short_steps strictness")
 
     def __init__(self, problem: Problem, options: BarrierOptions) -> None:
         super().__init__(problem)
@@ -77,6 +79,7 @@ class _AdaptiveBarrier(Method):
 
 class PublishedFirstOrder(_AdaptiveBarrier):
     _share = 1.0
+    algorithm = "PublishedFirstOrder"
 
     @property
     def second_order(self) -> bool:
@@ -98,6 +101,7 @@ class PublishedFirstOrder(_AdaptiveBarrier):
 
 class PublishedSecondOrder(_AdaptiveBarrier):
     _share = 4.0
+    algorithm = "PublishedSecondOrder"
 
     def _step(self, model: LocalModel, accuracy: float, complexity: float) -> tuple[Tensor, bool]:
         problem, slope = model.problem, _loss_gradient(model.evaluation)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.errors import require_between, require_non_negative, require_positive
@@ -54,6 +55,8 @@ def published_cubic(**options: Any) -> MethodFactory:
 
 class PublishedCubic(Method):
     takes_hessian_closure = True
+    algorithm = "PublishedCubic"
+    _saved = declare("iteration penalty cubic_weight violation step_norm")
 
     def __init__(self, problem: Problem, options: CubicOptions) -> None:
         super().__init__(problem)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.errors import require_positive
@@ -34,6 +35,9 @@ class InteriorOptions:
 
 class PublishedInteriorPoint(Method):
     """Descends on ψ = f − μ log det X + ν (⟨X, Z⟩ − μ log det X − μ log det Z), with ν = μ^0.1."""
+
+    algorithm = "PublishedInteriorPoint"
+    _saved = declare("weight duals curvature_steps strictness")
 
     def __init__(self, problem: Problem, options: InteriorOptions) -> None:
         super().__init__(problem)

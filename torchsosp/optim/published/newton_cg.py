@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.errors import require_between, require_positive
@@ -82,6 +83,9 @@ def newton_cg_step(
 
 
 class PublishedNewtonCG(Method):
+    algorithm = "PublishedNewtonCG"
+    _saved = declare("anchor outer penalty residual refuge shift fresh strictness")
+
     def __init__(self, problem: Problem, options: NewtonCGOptions, barrier: bool) -> None:
         super().__init__(problem)
         self._options, self._barrier = options, barrier
