@@ -1,5 +1,6 @@
 """Optimizers that train under constraints and end at second-order stationary points."""
 
+from torchsosp import _retired
 from torchsosp.autodiff.processes import single_process
 from torchsosp.certificate import Certificate, certify
 from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
@@ -50,3 +51,5 @@ __all__ = [
     "log_to_tensorboard",
     "single_process",
 ]
+
+_retired.install()

@@ -7,7 +7,7 @@ import torch
 
 import torchsosp as sosp
 from tests.known import normal, variable
-from torchsosp.optim.checkpoint import FORMAT_VERSION
+from tests.optim.released import RELEASED
 
 FOLDER = Path(__file__).with_name("checkpoints")
 CLASSES = "SCPD ICPD StochasticBarrierAL BarrierAL NewtonCG NewtonCGAL FOABM SOABM NCPDIPM"
@@ -26,10 +26,13 @@ def started(form):
     return x, optimizer, lambda: (x @ x.T - 3).square().sum() + x.sin().sum()
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [*RELEASED, "current"])
 @pytest.mark.parametrize("form", FORMS)
 def test_a_released_checkpoint_loads_whole(form, version):
-    saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[form]
+    if version == "current":
+        saved = saved_after_five_steps(form)
+    else:
+        saved = torch.load(FOLDER / f"format-{version}.pt", weights_only=True)[form]
     x, optimizer, closure = started(form)
     x.data.copy_(saved["x"])
     optimizer.load_state_dict(saved["optimizer"])
@@ -49,5 +52,6 @@ def saved_after_five_steps(form):
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     checkpoints = {form: saved_after_five_steps(form) for form in FORMS}
-    with (FOLDER / f"format-{FORMAT_VERSION}.pt").open("xb") as file:  # never overwrite a release's
+    version = checkpoints["SCPD"]["optimizer"]["state"]["torchsosp"]["format_version"]
+    with (FOLDER / f"format-{version}.pt").open("xb") as file:  # never overwrite a release's
         torch.save(checkpoints, file)

@@ -54,6 +54,7 @@ class FOABM(ConstrainedOptimizer):
         center: bool = False,
     ) -> None:
         super().__init__(params, constraints, gradient_method(center), lr=lr, tol=tol, seed=seed)
+        self._constructor_options = {"center": center}
 
     @staticmethod
     def _published(**options: Any) -> MethodFactory:
@@ -91,6 +92,7 @@ class SOABM(ConstrainedOptimizer):
     ) -> None:
         method = cubic_method(dense_limit, center)
         super().__init__(params, constraints, method, lr=lr, tol=tol, seed=seed)
+        self._constructor_options = {"center": center, "dense_limit": dense_limit}
 
     @staticmethod
     def _published(**options: Any) -> MethodFactory:

@@ -20,8 +20,8 @@ from torchsosp.certificate import Certificate, judge
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.feasibility import restore, without_interior
 from torchsosp.optim.admission import Constraints
-from torchsosp.optim.conventions import ConventionalOptimizer
 from torchsosp.optim.method import Iteration, MethodFactory, Settings, Signal
+from torchsosp.optim.pickling import PicklableOptimizer
 from torchsosp.optim.result import Result
 from torchsosp.optim.solving import run_to_end
 
@@ -31,12 +31,20 @@ _BATCHES_BEFORE_WARNING = 10
 _PUBLISHED_TOL = 1e-4  # as in the papers' experiments; their cost grows as a power of 1 / tol
 
 
-class ConstrainedOptimizer(ConventionalOptimizer):
+class ConstrainedOptimizer(PicklableOptimizer):
     """Drives the `Method` that `factory` builds, and makes each step all or nothing.
 
     With `solving_factory`, `solve` runs that method instead: a fixed closure has no noise to
     average away.
     """
+
+    _internals = PicklableOptimizer._internals | {
+        "_constructor_options",
+        "_paper_options",
+        "_signal",
+        "_solving_factory",
+        "_solving_rates",
+    }
 
     def __init__(
         self,
@@ -56,6 +64,7 @@ class ConstrainedOptimizer(ConventionalOptimizer):
         self._signal: Signal | None = None
         self._solving_factory = solving_factory
         self._solving_rates: tuple[float, ...] = ()
+        self._constructor_options, self._paper_options = {}, None
 
     @classmethod
     def paper(
@@ -64,12 +73,15 @@ class ConstrainedOptimizer(ConventionalOptimizer):
         """The algorithm as published. It takes `lr`, `tol`, `seed` and the paper's own options."""
         shared = {k: options.pop(k) for k in ("lr", "tol", "seed", "weight_decay") if k in options}
         shared["tol"] = _PUBLISHED_TOL if shared.get("tol") is None else shared["tol"]
-        factory = cls._published(**options)
+        cls._published(**options)  # refuses bad options before the constructor moves anything
         build: Any = cls
         optimizer: Self = build(params, constraints, **shared)
-        optimizer._use(factory)
-        optimizer._solving_factory = None
+        optimizer._publish(options)
         return optimizer
+
+    def _publish(self, options: dict[str, Any]) -> None:
+        self._use(self._published(**options))
+        self._paper_options, self._solving_factory = options, None
 
     @staticmethod
     def _published(**options: Any) -> MethodFactory:

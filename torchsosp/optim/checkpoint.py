@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from torchsosp.autodiff.problem import Problem
 from torchsosp.optim.method import Method
+from torchsosp.optim.migrations import FORMAT_VERSION, require_readable, upgraded
 from torchsosp.sets.base import ParameterSet
 
 KEY = "torchsosp"
-FORMAT_VERSION = 1
 
 _REMEDY = "Build the optimizer as the one that saved it was built."
 _DAMAGED = "The checkpoint is damaged: {}. Use an earlier one, or load only the model's weights."
@@ -44,25 +45,22 @@ def check_groups(saved: Any, groups: list[dict[str, Any]], options: list[str]) -
 
 
 def take(state: Any, optimizer: str) -> dict[str, Any]:
-    """The package's part of a `torch.optim` state, if this version and class can load it."""
+    """The package's part of a `torch.optim` state in the current format, if the class matches."""
     saved = state.get(KEY) if isinstance(state, dict) else None
     if not isinstance(saved, dict):
         raise ValueError(
             f"This checkpoint was not saved by {optimizer}. Load only the model's weights from it."
         )
-    version = saved.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {version}, newer than the {FORMAT_VERSION} that "
-            "this torchsosp reads. Upgrade torchsosp."
-        )
+    require_readable(saved.get("format_version"))
     if saved.get("checksum") != _checksum(saved):
         raise ValueError(_DAMAGED.format("an entry is missing, or has another shape or type"))
+    if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(_DAMAGED.format("its format version is unknown"))
     if saved["optimizer"] != optimizer:
         raise ValueError(
             f"The checkpoint was saved by {saved['optimizer']}, not by {optimizer}. {_REMEDY}"
         )
-    return saved
+    return upgraded(saved)
 
 
 def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
@@ -72,12 +70,7 @@ def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
                 f"The checkpoint does not match in its {what}: it has {saved[what]}, and this "
                 f"optimizer has {own}. {_REMEDY}"
             )
-    parameters = problem.parameters
-
-    def convert(tensor: Tensor) -> Tensor:
-        dtype = parameters.dtype if str(tensor.dtype) == saved["dtype"] else tensor.dtype
-        return tensor.to(parameters.device, dtype, copy=True)
-
+    convert = _converter(saved, problem)
     known = {block.position: block.shape for block in problem.layout.blocks}
     problem.load_state_dict(saved["problem"], convert)
     for block in problem.layout.blocks:
@@ -87,6 +80,23 @@ def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
                 f"{known[block.position]} here. {_REMEDY}"
             )
     method.load_state_dict(saved["method"], convert)
+
+
+def unpack_multipliers(saved: dict[str, Any], problem: Problem, method: Method) -> None:
+    """For a fresh `method` that the rest of the saved one's state does not fit."""
+    convert = _converter(saved, problem)
+    problem.load_state_dict(saved["problem"], convert)
+    method.adopt(convert(saved["method"]["multipliers"]))
+
+
+def _converter(saved: dict[str, Any], problem: Problem) -> Callable[[Tensor], Tensor]:
+    parameters = problem.parameters
+
+    def convert(tensor: Tensor) -> Tensor:
+        dtype = parameters.dtype if str(tensor.dtype) == saved["dtype"] else tensor.dtype
+        return tensor.to(parameters.device, dtype, copy=True)
+
+    return convert
 
 
 def _identity(problem: Problem, method: Method) -> dict[str, Any]:
@@ -107,7 +117,10 @@ def _kind(one: ParameterSet) -> str:
 
 
 def _checksum(packed: dict[str, Any]) -> int:
-    """Of the outline only, so that it survives a move to another device or dtype."""
+    """Of the outline only, so that it survives a move to another device or dtype.
+
+    Every released format has this checksum: a change here must depend on the version.
+    """
     # The keys of `stats` hold default constraint names, which differ between equal runs.
     kept = {key: value for key, value in packed.items() if key not in ("checksum", "stats")}
     return zlib.crc32(repr([_outline(kept), isinstance(packed.get("stats"), dict)]).encode())

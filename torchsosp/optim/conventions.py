@@ -1,4 +1,4 @@
-"""What `torch.optim` expects of an optimizer: parameter groups, hooks, checkpoints and copies."""
+"""What `torch.optim` expects of an optimizer: parameter groups, hooks and checkpoints."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ class ConventionalOptimizer(Optimizer):
     _strictly_feasible: ClassVar[bool] = False
     _handles: ClassVar[frozenset[str]] = EVERYTHING
     _optimizer_stepping = False
+    _optimizer_rebuilding = False  # from a pickle, whose parameters must stay as they are
     _method: Method
 
     def __init__(
@@ -44,7 +45,7 @@ class ConventionalOptimizer(Optimizer):
         self._stats: dict[str, float] = {}
         self._problem = Problem(self._flat_parameters(), listed, seed, self._strictly_feasible)
         self._use(factory)
-        if self._problem.region:
+        if self._problem.region and not self._optimizer_rebuilding:
             self._problem.enter(self._problem.parameters.read())
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -74,10 +75,7 @@ class ConventionalOptimizer(Optimizer):
 
         def add(_: Optimizer, state_dict: dict[str, Any]) -> None:
             self._follow_parameters()
-            name = type(self).__name__
-            record = {"optimizer": name, "steps": self._steps, "stats": dict(self._stats)}
-            packed = checkpoint.pack(self._problem, self._method, {**record, "tol": self._tol})
-            state_dict["state"][checkpoint.KEY] = packed
+            state_dict["state"][checkpoint.KEY] = self._packed()
 
         # As the innermost hook, it lets the user's hooks act before and after all of the work.
         with self.register_state_dict_post_hook(add, prepend=True):
@@ -89,8 +87,7 @@ class ConventionalOptimizer(Optimizer):
         def take(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
             saved = checkpoint.take(given.get("state"), type(self).__name__)
             checkpoint.check_groups(given.get("param_groups"), self.param_groups, options)
-            checkpoint.unpack(saved, self._problem, self._method)
-            self._steps, self._stats, self._tol = saved["steps"], dict(saved["stats"]), saved["tol"]
+            self._unpack(saved)
             return {**given, "state": {}}
 
         self._follow_parameters()
@@ -105,18 +102,6 @@ class ConventionalOptimizer(Optimizer):
         except BaseException:
             self.param_groups, self._steps, self._stats, self._tol = before
             raise
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Schedulers patch `step` on the instance with a function that is tied to this object.
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name != "step" and not name.startswith("_optimizer_")
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -134,6 +119,19 @@ class ConventionalOptimizer(Optimizer):
                 self._optimizer_stepping = False
 
         return step
+
+    def _packed(self) -> dict[str, Any]:
+        record = {
+            "optimizer": type(self).__name__,
+            "steps": self._steps,
+            "stats": dict(self._stats),
+        }
+        return checkpoint.pack(self._problem, self._method, {**record, "tol": self._tol})
+
+    def _unpack(self, saved: dict[str, Any], afresh: bool = False) -> None:
+        unpack = checkpoint.unpack_multipliers if afresh else checkpoint.unpack
+        unpack(saved, self._problem, self._method)
+        self._steps, self._stats, self._tol = saved["steps"], dict(saved["stats"]), saved["tol"]
 
     def _use(self, factory: MethodFactory) -> None:
         self._factory, self._method = factory, factory(self._problem)

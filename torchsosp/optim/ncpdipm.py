@@ -57,6 +57,7 @@ class NCPDIPM(ConstrainedOptimizer):
     ) -> None:
         method = interior_method(primal, dense_limit)
         super().__init__(params, constraints, method, lr=lr, tol=tol, seed=seed)
+        self._constructor_options = {"primal": primal, "dense_limit": dense_limit}
 
     @staticmethod
     def _published(**options: Any) -> MethodFactory:

@@ -30,6 +30,7 @@ class FullBatchOptimizer(ConstrainedOptimizer):
             dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
         """
         super().__init__(params, constraints, self._default(dense_limit), lr=lr, tol=tol, seed=seed)
+        self._constructor_options = {"dense_limit": dense_limit}
 
     @staticmethod
     def _default(dense_limit: int) -> MethodFactory:

@@ -50,6 +50,7 @@ class MinibatchOptimizer(ConstrainedOptimizer):
             solving_factory=type(self)._solver(),
             weight_decay=weight_decay,
         )
+        self._constructor_options = {"norm": norm}
 
 
 def _method(norm: str, finder: type[RitzModel], stride: float, problem: Problem) -> MinibatchMethod:

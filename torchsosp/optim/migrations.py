@@ -1,0 +1,45 @@
+"""The chain that brings a checkpoint of any released format to the current one.
+
+A migration is a pure function on plain data. It leaves its argument alone, and uses none of the
+optimizers' classes or constants, as those change while the format it reads does not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+Record = dict[str, Any]  # as `checkpoint.pack` makes it
+
+FORMAT_VERSION = 2
+
+
+def require_readable(version: Any) -> None:
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"The checkpoint has format version {version}, newer than the {FORMAT_VERSION} that "
+            "this torchsosp reads. Upgrade torchsosp."
+        )
+
+
+def upgraded(record: Record) -> Record:
+    """`record` in the current format. Its checksum must have been checked: it is dropped."""
+    require_readable(record["format_version"])
+    record = {key: value for key, value in record.items() if key != "checksum"}
+    for version in range(record["format_version"], FORMAT_VERSION):
+        record = {**_MIGRATIONS[version](record), "format_version": version + 1}
+    return record
+
+
+def _from_format_1(record: Record) -> Record:
+    if record["algorithm"] != "MinibatchMethod":
+        return record
+    return {**record, "method": _minibatch_from_format_1(record)}
+
+
+def _minibatch_from_format_1(record: Record) -> dict[str, Any]:
+    """The method's state of `SCPD` and `StochasticBarrierAL` in format 2."""
+    return dict(record["method"])
+
+
+_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1}
