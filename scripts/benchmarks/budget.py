@@ -10,9 +10,14 @@ from typing import NamedTuple
 import torch
 
 
+def cosine(progress: float) -> float:
+    return (1 + math.cos(math.pi * progress)) / 2
+
+
 class Trainer(NamedTuple):
     step: Callable[[], object]
-    scheduled: torch.optim.Optimizer | None  # whose lr follows the cosine, if any
+    scheduled: torch.optim.Optimizer | None  # whose lr follows the schedule, if any
+    schedule: Callable[[float], float] = cosine  # lr's factor, from the fraction of time used
 
 
 class Progress(NamedTuple):
@@ -27,7 +32,7 @@ def train(
     points: int = 20,
     fixed_steps: int | None = None,
 ) -> Progress:
-    """Step for `seconds` on one thread, with a cosine schedule on the fraction of time used.
+    """Step for `seconds` on one thread, with the trainer's schedule on the fraction of time used.
 
     `observe` is called at the start and at `points` even intervals. Only steps are on the clock.
     With `fixed_steps`, each step counts as an equal share of `seconds`, however long it takes.
@@ -39,7 +44,7 @@ def train(
     curve = [{"seconds": used, **observe()}]
     while used < seconds:
         for group, lr in zip(groups, initial, strict=True):
-            group["lr"] = lr * (1 + math.cos(math.pi * used / seconds)) / 2
+            group["lr"] = lr * trainer.schedule(used / seconds)
         start = time.process_time()
         trainer.step()
         steps += 1

@@ -1,4 +1,4 @@
-"""Run all the benchmarks in turn, in about two hours, and collect their tables."""
+"""Run all the benchmarks in turn, in about three hours, and collect their tables."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from pathlib import Path
 import report
 
 COMMANDS = (
+    "deep",
+    "deep --tasks Bottleneck Tether",
     "minibatch",
     "physics",
     "plots",

@@ -1,0 +1,131 @@
+"""The methods of the deep benchmark. To add a form of torchsosp, add an entry to `OURS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+import torchsosp as sosp
+from budget import Trainer, cosine
+from deep_models import HardConcreteGates
+from deep_tasks import Dual, Task
+from muon import Muon
+
+FLOOR = 1e-3  # the least that the cosine leaves of a rate
+WARM_UP = 0.05  # the part of a peer's run over which its rate rises
+GATE_FACTOR = 10  # a peer's gates learn this much faster than its weights
+
+
+class Session(NamedTuple):
+    trainer: Trainer
+    multipliers: Callable[[], Tensor]
+
+
+class Method(NamedTuple):
+    label: str
+    start: Callable[[Task], Session]
+    share: float = 1.0  # of the time budget
+    dual: Dual | None = None  # a peer's setting
+
+
+def decay(progress: float) -> float:
+    return max(cosine(progress), FLOOR)
+
+
+def warm_up_and_decay(progress: float) -> float:
+    return decay(progress) * min((progress + FLOOR) / (WARM_UP + FLOOR), 1)
+
+
+def ours(
+    optimizer_class: Callable[..., Any], task: Task, *, schedule: bool = True, **options: object
+) -> Session:
+    constraint = sosp.Inequality(name="bound")
+    optimizer = optimizer_class(task.trainable(), [constraint], **options)
+
+    def closure(batch: object) -> Tensor:
+        loss, values = task.measure(batch)
+        constraint(values)
+        return loss
+
+    def step() -> None:
+        optimizer.step(partial(closure, task.draw()))
+
+    trainer = Trainer(step, optimizer if schedule else None, decay)
+    return Session(trainer, lambda: optimizer.multipliers["bound"])
+
+
+def adam(task: Task, *, lr: float, dual: Dual) -> Session:
+    return _dual_ascent(task, _fused_adam(task, lr, without=[]), dual)
+
+
+def muon(task: Task, *, lr: float, dual: Dual) -> Session:
+    """Muon for the weights of all layers but the last, and Adam for the other parameters."""
+    kinds = nn.Linear, nn.Conv2d, nn.ConvTranspose2d
+    weights = [layer.weight for layer in task.model.modules() if isinstance(layer, kinds)]
+    hidden = [weight for weight in weights[:-1] if weight.requires_grad]
+    leader, follower = _fused_adam(task, lr, without=hidden), Muon(hidden, lr)
+
+    def follow(*_: object) -> None:
+        follower.param_groups[0]["lr"] = leader.param_groups[0]["lr"]
+        follower.step()
+        follower.zero_grad()
+
+    leader.register_step_post_hook(follow)
+    return _dual_ascent(task, leader, dual)
+
+
+def _fused_adam(task: Task, lr: float, without: list[Tensor]) -> torch.optim.Adam:
+    gates = [part.log_odds for part in task.model.modules() if isinstance(part, HardConcreteGates)]
+    taken = {*gates, *without}
+    groups = [{"params": [param for param in task.trainable() if param not in taken], "lr": lr}]
+    if gates:
+        groups.append({"params": gates, "lr": GATE_FACTOR * lr})
+    return torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+
+
+def _dual_ascent(task: Task, primal: torch.optim.Optimizer, dual: Dual) -> Session:
+    """The alternating update of Cooper's augmented Lagrangian, written out to save its overhead."""
+    multipliers = torch.tensor(0.0)  # takes the constraint's shape in the first step
+
+    def step() -> None:
+        nonlocal multipliers
+        loss, values = task.measure(task.draw())
+        with torch.no_grad():
+            multipliers = multipliers.add(values, alpha=dual.lr).relu_()
+            applied = multipliers.add(values, alpha=dual.penalty).relu_()
+        primal.zero_grad()
+        (loss + applied @ values).backward()
+        primal.step()
+
+    return Session(Trainer(step, primal, warm_up_and_decay), lambda: multipliers)
+
+
+def grid(
+    name: str, peer: Callable[..., Session], rates: tuple[float, ...], duals: tuple[Dual, ...]
+) -> list[Method]:
+    return [
+        Method(
+            f"{name} (lr {lr:g}, dual lr {dual.lr:g}, penalty {dual.penalty:g})",
+            partial(peer, lr=lr, dual=dual),
+            dual=dual,
+        )
+        for lr, dual in product(rates, duals)
+    ]
+
+
+# A peer's whole grid runs on seed 0, and this many of the best settings on the other seeds.
+FINALISTS = {"adam": 2, "muon": 1}
+
+_scpd = partial(ours, sosp.SCPD)
+OURS = {
+    "scpd": Method("SCPD", _scpd),
+    "half-time": Method("SCPD, half the time", _scpd, share=1 / 2),
+    "diagonal": Method('SCPD, norm="diagonal"', partial(_scpd, norm="diagonal")),
+    "barrier-al": Method("StochasticBarrierAL", partial(ours, sosp.StochasticBarrierAL)),
+    "no-scheduler": Method("SCPD, no scheduler", partial(_scpd, schedule=False)),
+}

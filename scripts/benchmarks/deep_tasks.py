@@ -1,0 +1,189 @@
+"""Four deep networks with inequality constraints, and how a trained one is scored."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import deep_data
+import deep_models
+
+SCORING_SEED = 12345
+
+
+class Dual(NamedTuple):
+    """A setting of the peers' rule for the multipliers."""
+
+    lr: float
+    penalty: float
+
+
+class Task(ABC):
+    """A seed fixes the first weights and the batches that follow."""
+
+    seconds: float  # of CPU time for a run
+    price: float  # what the score adds for a unit of violation
+    scoring_batches: int
+    rates: tuple[float, ...]  # the peers search these, with each of the `duals`
+    duals: tuple[Dual, ...]
+
+    def __init__(self, seed: int) -> None:
+        torch.manual_seed(seed)
+        self.model = self.make_model().train()
+
+    @abstractmethod
+    def make_model(self) -> nn.Module: ...
+
+    @abstractmethod
+    def draw(self) -> Any:
+        """A new batch."""
+
+    @abstractmethod
+    def measure(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """The loss, and a vector of values that should be at most 0."""
+
+    def trainable(self) -> list[nn.Parameter]:
+        return [param for param in self.model.parameters() if param.requires_grad]
+
+    @torch.no_grad()
+    def evaluate(self) -> dict[str, float]:
+        """The loss plus the price of the violations, on a sample that is the same for all runs."""
+        self.model.eval()
+        torch.manual_seed(SCORING_SEED)
+        measured = [self.measure(self.draw()) for _ in range(self.scoring_batches)]
+        loss, values = (torch.stack(part).mean(0) for part in zip(*measured, strict=True))
+        score = loss + self.price * values.relu().sum()
+        figures = {"score": score.item(), "loss": loss.item(), "violation": values.max().item()}
+        # NaN would break the rankings and the medians.
+        return {name: math.inf if math.isnan(value) else value for name, value in figures.items()}
+
+
+class RobustCNN(Task):
+    """Classify clean digits, while the loss on the same digits under heavy noise is bounded."""
+
+    BOUND, NOISE, DECAY = 0.6, 0.8, 1e-4
+    seconds, price, scoring_batches = 20, 0.5, 100
+    rates = (3e-3, 1e-2, 3e-2)
+    duals = (Dual(3e-4, 0), Dual(1e-3, 0), Dual(3e-3, 0))
+
+    def make_model(self) -> nn.Module:
+        return deep_models.residual_cnn()
+
+    def draw(self) -> tuple[Tensor, Tensor]:
+        clean, labels = deep_data.draw_digits(32)
+        noisy = clean + self.NOISE * torch.randn_like(clean)
+        return torch.cat([clean, noisy]), labels
+
+    def measure(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        images, labels = batch
+        clean, noisy = self.model(images).chunk(2)
+        squares = sum(param.square().sum() for param in self.model.parameters())
+        excess = F.cross_entropy(noisy, labels) - self.BOUND
+        return F.cross_entropy(clean, labels) + self.DECAY * squares, excess.view(1)
+
+
+class TwoDomains(Task):
+    """Predict the next character of prose, while the loss on Python code is bounded."""
+
+    BOUND = 2.15
+    seconds, price, scoring_batches = 20, 2.0, 200
+    rates = (1e-3, 3e-3, 1e-2)
+    duals = (Dual(1e-3, 0), Dual(1e-3, 1), Dual(3e-4, 1))
+
+    def make_model(self) -> nn.Module:
+        return deep_models.CharacterTransformer()
+
+    def draw(self) -> Tensor:
+        texts = deep_data.prose_characters(), deep_data.code_characters()
+        length = deep_models.CharacterTransformer.CONTEXT + 1
+        return torch.cat([deep_data.draw_snippets(text, 8, length) for text in texts])
+
+    def measure(self, batch: Tensor) -> tuple[Tensor, Tensor]:
+        logits, targets = self.model(batch[:, :-1]).flatten(0, 1), batch[:, 1:].flatten()
+        on_prose, on_code = map(F.cross_entropy, logits.chunk(2), targets.chunk(2))
+        return on_prose, (on_code - self.BOUND).view(1)
+
+
+class Sparsity(Task):
+    """Classify digits, while each of three layers uses at most 30% of its inputs on average."""
+
+    BOUND = 0.3
+    seconds, price, scoring_batches = 12, 2.0, 40
+    rates = (3e-3, 1e-2, 3e-2)
+    duals = (Dual(3e-3, 1), Dual(1e-2, 1), Dual(1e-2, 0))
+
+    def make_model(self) -> nn.Module:
+        return deep_models.gated_perceptron()
+
+    def draw(self) -> tuple[Tensor, Tensor]:
+        return deep_data.draw_digits(128)
+
+    def measure(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        images, labels = batch
+        gates = (part for part in self.model if isinstance(part, deep_models.HardConcreteGates))
+        used = torch.stack([gate.open_fraction() for gate in gates])
+        return F.cross_entropy(self.model(images), labels), used - self.BOUND
+
+
+class Retain(Task):
+    """Fine-tune all of MiniLM to tell which module a snippet is from, and keep its view of prose.
+
+    The bound is on the mean cosine distance between new and original embeddings of prose.
+    """
+
+    ENCODER, BOUND, LENGTH = "sentence-transformers/all-MiniLM-L6-v2", 0.02, 16
+    MODULES = (
+        *("argparse", "calendar", "configparser", "datetime", "difflib", "doctest"),
+        *("inspect", "ipaddress", "mailbox", "pickle", "tarfile", "zipfile"),
+    )
+    seconds, price, scoring_batches = 40, 20.0, 60
+    rates = (5e-5, 1.5e-4, 5e-4)
+    duals = (Dual(1, 10), Dual(1, 100), Dual(3, 300))
+
+    def make_model(self) -> nn.Module:
+        encoder = deep_models.pretrained(
+            self.ENCODER, hidden_dropout_prob=0, attention_probs_dropout_prob=0
+        )
+        head = nn.Linear(encoder.config.hidden_size, len(self.MODULES))
+        return nn.ModuleDict({"encoder": encoder, "head": head})
+
+    def draw(self) -> tuple[Tensor, Tensor]:
+        """A snippet of each module in turn, then four of prose; and the embeddings of those."""
+        modules, prose, originals = self._corpus()
+        chosen = torch.randint(len(prose), (4,))
+        code = [deep_data.draw_snippets(tokens, 1, self.LENGTH) for tokens in modules]
+        return torch.cat([*code, prose[chosen]]), originals[chosen]
+
+    def measure(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        snippets, originals = batch
+        code, prose = _embed(self.model.encoder, snippets).split(len(self.MODULES))
+        loss = F.cross_entropy(self.model.head(code), torch.arange(len(code)))
+        distance = 1 - F.cosine_similarity(prose, originals).mean()
+        return loss, (distance - self.BOUND).view(1)
+
+    @classmethod
+    @cache
+    def _corpus(cls) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The tokens of each module, fixed snippets of prose, and their original embeddings."""
+        from transformers import AutoTokenizer
+
+        tokenizer = AutoTokenizer.from_pretrained(cls.ENCODER)
+        texts = [deep_data.manual(), *map(deep_data.module_source, cls.MODULES)]
+        manual, *modules = map(torch.tensor, tokenizer(texts, verbose=False).input_ids)
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            prose = deep_data.draw_snippets(manual, 1024, cls.LENGTH)
+            return modules, prose, _embed(deep_models.pretrained(cls.ENCODER), prose)
+
+
+def _embed(encoder: nn.Module, snippets: Tensor) -> Tensor:
+    return encoder(snippets).last_hidden_state.mean(dim=1)
+
+
+TASKS = {task.__name__: task for task in (RobustCNN, TwoDomains, Sparsity, Retain)}
