@@ -102,6 +102,13 @@ def check_finetune_transformer(names, printed):
     assert abs(names["gap"]) < names["BOUND"] + 1e-4 and names["accuracy"] > 0.8
 
 
+def check_finetune_drift(names, printed):
+    # Without the constraint, the drift ends near 3.
+    assert names["drift_before"] == pytest.approx(0, abs=1e-6)
+    assert names["BOUND"] / 4 < names["drift"] < 1.5 * names["BOUND"]
+    assert names["loss"] < names["loss_before"] - 1
+
+
 def check_physics_informed(names, printed):
     assert names["errors"][-1] < 1e-2 and Path("physics_informed.png").exists()
 
@@ -117,6 +124,7 @@ CHECKS = {
     "distributed": check_distributed,
     "lightning_training": check_lightning_training,
     "finetune_transformer": check_finetune_transformer,
+    "finetune_drift": check_finetune_drift,
     "saddle": check_saddle,
     "by_hand": check_by_hand,
     "neyman_pearson": check_neyman_pearson,
