@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -28,8 +30,8 @@ class Stateful:
     takes a migration. The attributes are free to be renamed.
 
     They hold tensors, numbers, strings, None, lists, dicts and other `Stateful` objects. Nested
-    objects exist from construction on. State is replaced and never changed in place, so that a
-    shallow copy is a full snapshot.
+    objects exist from construction on. Until nothing more can fail, state is replaced and never
+    changed in place, so that a shallow copy is a full snapshot.
     """
 
     _saved: ClassVar[Mapping[str, str]] = {}
@@ -69,6 +71,23 @@ def rollback_on_error(*roots: Stateful) -> Iterator[None]:
         for part, attributes in snapshots:
             part.__dict__ = attributes
         raise
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits for the end of the block, as changes in place cannot be rolled back."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    received: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])
 
 
 def _snapshot(values: Any, snapshots: list[tuple[Stateful, dict[str, Any]]]) -> None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchsosp.autodiff import graph, interception
@@ -60,31 +61,37 @@ class Caller:
         self._traced: set[int] = set()  # constraints whose graphs have been followed
         self._autocast: torch.dtype | None = None
         self._weight_decay: Sequence[float] = ()
+        self._modules: weakref.WeakSet[nn.Module] = weakref.WeakSet()  # see `Replay`
         self.replay: Replay | None = None
         self.without_loss = False
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy has other parameters, so what is known of the closures' graphs does not carry over.
-        return {**vars(self), "_plain": set(), "_traced": set()}
-
     @contextmanager
     def session(
-        self, weight_decay: Sequence[float], keep_effects: bool, random_state: list[Tensor] | None
+        self,
+        weight_decay: Sequence[float],
+        keep_effects: bool,
+        random_state: list[Tensor] | None,
+        products: bool = True,
     ) -> Iterator[Replay]:
-        """The modes hold for backward passes too, where checkpoints call the model again."""
+        """The modes hold for backward passes too, where checkpoints call the model again.
+
+        Without `products` there are only gradients, and the model runs as it would under Adam.
+        """
         interception.refuse_accelerate_accumulation()
         kind = self._parameters.device.type
         self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         self._weight_decay = weight_decay
-        replay = self.replay = Replay(self._parameters.device, random_state)
+        replay = self.replay = Replay(
+            self._parameters.device, self._modules, random_state, products
+        )
         succeeded = False
         try:
             # Fused attention and compiled graphs have no double backward.
             with (
                 torch.no_grad(),
                 torch.autocast(kind, enabled=False) if self._autocast else nullcontext(),
-                sdpa_kernel(SDPBackend.MATH),
-                torch.compiler.set_stance("force_eager"),
+                sdpa_kernel(SDPBackend.MATH) if products else nullcontext(),
+                torch.compiler.set_stance("force_eager") if products else nullcontext(),
             ):
                 yield replay
             succeeded = True
@@ -111,8 +118,7 @@ class Caller:
                     self._layout.constraints[position]()
             for decay, param in zip(self._weight_decay, self._parameters.params, strict=False):
                 loss = loss + decay / 2 * param.square().sum() if decay else loss
-        spoiled = [value for value in recording.masked if not math.isfinite(value.sum())]
-        if spoiled:
+        if spoiled := recording.spoiled():
             graph.silence_nans(spoiled, loss)
         if len(self._traced) < len(self._layout.constraints):
             self._trace(recording)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 from torchsosp.errors import NonFiniteError
@@ -18,11 +19,12 @@ Product = Callable[[Tensor], Tensor]
 
 
 class Counts(Stateful):
-    _saved = declare("closure_calls hessian_products")
+    _saved = declare("closure_calls hessian_products gradients jacobian_products")
 
     def __init__(self) -> None:
         self.closure_calls = 0
         self.hessian_products = 0
+        self.gradients = self.jacobian_products = 0
 
 
 class Evaluation(ABC):
@@ -49,12 +51,29 @@ class Evaluation(ABC):
 
     def gradient(self, multipliers: Tensor, loss_weight: float = 1.0) -> Tensor:
         """loss_weight ∇f + Jᵀ multipliers."""
+        self._counts.gradients += 1
         return _finite(self._gradient(multipliers, loss_weight), "gradient")
+
+    def by_parameter(
+        self,
+        parameters: FlatParameters,
+        multipliers: Tensor,
+        only: Sequence[int] | None = None,
+        last: bool = False,
+    ) -> Sequence[Tensor | None]:
+        """The Lagrangian's gradient, uncopied where that is possible, and not checked for NaN.
+
+        Args:
+            only: leave out the loss. The multipliers are 0 but for constraints at these positions.
+            last: no other derivative follows, so the graph may be freed.
+        """
+        return parameters.split(self._gradient(multipliers, float(only is None)))
 
     def vjp(self, multipliers: Tensor) -> Tensor:
         return self.gradient(multipliers, 0.0)
 
     def jvp(self, direction: Tensor) -> Tensor:
+        self._counts.jacobian_products += 1
         return _finite(self._jvp(direction), "Jacobian product")
 
     def jacobian(self) -> Tensor:
@@ -118,10 +137,14 @@ class Evaluation(ABC):
 
 
 def _finite(derivative: Tensor, what: str) -> Tensor:
-    if not math.isfinite(derivative.sum()):
+    require_finite_derivative(float(derivative.sum()), what)
+    return derivative
+
+
+def require_finite_derivative(total: float, what: str) -> None:
+    if not math.isfinite(total):
         raise NonFiniteError(
             f"The {what} is NaN or infinite although the loss and constraints are finite. Look "
             "for sqrt, log, a power or a norm at 0 (write x.square().sum(), not x.norm() ** 2), "
             "eigh or svd with repeated values, or a NaN in the unused branch of torch.where."
         )
-    return derivative

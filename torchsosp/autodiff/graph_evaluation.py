@@ -36,6 +36,23 @@ class GraphEvaluation(Evaluation):
         super().__init__(point, output.loss, output.closure_loss, readings, counts)
         self._parameters, self._differences = parameters, differences
         self._outputs = (output.loss, readings.values)
+        self._recording = output.recording
+
+    def by_parameter(
+        self,
+        parameters: FlatParameters,
+        multipliers: Tensor,
+        only: Sequence[int] | None = None,
+        last: bool = False,
+    ) -> Gradients:
+        if only is None:
+            pieces = self._first_pass(multipliers, 1.0, retain_graph=not last)
+        else:
+            # The joined values would send zeros back through every other constraint's graph.
+            outputs, seeds = self._recording.separately(only, multipliers)
+            pieces = _dense(self._backward(outputs, seeds, parameters.params))
+        dtype = parameters.dtype
+        return [p if p is None or p.dtype == dtype else p.to(dtype) for p in pieces]
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         return self._parameters.flatten(self._first_pass(multipliers, loss_weight))
@@ -142,14 +159,18 @@ class GraphEvaluation(Evaluation):
         )
 
     def _first_pass(
-        self, multipliers: Tensor, loss_weight: float, create_graph: bool = False
+        self,
+        multipliers: Tensor,
+        loss_weight: float,
+        create_graph: bool = False,
+        retain_graph: bool = True,
     ) -> Gradients:
         loss, values = self._outputs
         outputs = [loss if loss_weight else None, values if len(values) else None]
         with torch.enable_grad():
             seeds = [torch.full_like(loss, loss_weight), multipliers[: len(values)]]
-            gradients = self._backward(outputs, seeds, self._parameters.params, create_graph)
-            gradients = [g.to_dense() if g is not None and g.is_sparse else g for g in gradients]
+            params = self._parameters.params
+            gradients = _dense(self._backward(outputs, seeds, params, create_graph, retain_graph))
         if loss_weight and all(gradient is None for gradient in gradients):
             raise ValueError(
                 "Nothing in the closure depends on the optimizer's parameters. Pass the parameters "
@@ -163,6 +184,7 @@ class GraphEvaluation(Evaluation):
         seeds: Sequence[Tensor],
         inputs: Sequence[Tensor],
         create_graph: bool = False,
+        retain_graph: bool = True,
     ) -> Gradients:
         # An output without a graph is constant, as the gradient of a linear function is.
         live = [
@@ -175,7 +197,7 @@ class GraphEvaluation(Evaluation):
         self._parameters.write(self.point)
         roots, cotangents = zip(*live, strict=True)
         return torch.autograd.grad(
-            roots, inputs, cotangents, True, create_graph=create_graph, allow_unused=True
+            roots, inputs, cotangents, retain_graph, create_graph=create_graph, allow_unused=True
         )
 
     def _rows(self, product: Product, count: int, batched: bool) -> Tensor:
@@ -198,3 +220,7 @@ class GraphEvaluation(Evaluation):
             except RuntimeError:
                 pass  # not every backward pass can be batched; a real fault comes up again below
         return torch.stack([product(units(i, i + 1)[0]) for i in range(count)])
+
+
+def _dense(gradients: Gradients) -> Gradients:
+    return [g.to_dense() if g is not None and g.is_sparse else g for g in gradients]

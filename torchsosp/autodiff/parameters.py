@@ -47,6 +47,16 @@ class FlatParameters:
         self._held = self.flatten([p.data for p in self.params])
         return self._held
 
+    def stand_in(self) -> Tensor:
+        """Stands for the present point without the cost of a copy: its entries are NaN."""
+        self._held = self.zeros(1).fill_(torch.nan).expand(self.size)
+        return self._held
+
+    def add(self, moves: Sequence[Tensor]) -> None:
+        self._held = None
+        with torch.no_grad():
+            torch._foreach_add_(self.params, list(moves))
+
     def write(self, point: Tensor, force: bool = False) -> None:
         """Writing through `.data` keeps a graph built at another point usable on return to it."""
         if point is self._held and not force:

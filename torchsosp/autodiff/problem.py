@@ -57,6 +57,7 @@ class Problem(Stateful):
         self._hessian_chunks: list[Chunk] = []
         self._start: Tensor | None = None
         self._fixed, self._synchronized = False, False
+        self._known, self._products = False, True
         self._fixed_random: list[Tensor] | None = None
         self._latest: Evaluation | None = None
         self._warned: set[str] = set()
@@ -105,18 +106,25 @@ class Problem(Stateful):
         *,
         keep_effects: bool = True,
         observing: bool = False,
+        products: bool = True,
     ) -> Iterator[Tensor]:
         """Yields the current point, and puts everything back if the block raises.
 
         Args:
             keep_effects: let one call of the closure update buffers and draw random numbers.
             observing: take the point as it is, even outside the sets, and leave it there.
+            products: if not, the block makes one evaluation, takes only gradients, and checks them
+                and the values for NaN itself. Without sets the point is then only a stand-in.
         """
         self._chunks = chunks_of(closure)
         self._hessian_chunks = [Chunk(hessian_closure, slot=HESSIAN_SLOT)] * bool(hessian_closure)
-        start, restore = self._parameters.read(), True
+        # The first call finds the closure's modules, and chunks are called more than once.
+        self._products = products = products or not self._known or len(self._chunks) > 1
+        copied = products or bool(self._region)
+        start, restore = self._parameters.read() if copied else self._parameters.stand_in(), True
         try:
-            with self._caller.session(weight_decay, keep_effects, self._fixed_random) as replay:
+            session = self._caller.session(weight_decay, keep_effects, self._fixed_random, products)
+            with session as replay:
                 if self._fixed:
                     self._fixed_random = replay.first_random_state
                 shared = self._shared(start)
@@ -126,10 +134,10 @@ class Problem(Stateful):
                 # having any, and must still evaluate equally often.
                 if replay.has_buffers or processes.active():
                     self._latest = None
-            restore = observing
+            restore, self._known = observing, True
         finally:
             self._chunks, self._hessian_chunks, self._start = [], [], None
-            if restore:
+            if restore and copied:
                 self._parameters.write(start, force=True)
 
     @contextmanager
@@ -217,7 +225,8 @@ class Problem(Stateful):
             evaluation = AveragedEvaluation(point, parts, self.layout, self.counts)
         else:
             evaluation = self._of_chunk(chunks[0], point)
-        evaluation.require_finite(self.layout)
+        if self._products or self._region:
+            evaluation.require_finite(self.layout)
         return evaluation
 
     def _outputs_on_all_ranks(self, chunks: Sequence[Chunk], point: Tensor) -> Output:

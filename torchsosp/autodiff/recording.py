@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -41,7 +42,7 @@ class Recording:
         self._positions = {id(c): i for i, c in enumerate(layout.constraints)}
         self.shapes: dict[int, tuple[int, ...]] = {}
         self.readings: dict[int, Readings] = {}
-        self.masked: list[Tensor] = []  # raw values of which some entries may be ignored
+        self._weighted: list[tuple[str, Tensor, Tensor]] = []  # name, raw value and weight
         self.without_graph: list[str] = []
         self.unconnected: list[str] = []  # with a graph that leads to none of the parameters
 
@@ -78,6 +79,30 @@ class Recording:
         definite = is_definite(slack, 4 * self._parameters.epsilon)
         return bool((definite | (weight.reshape(shape)[..., 0, 0] == 0)).all())
 
+    def spoiled(self) -> list[Tensor]:
+        """Check all weights in one wait. Returns the raw values whose ignored entries hold NaN."""
+        if not self._weighted:
+            return []
+        figures = [x for _, v, w in self._weighted for x in (*w.aminmax(), v.detach().sum())]
+        rows, spoiled = torch.stack(figures).view(-1, 3).tolist(), []
+        for (name, value, _), (least, most, total) in zip(self._weighted, rows, strict=True):
+            if not (least >= 0 and most < math.inf):
+                raise ValueError(
+                    f"weight= of constraint {name!r} is negative or not finite. Pass the number "
+                    "of samples behind each entry."
+                )
+            if least == 0 and not math.isfinite(total):
+                spoiled.append(value)
+        return spoiled
+
+    def separately(
+        self, positions: Sequence[int], flat: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """The values of those of these constraints that were called, and their parts of `flat`."""
+        wanted = set(positions) & set(self.readings)
+        blocks = [block for block in self._layout.blocks if block.position in wanted]
+        return [self.readings[b.position].values for b in blocks], [flat[b.span] for b in blocks]
+
     def joined(self) -> Readings:
         """All the calls, in the layout's order."""
         self._layout.register(self.shapes)
@@ -109,16 +134,11 @@ class Recording:
             weight = torch.full_like(value, self._default_weight)
         else:
             weight = _like(value, call.weight, "weight", constraint)
-            least, most = map(float, weight.aminmax()) if weight.numel() else (1.0, 1.0)
-            if not (least >= 0 and most < math.inf):
-                raise ValueError(
-                    f"weight= of constraint {constraint.name!r} is negative or not finite. Pass "
-                    "the number of samples behind each entry."
-                )
-            if least == 0:
-                self.masked.append(value)
-                value = torch.where(weight > 0, value, 0)
-                strict = None if strict is None else torch.where(weight > 0, strict, 0)
+            if weight.numel():
+                self._weighted.append((constraint.name, value, weight))
+            present = weight > 0
+            value = torch.where(present, value, 0)
+            strict = None if strict is None else torch.where(present, strict, 0)
         if call.entries is not None:
             return _scattered(constraint, call.entries, Readings(value, strict, weight))
         if constraint.size not in (None, value.numel(), *value.shape[:1]):

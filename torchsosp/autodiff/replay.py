@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, MutableSet
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -28,10 +28,20 @@ class Replay:
     """Replays torch's random numbers, and rewinds buffers such as BatchNorm's statistics.
 
     Each closure has a slot. The first call of a slot has its ordinary effects, and later ones none.
+
+    Args:
+        modules: those with buffers that closures have called. If `watching`, a global hook adds to
+            them. A compiled model would trace that hook, so ordinary steps rely on the known ones.
     """
 
-    def __init__(self, device: torch.device, random_state: list[Tensor] | None = None) -> None:
-        self._device = device
+    def __init__(
+        self,
+        device: torch.device,
+        modules: MutableSet[nn.Module],
+        random_state: list[Tensor] | None,
+        watching: bool,
+    ) -> None:
+        self._device, self._modules, self._watching = device, modules, watching
         self._initial = self._final = _random_state(device)
         self._fixed = random_state
         self._states: dict[int, list[Tensor]] = {}
@@ -60,9 +70,13 @@ class Replay:
         if first and counts:
             _restore(self._after)
         self._moved = True
-        with nn.modules.module.register_module_forward_pre_hook(self._note):
+        if not self._watching:
+            for module in self._modules:
+                self._note(module)
+        watch = nn.modules.module.register_module_forward_pre_hook
+        with watch(self._notice) if self._watching else nullcontext():
             yield
-        if first:
+        if first and self._watching:
             self._final = _random_state(self._device)
             if counts:
                 self._after = {key: _saved(*key) for key in self._before}
@@ -70,14 +84,21 @@ class Replay:
     def finish(self, keep_effects: bool) -> None:
         for wrapper, switches in self._wrappers.items():
             vars(wrapper).update(switches)
+        if keep_effects and not self._watching:
+            return  # there was only one call
         _set_random_state(self._device, self._final if keep_effects else self._initial)
         _restore(self._before)
         if keep_effects:
             _restore(self._after)
 
-    def _note(self, module: nn.Module, _: Any) -> None:
+    def _notice(self, module: nn.Module, _: Any) -> None:
         if not torch.is_grad_enabled():
             refuse_reentrant_caller()
+        if module._buffers or isinstance(module, DistributedDataParallel):
+            self._modules.add(module)
+            self._note(module)
+
+    def _note(self, module: nn.Module) -> None:
         if isinstance(module, DistributedDataParallel) and module not in self._wrappers:
             self._wrappers[module] = {name: getattr(module, name) for name in _DDP_SWITCHES}
             vars(module).update(dict.fromkeys(_DDP_SWITCHES, False))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -65,6 +66,16 @@ class Layout(Stateful):
         return self._equality
 
     @property
+    def indexed(self) -> Tensor:
+        """Which entries belong to a constraint with `size=`."""
+        return self._indexed
+
+    @property
+    def priced(self) -> set[int]:
+        """The positions of the constraints with `price=`."""
+        return {at for at in self._blocks if self._constraints[at].price is not None}
+
+    @property
     def bounded(self) -> Tensor:
         """The inequalities and the matrices' diagonals: in a `frame`, what must be at most 0."""
         return self._bounded
@@ -103,6 +114,20 @@ class Layout(Stateful):
         """`vector`, with `fill` for the constraints that were first seen after it was made."""
         missing = self._size - vector.shape[0]
         return torch.cat([vector, vector.new_full((missing,), fill)]) if missing else vector
+
+    def pad_multipliers(self, multipliers: Tensor) -> Tensor:
+        """`multipliers`, with the warm start of each constraint that it does not yet cover."""
+        if len(multipliers) == self._size:
+            return multipliers
+        first = self._option("multiplier", 0.0, multipliers)
+        return torch.cat([multipliers, first[len(multipliers) :]])
+
+    def prices(self, like: Tensor) -> Tensor:
+        """Infinite where there is none."""
+        given = [constraint.price for constraint in self._constraints]
+        if self._prices is None or any(map(operator.is_not, given, self._prices[0])):
+            self._prices = given, self._option("price", math.inf, like)
+        return self._prices[1]
 
     def project(self, multipliers: Tensor) -> Tensor:
         """The nearest multipliers with the right signs."""
@@ -168,6 +193,10 @@ class Layout(Stateful):
             size = span.stop
         self._blocks, self._size = blocks, size
         self._equality, self._inequality = self._mask("equality"), self._mask("inequality")
+        self._indexed = torch.zeros_like(self._equality)
+        for block in blocks.values():
+            self._indexed[block.span] = block.indexed
+        self._prices: tuple[list[Any], Tensor] | None = None
         self._matrices = [
             Matrices(b.span, b.shape[-1]) for b in blocks.values() if b.kind == "semidefinite"
         ]
@@ -175,6 +204,21 @@ class Layout(Stateful):
         for group in self._matrices:
             group.of(self._bounded).diagonal(dim1=-2, dim2=-1).fill_(True)
         self._complexity = float(self._bounded.sum())
+
+    def _option(self, option: str, default: float, like: Tensor) -> Tensor:
+        flat = like.new_full((self._size,), default)
+        for block in self._blocks.values():
+            if (given := getattr(self._constraints[block.position], option)) is None:
+                continue
+            given = torch.as_tensor(given, dtype=like.dtype, device=like.device)
+            try:
+                flat[block.span].view(block.shape).copy_(given.expand(block.shape))
+            except RuntimeError:
+                raise ValueError(
+                    f"{option}= of constraint {block.name!r} has shape {tuple(given.shape)}: give "
+                    f"a number, or a tensor that broadcasts to the value's shape {block.shape}."
+                ) from None
+        return flat
 
     def _mask(self, kind: str) -> Tensor:
         mask = torch.zeros(self._size, dtype=torch.bool, device=self._device)

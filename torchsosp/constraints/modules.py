@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 
@@ -44,6 +45,11 @@ class Constraint(nn.Module):
             If it takes no arguments, the optimizer calls it whenever the closure does not.
         name: the key in `multipliers` and in the logs (default: a unique one).
         size: the number of entries, when each batch sees only those that `index=` lists.
+        price: the most that a unit of violation is worth, in the loss's units. The multiplier never
+            exceeds it in size, so a bound that would cost more stays violated.
+        multiplier: the multiplier's first value (default: 0).
+
+    `price` and `multiplier` are numbers, or tensors that broadcast to the value's shape.
 
     A call takes three keywords besides the arguments of `fn`:
         weight: how many samples stand behind each entry. An entry of weight 0 is ignored.
@@ -52,6 +58,9 @@ class Constraint(nn.Module):
     """
 
     kind: ClassVar[str]
+    # Older pickles lack these.
+    price: float | Tensor | None = None
+    multiplier: float | Tensor | None = None
 
     def __init__(
         self,
@@ -59,6 +68,8 @@ class Constraint(nn.Module):
         *,
         name: str | None = None,
         size: int | None = None,
+        price: float | Tensor | None = None,
+        multiplier: float | Tensor | None = None,
     ) -> None:
         super().__init__()
         if fn is not None and not callable(fn):
@@ -70,6 +81,7 @@ class Constraint(nn.Module):
             raise ValueError(f"Invalid name={name!r}: give a string that is not empty.")
         if size is not None and (int(size) != size or size < 1):
             raise ValueError(f"Invalid size={size!r}: give the number of entries, at least 1.")
+        self.price, self.multiplier = _checked_options(self.kind, price, multiplier)
         self.fn = fn
         self.name = name or f"{self.kind}_{next(_serial_numbers)}"
         self.size = None if size is None else int(size)
@@ -97,6 +109,37 @@ class Constraint(nn.Module):
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}"
+
+
+def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:
+    """Copies, as numbers or as tensors on the CPU."""
+
+    def plain(option: str, given: Any, default: float) -> Tensor:
+        try:
+            value = torch.as_tensor(
+                default if given is None else given, dtype=torch.float64, device="cpu"
+            )
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"Invalid {option}={given!r}: give a number or a tensor.") from None
+        return value.detach().clone()
+
+    most, first = plain("price", price, torch.inf), plain("multiplier", multiplier, 0.0)
+    if not bool((most >= 0).all()):
+        raise ValueError(f"Invalid price={price!r}: it must be at least 0.")
+    if not bool(first.isfinite().all()) or (kind == "inequality" and bool((first < 0).any())):
+        raise ValueError(
+            f"Invalid multiplier={multiplier!r}: it must be finite, and for an inequality at least 0."
+        )
+    try:
+        affordable = bool((first.abs() <= most).all())
+    except RuntimeError:
+        raise ValueError(
+            "price= and multiplier= must both broadcast to the value's shape."
+        ) from None
+    if not affordable:
+        raise ValueError(f"multiplier={multiplier!r} exceeds price={price!r}: lower it.")
+    kept = [value if value.dim() else value.item() for value in (most, first)]
+    return None if price is None else kept[0], None if multiplier is None else kept[1]
 
 
 def needs_no_arguments(constraint: Constraint) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from torchsosp.method import MethodFactory
 from torchsosp.optim.admission import Constraints
 from torchsosp.optim.base import ConstrainedOptimizer
 from torchsosp.optim.fullbatch.defaults import DENSE_LIMIT, cubic_method, gradient_method
-from torchsosp.optim.method import MethodFactory
 from torchsosp.optim.published.adaptive_barrier import (
     BarrierOptions,
     PublishedFirstOrder,

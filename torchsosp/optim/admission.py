@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from torch.optim import Optimizer
 
 from torchsosp.constraints.modules import Constraint
@@ -22,3 +24,12 @@ def admitted(
                 "Use BarrierAL or ICPD, or on minibatches SCPD or StochasticBarrierAL."
             )
     return listed
+
+
+def refuse_prices(constraints: Sequence[Constraint]) -> None:
+    for constraint in constraints:
+        if constraint.price is not None:
+            raise ValueError(
+                f"Constraint {constraint.name!r} has price=, which only step() of SCPD and "
+                "StochasticBarrierAL obeys. Leave it out, or add the priced violation to the loss."
+            )

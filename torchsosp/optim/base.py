@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsosp._state import rollback_on_error
+from torchsosp._state import rollback_on_error, uninterrupted
 from torchsosp.autodiff import processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside
 from torchsosp.certificate import Certificate, judge
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.feasibility import restore, without_interior
-from torchsosp.optim.admission import Constraints
-from torchsosp.optim.method import Iteration, MethodFactory, Settings, Signal
+from torchsosp.method import Iteration, MethodFactory, Settings, Signal
+from torchsosp.optim.admission import Constraints, refuse_prices
 from torchsosp.optim.pickling import PicklableOptimizer
 from torchsosp.optim.result import Result
 from torchsosp.optim.solving import run_to_end
+from torchsosp.optim.stats import Stats
 
 Self = TypeVar("Self", bound="ConstrainedOptimizer")
 
@@ -105,14 +106,21 @@ class ConstrainedOptimizer(PicklableOptimizer):
         """
         if hessian_closure is not None and not self._method.takes_hessian_closure:
             raise ValueError("Only SCPD.paper and ICPD.paper take a hessian_closure: leave it out.")
-        with self._transaction(closure, hessian_closure) as start:
-            problem = self._problem
-            iteration = self._method.iterate(problem, self._settings())
-            problem.parameters.write(iteration.point)
-            stats = self._figures(iteration, start)
-            if self._steps + 1 == (_BATCHES_BEFORE_WARNING if self._stochastic else 1):
-                problem.warn_of_unseen()
-        self._steps, self._stats, self._signal = self._steps + 1, stats, iteration.signal
+        with ExitStack() as committing:
+            with self._transaction(closure, hessian_closure, stepping=True) as start:
+                problem = self._problem
+                iteration = self._method.iterate(problem, self._settings())
+                if self._steps + 1 == (_BATCHES_BEFORE_WARNING if self._stochastic else 1):
+                    problem.warn_of_unseen()
+                if iteration.commit is None:
+                    problem.parameters.write(iteration.point)
+                    figures = partial(dict, _move_figures(iteration, start))
+                committing.enter_context(uninterrupted())
+            if iteration.commit is not None:
+                with torch.no_grad(), torch.autocast(start.device.type, enabled=False):
+                    figures = iteration.commit()
+            self._steps, self._signal = self._steps + 1, iteration.signal
+            self._stats = Stats(self._steps, problem, iteration.evaluation, figures)
         return iteration.evaluation.closure_loss
 
     def solve(self, closure: Any, max_steps: int = 1000, progress: bool | None = None) -> Result:
@@ -131,8 +139,8 @@ class ConstrainedOptimizer(PicklableOptimizer):
             try:
                 self.step(closure)
             except NoInteriorError:
-                return "infeasible", self._stats
-            return self._signal, self._stats
+                return "infeasible", self.stats
+            return self._signal, self.stats
 
         with self._solving_method(), self._problem.fixed():
             inspect, tol = partial(self._inspect, closure), self._settings().tol
@@ -146,11 +154,11 @@ class ConstrainedOptimizer(PicklableOptimizer):
         not reached, a warning names what is violated, and the parameters are the best found.
         """
         require_positive(tol=tol)
-        with self._transaction(closure, keep_effects=False):
+        with self._transaction(closure):
             return restore(self._problem, tol)
 
     def _inspect(self, closure: Any) -> tuple[float, Certificate]:
-        with self._transaction(closure, keep_effects=False):
+        with self._transaction(closure):
             problem, method = self._problem, self._method
             tol = self._settings().tol
             try:
@@ -198,14 +206,17 @@ class ConstrainedOptimizer(PicklableOptimizer):
 
     @contextmanager
     def _transaction(
-        self, closure: Any, hessian_closure: Any = None, keep_effects: bool = True
+        self, closure: Any, hessian_closure: Any = None, stepping: bool = False
     ) -> Iterator[Tensor]:
         self._follow_parameters()
         decay = self._per_parameter("weight_decay") if "weight_decay" in self.defaults else ()
+        if stepping and not self._method.takes_prices:
+            refuse_prices(self._problem.layout.constraints)
+        products = not stepping or self._method.needs_products
         with (
             rollback_on_error(self._problem, self._method),
             self._problem.using(
-                closure, decay, hessian_closure, keep_effects=keep_effects
+                closure, decay, hessian_closure, keep_effects=stepping, products=products
             ) as start,
         ):
             yield start
@@ -221,15 +232,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         tol = self._tol or self._problem.parameters.default_tolerance
         return Settings(self._solving_rates or self._per_parameter("lr"), tol)
 
-    def _figures(self, iteration: Iteration, start: Tensor) -> dict[str, float]:
-        violations = self._problem.layout.violations(iteration.evaluation.strict)
-        return {
-            "step": self._steps + 1,
-            "loss": float(iteration.evaluation.closure_loss),
-            "violation": max(violations.values(), default=0.0),
-            **{f"violation/{name}": value for name, value in violations.items()},
-            "step_norm": float(torch.dist(iteration.point, start)),
-            **{name: float(value) for name, value in iteration.figures.items()},
-            "closure_calls": self._problem.counts.closure_calls,
-            "hessian_products": self._problem.counts.hessian_products,
-        }
+
+def _move_figures(iteration: Iteration, start: Tensor) -> dict[str, float]:
+    length = 0.0 if iteration.point is start else float(torch.dist(iteration.point, start))
+    return {"step_norm": length, **{name: float(x) for name, x in iteration.figures.items()}}

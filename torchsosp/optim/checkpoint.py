@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsosp.autodiff.problem import Problem
-from torchsosp.optim.method import Method
+from torchsosp.method import Method
 from torchsosp.optim.migrations import FORMAT_VERSION, require_readable, upgraded
 from torchsosp.sets.base import ParameterSet
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ClassVar
 
@@ -14,9 +14,9 @@ from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.errors import require_non_negative
+from torchsosp.method import Method, MethodFactory
 from torchsosp.optim import checkpoint
 from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
-from torchsosp.optim.method import Method, MethodFactory
 
 
 class ConventionalOptimizer(Optimizer):
@@ -42,7 +42,7 @@ class ConventionalOptimizer(Optimizer):
         super().__init__(params, defaults)
         listed = admitted(constraints, self, self._handles) + self._from_groups
         self._tol, self._steps = tol, 0
-        self._stats: dict[str, float] = {}
+        self._stats: Mapping[str, float] = {}
         self._problem = Problem(self._flat_parameters(), listed, seed, self._strictly_feasible)
         self._use(factory)
         if self._problem.region and not self._optimizer_rebuilding:

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from torchsosp.optim.minibatch_format_1 import upgraded_method
+
 Record = dict[str, Any]  # as `checkpoint.pack` makes it
 
 FORMAT_VERSION = 2
@@ -32,14 +34,11 @@ def upgraded(record: Record) -> Record:
 
 
 def _from_format_1(record: Record) -> Record:
+    counts = {**record["problem"]["counts"], "gradients": 0, "jacobian_products": 0}
+    record = {**record, "problem": {**record["problem"], "counts": counts}}
     if record["algorithm"] != "MinibatchMethod":
         return record
-    return {**record, "method": _minibatch_from_format_1(record)}
-
-
-def _minibatch_from_format_1(record: Record) -> dict[str, Any]:
-    """The method's state of `SCPD` and `StochasticBarrierAL` in format 2."""
-    return dict(record["method"])
+    return {**record, "method": upgraded_method(record["method"], record["parameter shapes"])}
 
 
 _MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1}

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from torchsosp.method import MethodFactory
 from torchsosp.optim.admission import Constraints
 from torchsosp.optim.base import ConstrainedOptimizer
 from torchsosp.optim.fullbatch.defaults import DENSE_LIMIT, interior_method
-from torchsosp.optim.method import MethodFactory
 from torchsosp.optim.published.interior_point import InteriorOptions, PublishedInteriorPoint
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from torchsosp.method import MethodFactory
+from torchsosp.minibatch.subproblem import CUBIC
 from torchsosp.optim.fullbatch.defaults import cubic_method
-from torchsosp.optim.method import MethodFactory
-from torchsosp.optim.minibatch.lazy_cubic import LazyCubic
-from torchsosp.optim.minibatch.optimizer import MinibatchOptimizer
 from torchsosp.optim.published.cubic import published_cubic
+from torchsosp.optim.stochastic import MinibatchOptimizer
 
 
 class SCPD(MinibatchOptimizer):
@@ -36,7 +36,7 @@ class SCPD(MinibatchOptimizer):
         weight_decay: adds weight_decay / 2 times the squared weights to the loss (default: 0).
     """
 
-    _finder = LazyCubic
+    _subproblem = CUBIC
     _solver = staticmethod(cubic_method)
 
     @staticmethod

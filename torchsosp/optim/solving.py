@@ -8,7 +8,7 @@ from collections.abc import Callable
 from tqdm.auto import tqdm
 
 from torchsosp.certificate import Certificate
-from torchsosp.optim.method import Signal
+from torchsosp.method import Signal
 from torchsosp.optim.result import Result, Status
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from functools import partial
 
+from torchsosp.minibatch.subproblem import DAMPED_NEWTON
 from torchsosp.optim.fullbatch.defaults import newton_cg_method
-from torchsosp.optim.minibatch.lazy_newton_cg import LazyNewtonCG
-from torchsosp.optim.minibatch.optimizer import MinibatchOptimizer
+from torchsosp.optim.stochastic import MinibatchOptimizer
 
 
 class StochasticBarrierAL(MinibatchOptimizer):
@@ -25,6 +25,5 @@ class StochasticBarrierAL(MinibatchOptimizer):
     `solve` runs `BarrierAL`.
     """
 
-    _finder = LazyNewtonCG
-    _longest_stride = 4.0
+    _subproblem = DAMPED_NEWTON
     _solver = staticmethod(partial(newton_cg_method, True))

@@ -7,13 +7,13 @@ from functools import partial
 from torchsosp.autodiff.problem import Problem
 from torchsosp.lagrangian.interior import InteriorLoop
 from torchsosp.lagrangian.outer import MultiplierLoop
+from torchsosp.method import Method, MethodFactory
 from torchsosp.optim.fullbatch.cubic import CubicSearch
 from torchsosp.optim.fullbatch.gradient import GradientSearch
 from torchsosp.optim.fullbatch.method import DescentMethod
 from torchsosp.optim.fullbatch.newton_cg import NewtonCGSearch
 from torchsosp.optim.fullbatch.quasi_newton import QuasiNewtonSearch
 from torchsosp.optim.fullbatch.search import Search
-from torchsosp.optim.method import Method, MethodFactory
 
 DENSE_LIMIT = 200
 _LARGEST_DENSE = 8192

@@ -13,9 +13,9 @@ from torchsosp.feasibility import interior_evaluation
 from torchsosp.lagrangian import scaling
 from torchsosp.lagrangian.barrier import BarrierLoop
 from torchsosp.lagrangian.outer import OuterLoop
+from torchsosp.method import Iteration, Method, Settings, Signal
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
 from torchsosp.optim.fullbatch.search import Plan, Probe, Search
-from torchsosp.optim.method import Iteration, Method, Settings, Signal
 
 _IDLE_STEPS = 12
 _ROUTINE_PROBES = (2, 6)

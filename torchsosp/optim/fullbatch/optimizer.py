@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from torch.optim.optimizer import ParamsT
 
+from torchsosp.method import MethodFactory
 from torchsosp.optim.base import ConstrainedOptimizer, Constraints
 from torchsosp.optim.fullbatch.defaults import DENSE_LIMIT
-from torchsosp.optim.method import MethodFactory
 
 
 class FullBatchOptimizer(ConstrainedOptimizer):

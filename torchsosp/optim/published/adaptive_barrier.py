@@ -16,8 +16,8 @@ from torchsosp.errors import require_positive
 from torchsosp.lagrangian.barrier import BarrierTerm
 from torchsosp.lagrangian.merit import AugmentedLagrangian
 from torchsosp.linalg.cubic import KrylovCubic
+from torchsosp.method import Iteration, Method, Settings, Signal
 from torchsosp.optim.fullbatch.model import LocalModel
-from torchsosp.optim.method import Iteration, Method, Settings, Signal
 
 _LARGEST_ESTIMATE = 1e60
 

@@ -17,8 +17,8 @@ from torchsosp.errors import require_between, require_non_negative, require_posi
 from torchsosp.lagrangian.barrier import BarrierTerm
 from torchsosp.lagrangian.merit import AugmentedLagrangian
 from torchsosp.linalg.cubic import perturbed_gradient_descent
+from torchsosp.method import Iteration, Method, MethodFactory, Settings
 from torchsosp.optim.fullbatch.model import LocalModel
-from torchsosp.optim.method import Iteration, Method, MethodFactory, Settings
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from torchsosp.feasibility import interior_evaluation
 from torchsosp.lagrangian.barrier import BarrierTerm
 from torchsosp.lagrangian.interior import LogBarrier, eigenvalues, inverse, log_det
 from torchsosp.linalg.lanczos import lowest_eigenpair
+from torchsosp.method import Iteration, Method, Settings, Signal
 from torchsosp.optim.fullbatch.line_search import backtrack
 from torchsosp.optim.fullbatch.model import LocalModel
-from torchsosp.optim.method import Iteration, Method, Settings, Signal
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from torchsosp.lagrangian.barrier import BarrierTerm
 from torchsosp.lagrangian.merit import AugmentedLagrangian
 from torchsosp.linalg.capped_cg import capped_cg
 from torchsosp.linalg.lanczos import iteration_bound, lowest_eigenpair
+from torchsosp.method import Iteration, Method, MethodFactory, Settings, Signal
 from torchsosp.optim.fullbatch.line_search import backtrack
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
-from torchsosp.optim.method import Iteration, Method, MethodFactory, Settings, Signal
 
 _LARGEST_PENALTY = 1e20
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -11,15 +13,11 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.autodiff.problem import Problem
+from torchsosp.minibatch.tuning import Tuning
 from torchsosp.sets.piece import Piece
 from torchsosp.sets.region import Region
 
-_GAP = 0.3  # the barrier holds a typical gradient this share of `reach` away from the boundary
-_LEAST_SHARE, _ROUNDINGS = 1e-3, 30
-_CENTRED = 2.0
-_GAIN = 0.1
-_FRACTION = 0.9
-_FLOOR = 0.1  # of the typical gap
+_LEAST_SHARE, _ROUNDINGS = 1e-3, 30  # keep a gap clear of the parameter's rounding error
 
 
 class Scales(NamedTuple):
@@ -38,7 +36,10 @@ class ScaledEvaluation(Evaluation):
     vanishes only at a stationary point, so any preconditioner may act on it.
     """
 
-    def __init__(self, inner: Evaluation, region: Region, scales: list[Scales]) -> None:
+    def __init__(
+        self, inner: Evaluation, region: Region, scales: list[Scales], fraction: float
+    ) -> None:
+        self._fraction = fraction
         self.point, self.loss, self.closure_loss = inner.point, inner.loss, inner.closure_loss
         self.values, self.strict, self.weight = inner.values, inner.strict, inner.weight
         self._inner, self._counts, self._region = inner, inner._counts, region
@@ -58,12 +59,11 @@ class ScaledEvaluation(Evaluation):
         """Sᵀ g."""
         return self._norm.pull(gradient) * self._stretch
 
-    def merit_gradients(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """The Lagrangian's gradient in x, and in u with the barrier's force added."""
-        plain = self._inner.gradient(multipliers)
+    def with_barrier(self, plain: Tensor) -> Tensor:
+        """The gradient in u, from the Lagrangian's in x."""
         # The force fades beyond `reach`, or it would drive an unused weight away for ever.
         force = self._force - self.push(self.pull(self._force))
-        return plain, self.pull(plain.addcmul(self._weights, force))
+        return self.pull(plain.addcmul(self._weights, force))
 
     def advanced(self, scaled: Tensor, movable: Tensor | None) -> Tensor:
         """Where the step `scaled` ends: strictly inside, and on the linear equalities."""
@@ -72,7 +72,7 @@ class ScaledEvaluation(Evaluation):
         # many steps to recover. This Newton step on the barrier doubles any gap below the floor.
         floored = self._geometry.norm(self._floors)
         move = self.push(scaled) - floored.push(floored.pull(self._force))
-        move = self._norm.mended(x, region.shortened(x, region.bent(x, move), _FRACTION))
+        move = self._norm.mended(x, region.shortened(x, region.bent(x, move), self._fraction))
         return region.landed(x, move if movable is None else move * movable)
 
     def _jacobian(self) -> Tensor:
@@ -111,34 +111,63 @@ class Interior(Stateful):
 
     _saved = declare("plain scaled weights")
 
-    def __init__(self, problem: Problem) -> None:
-        self.plain = [0.0] * len(problem.region.pieces)
+    def __init__(self, problem: Problem, tuning: Tuning) -> None:
+        pieces, sizes = problem.region.pieces, problem.parameters.sizes
+        starts = list(accumulate(sizes, initial=0))
+        owners = {start: at for at, start in enumerate(starts[:-1]) if sizes[at]}
+        self._tuning, self._positions = tuning, [owners[piece.span.start] for piece in pieces]
+        kinds = {
+            at: piece.sets.box is None or bool(piece.sets.dims)
+            for at, piece in zip(self._positions, pieces, strict=True)
+        }
+        self._structured = [kinds.get(at) for at in range(len(sizes))]
+        self.plain = [0.0] * len(pieces)
         self.scaled, self.weights = list(self.plain), list(self.plain)
 
-    def view(self, region: Region, evaluation: Evaluation, step: float) -> ScaledEvaluation:
-        scales = []
-        sizes = _entry_sizes(region, evaluation.point)
-        for piece, size, plain, scaled in zip(
-            region.pieces, sizes, self.plain, self.scaled, strict=True
+    @property
+    def structured(self) -> list[bool]:
+        """For each tensor, whether its sets tie entries together."""
+        return [kind is True for kind in self._structured]
+
+    @property
+    def boxed(self) -> list[bool]:
+        """For each tensor, whether it has bounds on single entries and no other set."""
+        return [kind is False for kind in self._structured]
+
+    def view(
+        self, problem: Problem, evaluation: Evaluation, rates: Sequence[float]
+    ) -> ScaledEvaluation | None:
+        """None without sets."""
+        region, tuning = problem.region, self._tuning
+        if not region:
+            return None
+        scales, sizes = [], _entry_sizes(region, evaluation.point)
+        for piece, at, size, plain, scaled in zip(
+            region.pieces, self._positions, sizes, self.plain, self.scaled, strict=True
         ):
             epsilon, width = torch.finfo(piece.dtype).eps, _width(piece)
-            # A gap near the parameter's rounding error could never be widened again.
-            least_gap = min(_ROUNDINGS * epsilon, 1e-3) * size * width
-            reach = max(step * width, least_gap / _GAP, 1e-12)
+            least_gap = min(_ROUNDINGS * epsilon, _LEAST_SHARE) * size * width
+            reach = max(rates[at] * width, least_gap / tuning.gap, 1e-12)
             # Against a curved boundary, a weight that falls before the point is centred jams it.
-            residual = scaled * (_CENTRED * width / _GAP if piece.sets.bodies else 1)
+            residual = scaled * (2 * width / tuning.gap if piece.sets.bodies else 1)
             share = min(1.0, max(residual / plain, _LEAST_SHARE)) if plain else 1.0
-            gap = max(_GAP * reach * share, least_gap)
-            scales.append(Scales(reach, width * gap * plain, _FLOOR * gap))
+            gap = max(tuning.gap * reach * share, least_gap)
+            scales.append(Scales(reach, width * gap * plain, tuning.least_gap * gap))
         self.weights = [scale.weight for scale in scales]
-        return ScaledEvaluation(evaluation, region, scales)
+        return ScaledEvaluation(evaluation, region, scales, tuning.to_boundary)
 
-    def gradient(self, region: Region, view: ScaledEvaluation, multipliers: Tensor) -> Tensor:
-        """The gradient for this step, which also informs the next step's weights."""
-        plain, scaled = view.merit_gradients(multipliers)
-        self.plain = _blended(self.plain, _entry_sizes(region, plain))
-        self.scaled = _blended(self.scaled, _entry_sizes(region, scaled))
-        return scaled
+    def gradients(
+        self, problem: Problem, view: ScaledEvaluation, raw: Sequence[Tensor | None]
+    ) -> list[Tensor]:
+        """The gradients for this step, which also inform the next step's weights."""
+        plain, gain = problem.parameters.flatten(raw), 1 - self._tuning.momentum
+        scaled = view.with_barrier(plain)
+        self.plain = _blended(self.plain, _entry_sizes(problem.region, plain), gain)
+        self.scaled = _blended(self.scaled, _entry_sizes(problem.region, scaled), gain)
+        return problem.parameters.split(scaled)
+
+    def figures(self) -> dict[str, float]:
+        return {"barrier_weight": max(self.weights)} if self.weights else {}
 
 
 def _width(piece: Piece) -> float:
@@ -156,5 +185,5 @@ def _entry_sizes(region: Region, flat: Tensor) -> list[float]:
     return [n / math.sqrt(math.prod(p.shape)) for n, p in zip(lengths, region.pieces, strict=True)]
 
 
-def _blended(old: list[float], new: list[float]) -> list[float]:
-    return [a + _GAIN * (b - a) if a else b for a, b in zip(old, new, strict=True)]
+def _blended(old: list[float], new: list[float], gain: float) -> list[float]:
+    return [a + gain * (b - a) if a else b for a, b in zip(old, new, strict=True)]

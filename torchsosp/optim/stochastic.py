@@ -8,23 +8,20 @@ from typing import ClassVar, Literal
 
 from torch.optim.optimizer import ParamsT
 
-from torchsosp.autodiff.problem import Problem
-from torchsosp.norms.diagonal import DiagonalNorm
-from torchsosp.norms.kronecker import KroneckerNorm
+from torchsosp.method import MethodFactory
+from torchsosp.minibatch.engine import Engine
+from torchsosp.minibatch.subproblem import Subproblem
+from torchsosp.minibatch.tuning import TUNING, Tuning
 from torchsosp.optim.admission import Constraints
 from torchsosp.optim.base import ConstrainedOptimizer
-from torchsosp.optim.method import MethodFactory
-from torchsosp.optim.minibatch.method import MinibatchMethod
-from torchsosp.optim.minibatch.ritz import RitzModel
-from torchsosp.optim.minibatch.stride import Stride
 
 
 class MinibatchOptimizer(ConstrainedOptimizer):
-    """A subclass names its way of finding directions, and the method that `solve` runs."""
+    """A subclass names its subproblem, and the method that `solve` runs."""
 
     _stochastic = True
-    _finder: ClassVar[type[RitzModel]]
-    _longest_stride: ClassVar[float] = 1.0
+    _subproblem: ClassVar[Subproblem]
+    _tuning: ClassVar[Tuning] = TUNING
     _solver: ClassVar[Callable[[], MethodFactory]]
 
     def __init__(
@@ -43,7 +40,7 @@ class MinibatchOptimizer(ConstrainedOptimizer):
         super().__init__(
             params,
             constraints,
-            partial(_method, norm, type(self)._finder, self._longest_stride),
+            partial(Engine, norm=norm, subproblem=self._subproblem, tuning=self._tuning),
             lr=lr,
             tol=tol,
             seed=seed,
@@ -51,9 +48,3 @@ class MinibatchOptimizer(ConstrainedOptimizer):
             weight_decay=weight_decay,
         )
         self._constructor_options = {"norm": norm}
-
-
-def _method(norm: str, finder: type[RitzModel], stride: float, problem: Problem) -> MinibatchMethod:
-    shapes, like = [p.shape for p in problem.parameters.params], problem.parameters.zeros(0)
-    metric = KroneckerNorm(shapes, like) if norm == "kronecker" else DiagonalNorm(shapes)
-    return MinibatchMethod(problem, metric, finder(problem), Stride(stride))

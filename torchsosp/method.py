@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
@@ -56,12 +56,16 @@ class Iteration(NamedTuple):
     evaluation: Evaluation  # where it began
     figures: dict[str, float]  # added to `stats`
     signal: Signal | None = None  # asks `solve` to look at the point
+    # Changes the state and the parameters in place, once nothing else can fail. It replaces
+    # `point`, and returns what computes the figures when they are read.
+    commit: Callable[[], Callable[[], Mapping[str, float]]] | None = None
 
 
 class Method(Stateful, ABC):
     """One algorithm's state and iteration. `multipliers` is flat, in the user's units."""
 
     takes_hessian_closure: ClassVar[bool] = False
+    takes_prices: ClassVar[bool] = False  # and warm starts
     algorithm: ClassVar[str]  # its name in checkpoints
     _saved = declare("multipliers")
 
@@ -71,6 +75,11 @@ class Method(Stateful, ABC):
     @property
     def second_order(self) -> bool:
         """Whether `solve` should ask the certificate about curvature."""
+        return True
+
+    @property
+    def needs_products(self) -> bool:
+        """Whether the next step needs more than gradients."""
         return True
 
     @abstractmethod

@@ -1,0 +1,156 @@
+"""What Hessian products tell a step: how long it may be, and the way out of a saddle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from operator import mul
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg import Matvec
+from torchsosp.linalg.basis import norm as length
+from torchsosp.linalg.lanczos import Lanczos
+from torchsosp.minibatch.bases import sides
+from torchsosp.minibatch.preconditioner import Metric
+from torchsosp.minibatch.tuning import Tuning
+
+_LARGE = 2**20  # beyond this many parameters no Lanczos basis is stored
+
+
+class Sharpness(Stateful):
+    """|H u| / |g| in the preconditioner's norm, for one batch's gradient g and its step u.
+
+    A step that changes the gradient of its own batch by several times its length makes training
+    noisy or wrecks pretrained features. That needs neither the loss's value nor its units.
+
+    Attributes:
+        value: for a step size of 1 / width in each tensor, as in Yang and Hu's parametrization.
+        rms: the size of the gradients then. As they die down, a normalized step must shrink too.
+    """
+
+    _saved = declare("value rms")
+
+    def __init__(self, shapes: Sequence[torch.Size], tuning: Tuning) -> None:
+        self._widths = [max(min(sides(shape)) / tuning.narrow, 1.0) for shape in shapes]
+        self._tuning = tuning
+        self.value = self.rms = 0.0
+
+    def curvatures(self, rms: float) -> list[float]:
+        """For each tensor, 1 over the longest stable step size."""
+        level = self._current(rms) / self._tuning.stability
+        return [level * width for width in self._widths]
+
+    def outdated(self, rms: float) -> bool:
+        return rms > self._tuning.lift * self.rms
+
+    def measure(
+        self,
+        problem: Problem,
+        metric: Metric,
+        gradients: list[Tensor],
+        hessian: Matvec,
+        movable: Sequence[bool],
+    ) -> None:
+        """`gradients` is emptied, to free their memory."""
+        parameters = problem.parameters
+        rates = [moves / width for moves, width in zip(movable, self._widths, strict=True)]
+        before = sum(map(mul, metric.energies(gradients), rates))
+        step = parameters.flatten(metric.times(gradients, rates))
+        gradients.clear()
+        if before:
+            step = hessian(step)
+            new = math.sqrt(sum(map(mul, metric.energies(parameters.split(step)), rates)) / before)
+            # Batches differ, so the last measurement counts too, unless it is far out of date.
+            self.value = math.sqrt(new * min(self._current(metric.rms), 4 * new)) or new
+        self.rms = metric.rms
+
+    def _current(self, rms: float) -> float:
+        return self.value * max(1.0, self.rms / rms) if rms else self.value
+
+
+class SaddleSearch(Stateful):
+    """Looks for negative curvature. One batch's is mostly noise, so the next must confirm it.
+
+    Attributes:
+        lowest: the lowest curvature found.
+        candidate: its direction. It lies in the Hessian's range, so unused entries are 0.
+        pending: whether it awaits confirmation.
+    """
+
+    _saved = declare("lowest candidate pending")
+
+    def __init__(self, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self.lowest, self.pending = 0.0, False
+        self.candidate: Tensor | None = None
+
+    def advance(self, problem: Problem, hessian: Matvec, movable: Tensor | None) -> Tensor | None:
+        """Search, or test the last search's candidate. Returns a direction that is confirmed."""
+        masked = hessian if movable is None else lambda v: hessian(v * movable).mul_(movable)
+        if self.pending:
+            return self._confirmed(masked)
+        self._search(problem, masked)
+        return None
+
+    @staticmethod
+    def add_escape(moves: list[Tensor], escape: list[Tensor], rates: Sequence[float]) -> None:
+        """The cubic model's hard case: a step of the usual size along `escape`, not uphill.
+
+        One is enough, as the preconditioner enlarges whatever gradient it gives rise to.
+        """
+        agreement = sum(float((a * b).sum()) for a, b in zip(moves, escape, strict=True))
+        largest = max(float(piece.abs().max()) for piece in escape if piece.numel())
+        for move, piece, rate in zip(moves, escape, rates, strict=True):
+            move.add_(piece, alpha=math.copysign(rate / largest, agreement))
+
+    def _search(self, problem: Problem, hessian: Matvec) -> None:
+        size, products = problem.parameters.size, self._tuning.products
+        start = hessian(problem.random(size))
+        if not (found := length(start)):
+            return
+        start /= found
+        if self.candidate is not None:
+            start.mul_(0.1).add_(self.candidate)  # go on where the last search stopped
+        lowest = _by_descent if size > _LARGE else _by_lanczos
+        self.lowest, direction = lowest(hessian, start, products)
+        self.pending = self.lowest < -(problem.parameters.epsilon**0.5) * found / math.sqrt(size)
+        self.candidate = direction if self.pending or size <= _LARGE else None
+
+    def _confirmed(self, hessian: Matvec) -> Tensor | None:
+        """The candidate, if its curvature is negative on this batch too."""
+        candidate, self.candidate, self.pending = self.candidate, None, False
+        assert candidate is not None
+        self.lowest = float(candidate.dot(hessian(candidate)))
+        return candidate if self.lowest < 0 else None
+
+
+def _by_lanczos(hessian: Matvec, start: Tensor, products: int) -> tuple[float, Tensor]:
+    lanczos = Lanczos(hessian, start, products)
+    for _ in range(products):
+        lanczos.extend()
+    values, coordinates = lanczos.spectrum()
+    return float(values[0]), lanczos.combine(coordinates[0])
+
+
+def _by_descent(hessian: Matvec, unit: Tensor, products: int) -> tuple[float, Tensor]:
+    """Steepest descent on the Rayleigh quotient, in the memory of three vectors."""
+    residual = hessian(unit.div_(length(unit)))
+    lowest = float(unit.dot(residual))
+    residual.sub_(unit, alpha=lowest)
+    for _ in range(products - 1):
+        coupling = length(residual)
+        if coupling <= torch.finfo(unit.dtype).eps ** 0.5 * abs(lowest):
+            break
+        image = hessian(residual.div_(coupling))
+        across = float(residual.dot(image))
+        values, columns = np.linalg.eigh([[lowest, coupling], [coupling, across]])
+        lowest, (kept, added) = float(values[0]), columns[:, 0].tolist()
+        image.sub_(unit, alpha=coupling).sub_(residual, alpha=across).mul_(added)
+        unit.mul_(kept).add_(residual, alpha=added)
+        residual = image
+    return lowest, unit

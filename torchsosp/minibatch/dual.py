@@ -1,0 +1,186 @@
+"""The constraints' side of a step: track the values, move the multipliers, and project."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation, Product
+from torchsosp.autodiff.problem import Problem
+from torchsosp.constraints.layout import Layout
+from torchsosp.minibatch import multipliers as rule
+from torchsosp.minibatch import projection
+from torchsosp.minibatch.approach import Approach
+from torchsosp.minibatch.ceiling import Ceiling
+from torchsosp.minibatch.preconditioner import Metric
+from torchsosp.minibatch.schedule import Schedule
+from torchsosp.minibatch.sensitivity import Sensitivity
+from torchsosp.minibatch.tracking import Tracker, coverage_of
+from torchsosp.minibatch.tuning import Tuning
+
+# The stable penalty goes as 1 / lr, and would amplify noise without bound as a schedule ends.
+_LEAST_PACE = 0.1
+_ENDING = 0.02  # of the largest lr
+
+
+class Dual(Stateful):
+    """Hands each of its parts what it needs from the others.
+
+    Attributes:
+        penalties: ρ of the last step.
+        pressed: the entries that the last step's ceiling held back.
+        arrived: the share of the last projection that its bound let through. Below 1 an exact
+            constraint is still far away, and its violation says nothing of the multiplier.
+    """
+
+    _saved = declare("tracker approach sensitivity ceiling penalties pressed arrived")
+
+    def __init__(self, like: Tensor, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self.tracker, self.sensitivity = Tracker(like, tuning), Sensitivity(like, tuning)
+        self.approach = Approach(like, tuning)
+        self.ceiling = Ceiling(like, tuning)
+        self.penalties, self.pressed, self.arrived = like, like.bool(), like.new_ones(())
+
+    @property
+    def penalty(self) -> float:
+        return float(self.penalties.max()) if len(self.penalties) else 0.0
+
+    @property
+    def undecided(self) -> bool:
+        return self.tracker.undecided
+
+    def follow(self, layout: Layout, evaluation: Evaluation) -> bool:
+        """Make room for new constraints, and say whether there were any."""
+        grown = len(self.pressed) < layout.size
+        self.tracker.follow(layout)
+        if grown:
+            self.sensitivity.follow(layout)
+            self.approach.follow(layout, evaluation.strict)
+            self.ceiling.follow(layout, evaluation.strict)
+            self.penalties, self.pressed = (
+                layout.pad(self.penalties),
+                layout.pad(self.pressed, False),
+            )
+        return grown
+
+    def update(
+        self,
+        layout: Layout,
+        evaluation: Evaluation,
+        multipliers: Tensor,
+        gains: Sequence[float],
+        schedule: Schedule,
+    ) -> tuple[Tensor, Tensor]:
+        """The multipliers for this batch, and the next λ."""
+        if not layout.size:
+            return multipliers, multipliers
+        tuning, exact, pace = self._tuning, self.tracker.exact, schedule.last_pace
+        tracked = self.tracker.update(layout, evaluation.strict, evaluation.weight)
+        if self.tracker.exact_blocks:
+            tracked = tracked._replace(
+                values=self.approach.eased(tracked.values, exact, schedule.last_pace)
+            )
+        units = self.sensitivity.units
+        ceiling = self.ceiling.heights(tracked, exact, schedule.count, pace).mul_(units)
+        # As lr falls the weights stop answering, and the multipliers would drift with the noise.
+        slowing = min(1.0, 2 * pace)
+        gain: Tensor | float = slowing * rule.noisy_gain(schedule.count, tuning)
+        stable = None
+        if self.tracker.exact_blocks:
+            responses = self.sensitivity.current_responses(gains) * max(1.0, _LEAST_PACE / pace)
+            stable = torch.where(exact, tuning.stiff / responses, math.inf)
+            gain = torch.where(exact, self.arrived * (slowing * tuning.slow_gain), gain)
+        limits = rule.Limits(units, ceiling, stable)
+        applied, multipliers, self.penalties, self.pressed = rule.updated(
+            layout, multipliers, tracked, limits, gain, tuning
+        )
+        return applied, multipliers
+
+    def correction(
+        self, problem: Problem, at: Evaluation, weights: Sequence[float], bounds: Sequence[float]
+    ) -> projection.Correction | None:
+        layout, lengths = problem.layout, self.sensitivity.lengths
+        if not self.tracker.exact_blocks:
+            return None
+        # A priced constraint may be violated, so only its multiplier acts.
+        excluded = self.ceiling.given_up(layout) | layout.priced
+        blocks = [position for position in self.tracker.exact_blocks if position not in excluded]
+        inverse = torch.where(self.tracker.exact & (lengths > 0), 1 / lengths, 0.0)
+        for block in layout.blocks:
+            if block.position in excluded:
+                inverse[block.span] = 0.0
+        wanted = self._tuning.correction
+        found = projection.correction(
+            problem,
+            at,
+            blocks,
+            self.approach.excess(layout, at.strict),
+            inverse,
+            wanted,
+            weights,
+            bounds,
+        )
+        self.arrived = torch.ones_like(self.arrived) if found is None else found.share
+        return found
+
+    def alarm(self, layout: Layout, evaluation: Evaluation) -> Tensor:
+        """Positive if this batch has a doubtful entry that is violated."""
+        violated = torch.where(layout.inequality, self.tracker.mean > 0, True)
+        return (violated & self.sensitivity.doubtful).to(evaluation.weight).dot(evaluation.weight)
+
+    def awaited(self, layout: Layout, evaluation: Evaluation) -> bool:
+        unknown = (self.sensitivity.lengths == 0) & (evaluation.weight > 0)
+        return bool(self.alarm(layout, evaluation) + unknown.sum())
+
+    def all_seen(self, evaluation: Evaluation) -> bool:
+        """Whether no entry that was never measured is missing from this batch."""
+        return not bool((self.sensitivity.doubtful & (evaluation.weight == 0)).any())
+
+    def watch(
+        self, problem: Problem, multipliers: Tensor, loss: float, schedule: Schedule
+    ) -> Tensor:
+        """At the end of a window, lift or lower the ceilings. Returns the multipliers."""
+        layout = problem.layout
+        if not layout.size:
+            return multipliers
+        self.ceiling.add_loss(loss)
+        if schedule.last_pace < _ENDING and schedule.count % self._tuning.warm_up == 0:
+            self.ceiling.warn_of_unmet(problem)
+        if not (steps := schedule.window_length):
+            return multipliers
+        distant = self.tracker.exact & (self.arrived < 1)
+        pressed = (self.pressed | distant) & (multipliers.abs() < layout.prices(multipliers) / 2)
+        return multipliers * self.ceiling.judge(problem, steps, schedule.count, pressed)
+
+    def test(self, layout: Layout, at: Evaluation) -> None:
+        self.tracker.test(layout, at.strict, at.weight)
+
+    def measure(self, problem: Problem, at: Evaluation, multipliers: Tensor) -> None:
+        if problem.layout.size:
+            self.sensitivity.measure(problem, at, multipliers)
+
+    def measure_responses(
+        self,
+        problem: Problem,
+        at: Evaluation,
+        metric: Metric,
+        rates: Sequence[float],
+        gains: Sequence[float],
+    ) -> None:
+        if self.tracker.exact_blocks:
+            exact = self.tracker.exact
+            self.sensitivity.measure_responses(problem, at, exact, metric, rates, gains)
+
+    def held(self, layout: Layout, at: Evaluation, multipliers: Tensor) -> Tensor:
+        """λ as this batch would apply it."""
+        seen = at.weight.sign()
+        coverage = coverage_of(layout, seen)
+        return multipliers * (seen if coverage is None else seen * coverage)
+
+    def stiffness(self, layout: Layout, multipliers: Tensor) -> Product:
+        return rule.stiffness(layout, multipliers, self.penalties)

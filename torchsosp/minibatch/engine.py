@@ -1,0 +1,216 @@
+"""One step on a minibatch, stage by stage."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import declare
+from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
+from torchsosp.autodiff.problem import Problem
+from torchsosp.method import Iteration, Method, Settings
+from torchsosp.minibatch.bases import sides
+from torchsosp.minibatch.curvature import SaddleSearch, Sharpness
+from torchsosp.minibatch.dual import Dual
+from torchsosp.minibatch.interior import Interior, ScaledEvaluation
+from torchsosp.minibatch.mover import Mover
+from torchsosp.minibatch.preconditioner import Pieces, Preconditioner
+from torchsosp.minibatch.projection import Correction
+from torchsosp.minibatch.rotation import Rotation
+from torchsosp.minibatch.schedule import Schedule, cost
+from torchsosp.minibatch.step_length import StepLength
+from torchsosp.minibatch.subproblem import Subproblem
+from torchsosp.minibatch.tuning import Tuning
+
+
+class Engine(Method):
+    """An ordinary step makes one closure call and one backward pass.
+
+    `iterate` does all that can fail, and only replaces state, so it can be rolled back. The
+    `commit` that it returns then changes the averages and the parameters in place.
+    """
+
+    algorithm = "MinibatchMethod"
+    takes_prices = True
+    _saved = declare(
+        "norm schedule dual preconditioner sharpness saddle step_length interior mover"
+    )
+
+    def __init__(self, problem: Problem, norm: str, subproblem: Subproblem, tuning: Tuning) -> None:
+        super().__init__(problem)
+        params, like = problem.parameters.params, problem.parameters.zeros(0)
+        shapes = [param.shape for param in params]
+        tuning = tuning.for_depth(sum(min(sides(shape)) > 1 for shape in shapes))
+        self._subproblem, self._tuning = subproblem, tuning
+        self.norm = norm
+        self.schedule = Schedule(tuning)
+        self.dual = Dual(like, tuning)
+        self.interior = Interior(problem, tuning)
+        # A rotation would mix the directions that a curved boundary has just told apart.
+        chosen = [norm == "kronecker" and not curved for curved in self.interior.structured]
+        rotation = Rotation(shapes, chosen, like, tuning)
+        self.preconditioner = Preconditioner(rotation, params, self.interior.boxed, tuning)
+        self.sharpness, self.saddle = Sharpness(shapes, tuning), SaddleSearch(tuning)
+        self.step_length = StepLength(len(params), like, tuning)
+        self.mover = Mover()
+
+    @property
+    def needs_products(self) -> bool:
+        return self.schedule.due or self.schedule.alert or self.saddle.pending
+
+    def iterate(self, problem: Problem, settings: Settings) -> Iteration:
+        evaluation = problem.evaluate()
+        if self.dual.follow(problem.layout, evaluation) and self.schedule.count:
+            self.schedule.hasten()
+        self.multipliers = problem.layout.pad_multipliers(self.multipliers)
+        if settings.lr == 0:
+            evaluation.require_finite(problem.layout)
+            return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
+        pace = self.schedule.pace(settings.lr)
+        view = self.interior.view(problem, evaluation, self._rates(settings))
+        scaled = view or evaluation
+        escape = self._measure(problem, scaled, settings) if self.needs_products else None
+
+        rates = self._rates(settings)
+        applied, self.multipliers = self.dual.update(
+            problem.layout, evaluation, self.multipliers, self._gains(rates), self.schedule
+        )
+        bounds = [
+            self._tuning.longest_correction * radius * lr / pace
+            for radius, lr in zip(self.step_length.radii(), settings.rates, strict=True)
+        ]
+        correction = self.dual.correction(problem, scaled, settings.rates, bounds)
+        raw = gradients = evaluation.by_parameter(problem.parameters, applied, last=True)
+        if view is not None:
+            gradients = self.interior.gradients(problem, view, raw)
+        energies = self._checked(problem, evaluation, gradients, correction)
+        self.preconditioner.reserve(applied)
+
+        def commit() -> Callable[[], Mapping[str, float]]:
+            directions = self.preconditioner.direction(gradients, energies, raw)
+            lengths = self._move(problem, view, settings, directions, rates, correction, escape)
+            return partial(self._figures, problem, rates, lengths)
+
+        return Iteration(evaluation.point, evaluation, {}, commit=commit)
+
+    def _rates(self, settings: Settings) -> list[float]:
+        """Each tensor's step size."""
+        curvatures = self.sharpness.curvatures(self.preconditioner.rms)
+        sizes = map(self._subproblem.step_size, curvatures, self.step_length.radii())
+        factor = self.step_length.factor(self.schedule.count)
+        return [size * factor * lr for size, lr in zip(sizes, settings.rates, strict=True)]
+
+    def _gains(self, rates: Sequence[float]) -> list[float]:
+        """Each tensor's move for a unit of gradient."""
+        deviations = self.preconditioner.deviations()
+        return [rate / deviation for rate, deviation in zip(rates, deviations, strict=True)]
+
+    def _measure(self, problem: Problem, at: Evaluation, settings: Settings) -> Tensor | None:
+        """Renew what is due. Returns a confirmed direction of negative curvature, if any."""
+        schedule, parameters, before = self.schedule, problem.parameters, cost(problem.counts)
+        due, escape = schedule.due, None
+        self.preconditioner.release()
+        if schedule.stood_still:
+            self.dual.test(problem.layout, at)
+        if due or (schedule.alert and self.dual.awaited(problem.layout, at)):
+            self.dual.measure(problem, at, self.multipliers)
+            schedule.alert_until = 0 if self.dual.all_seen(at) else schedule.alert_until
+        elif self.dual.all_seen(at):
+            schedule.alert_until = 0
+        held = self.dual.held(problem.layout, at, self.multipliers)
+        movable = [lr > 0 for lr in settings.rates]
+        if due:
+            gradients = parameters.split(at.gradient(held))
+            metric = self.preconditioner.preview(gradients, held)
+            self.sharpness.measure(problem, metric, gradients, at.hessian(held), movable)
+            rates = self._rates(settings)
+            self.dual.measure_responses(problem, at, metric, rates, self._gains(rates))
+            stalled = self.step_length.confined or not metric.rms
+            del metric
+            schedule.measured()
+        if self.saddle.pending or (due and stalled):
+            # With the penalty in it, curvature is negative only along the constraints.
+            hessian = at.hessian(held, stiffness=self.dual.stiffness(problem.layout, held))
+            escape = self.saddle.advance(problem, hessian, settings.movable(problem))
+        schedule.spent += cost(problem.counts) - before
+        return escape
+
+    def _checked(
+        self,
+        problem: Problem,
+        evaluation: Evaluation,
+        gradients: Pieces,
+        correction: Correction | None,
+    ) -> list[float]:
+        """Each tensor's |g|². This is the step's one wait for the device."""
+        present = [gradient for gradient in gradients if gradient is not None]
+        values = evaluation.values.sum() + evaluation.strict.sum()
+        extra = correction.moves if correction else []
+        norms = torch._foreach_norm([*present, *extra])
+        alarm = self.dual.alarm(problem.layout, evaluation)
+        loss, total, alarmed, *lengths = torch.stack(
+            [evaluation.loss, values, alarm, *norms]
+        ).tolist()
+        if not math.isfinite(loss + total):
+            evaluation.require_finite(problem.layout)
+        require_finite_derivative(sum(lengths), "gradient")
+        if alarmed:
+            self.schedule.raise_alert()
+        self.multipliers = self.dual.watch(problem, self.multipliers, loss, self.schedule)
+        found = iter(lengths)
+        return [0.0 if gradient is None else next(found) ** 2 for gradient in gradients]
+
+    def _move(
+        self,
+        problem: Problem,
+        view: ScaledEvaluation | None,
+        settings: Settings,
+        moves: list[Tensor],
+        rates: list[float],
+        correction: Correction | None,
+        escape: Tensor | None,
+    ) -> Tensor:
+        """Turn the directions into moves, and make them. Returns each one's length."""
+        schedule, parameters = self.schedule, problem.parameters
+        if not self.step_length.marks:
+            self.step_length.begin(parameters.params)
+        if self.sharpness.outdated(self.preconditioner.rms):
+            schedule.next = min(schedule.next, schedule.count + 2)
+        if schedule.stand_still(self.dual.undecided and escape is None):
+            lengths = parameters.zeros(len(moves))
+        else:
+            torch._foreach_mul_(moves, [-rate for rate in rates])
+            if correction:
+                torch._foreach_add_([moves[at] for at in correction.positions], correction.moves)
+            if escape is not None:
+                self.saddle.add_escape(moves, parameters.split(escape), rates)
+            lengths = self.mover.move(problem, view, moves, settings)
+            self.step_length.add(lengths, rates)
+        if steps := schedule.end_step():
+            self.step_length.judge(
+                parameters.params,
+                steps,
+                settings.lr,
+                schedule.last_pace,
+                self.sharpness.curvatures(self.preconditioner.rms),
+            )
+        return lengths
+
+    def _figures(self, problem: Problem, rates: list[float], lengths: Tensor) -> dict[str, float]:
+        sizes, total = problem.parameters.sizes, problem.parameters.size
+        step_size, radius = (
+            sum(value * size for value, size in zip(values, sizes, strict=True)) / total
+            for values in (rates, self.step_length.radii())
+        )
+        return {
+            "step_norm": float(lengths.norm()),
+            "step_size": step_size,
+            "penalty": self.dual.penalty,
+            **self._subproblem.figures(radius, math.sqrt(self.preconditioner.rms * total)),
+            "min_curvature": self.saddle.lowest,
+            **self.interior.figures(),
+        }

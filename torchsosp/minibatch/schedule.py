@@ -1,0 +1,90 @@
+"""When the engine measures, and the windows over which it watches trends."""
+
+from __future__ import annotations
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Counts
+from torchsosp.minibatch.tuning import Tuning
+
+# Roughly, in ordinary steps. A clock would make runs and ranks differ.
+_BACKWARD, _JACOBIAN_PRODUCT, _HESSIAN_PRODUCT = 0.7, 1.5, 4.0
+_FIRST_WAIT, _GROWTH = 6, 4
+
+
+def cost(counts: Counts) -> float:
+    """Of all the derivatives so far."""
+    passes = _BACKWARD * counts.gradients + _JACOBIAN_PRODUCT * counts.jacobian_products
+    return passes + _HESSIAN_PRODUCT * counts.hessian_products
+
+
+class Schedule(Stateful):
+    """Measurements come at growing intervals, and wait until the steps have paid for the last.
+
+    Attributes:
+        count: the steps taken.
+        peak: the largest `lr` so far.
+        last_pace: the last `lr` over that.
+        next, wait: the step of the next measurement, and the interval after that.
+        spent: the cost of all measurements, in ordinary steps.
+        stood_still: whether the last step did not move, so that this one tests and measures.
+        alert_until: before this step, a doubtful constraint is measured as soon as it shows up.
+        window: the step at which the present window began.
+    """
+
+    _saved = declare("count peak last_pace next wait spent stood_still alert_until window")
+
+    def __init__(self, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self.count = self.next = self.alert_until = self.window = 0
+        self.wait, self.stood_still = _FIRST_WAIT, False
+        self.peak = self.spent = 0.0
+        self.last_pace = 1.0
+
+    @property
+    def due(self) -> bool:
+        return self.count >= self.next and (self._affordable or self.stood_still)
+
+    @property
+    def alert(self) -> bool:
+        return self.count < self.alert_until
+
+    @property
+    def window_length(self) -> int:
+        """The steps in the present window if this one completes it, else 0."""
+        tuning, length = self._tuning, self.count + 1 - self.window
+        wanted = min(max(tuning.warm_up / 2, tuning.window * self.window), tuning.longest_wait)
+        return length if length >= wanted else 0
+
+    def pace(self, lr: float) -> float:
+        self.peak = max(self.peak, lr)
+        self.last_pace = lr / self.peak
+        return self.last_pace
+
+    def stand_still(self, testing: bool) -> bool:
+        """Whether this step should not move, as a measurement with a test comes next."""
+        self.stood_still = testing and self.count + 1 >= self.next and self._affordable
+        return self.stood_still
+
+    def end_step(self) -> int:
+        """Returns the length of the window that this ends, or 0."""
+        length, self.count = self.window_length, self.count + 1
+        self.window = self.count if length else self.window
+        return length
+
+    def measured(self) -> None:
+        self.next = self.count + self.wait
+        self.wait = min(self._tuning.longest_wait, (_GROWTH - 1) * self.next)
+
+    def hasten(self) -> None:
+        """A new constraint has appeared."""
+        self.next, self.wait = min(self.next, self.count + _FIRST_WAIT), _FIRST_WAIT * _GROWTH
+        self.alert_until = self.count + self._tuning.longest_wait
+
+    def raise_alert(self) -> None:
+        if self._affordable and not self.alert:
+            self.alert_until = self.count + self._tuning.longest_wait
+
+    @property
+    def _affordable(self) -> bool:
+        tuning = self._tuning
+        return self.spent <= tuning.measuring_share * (self.count + tuning.longest_wait)

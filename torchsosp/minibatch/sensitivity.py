@@ -1,0 +1,144 @@
+"""How strongly each constraint entry answers the parameters, and weighs against the loss."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from operator import mul
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.constraints.layout import Layout
+from torchsosp.linalg.basis import norm as length
+from torchsosp.minibatch.preconditioner import Metric
+from torchsosp.minibatch.tuning import Tuning
+
+_FARTHEST = 1e3  # where its gradient vanishes, a violated entry is this far away, not infinitely
+
+
+class Sensitivity(Stateful):
+    """Measured now and then, from products with the Jacobian J.
+
+    Attributes:
+        lengths: of J's rows; 0 if unknown. Dividing by them undoes each entry's units.
+        units: the multipliers at which the gradient of a constraint matches that of the loss, on
+            the coordinates that it touches.
+        doubtful: the entries that were absent, or so far from binding that they may have been flat.
+        responses: a bound on how much one step changes an exact entry, for each unit of its
+            multiplier: diag(responses) ⪰ J P Jᵀ, with the step sizes in P.
+        shares: how each tensor's step size over its gradient's size enters `responses`.
+    """
+
+    _saved = declare("lengths units doubtful responses shares")
+
+    def __init__(self, like: Tensor, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self.lengths = self.units = self.responses = like
+        self.doubtful = like.bool()
+        self.shares: list[float] = []
+
+    def follow(self, layout: Layout) -> None:
+        self.lengths, self.units = layout.pad(self.lengths), layout.pad(self.units)
+        self.responses, self.doubtful = layout.pad(self.responses), layout.pad(self.doubtful, True)
+
+    def current_responses(self, gains: Sequence[float]) -> Tensor:
+        """`responses`, now that the tensors' step sizes over their gradients' sizes are these."""
+        return self.responses * sum(map(mul, self.shares, gains))
+
+    def measure(self, problem: Problem, evaluation: Evaluation, multipliers: Tensor) -> None:
+        """Renew the lengths and units of the entries in this batch."""
+        layout, values, seen = problem.layout, evaluation.strict, evaluation.weight > 0
+        one_by_one = layout.size <= self._tuning.probes
+        lengths = torch.zeros_like(values) if one_by_one else self._probed(problem, evaluation)
+        forces = torch.zeros_like(values)
+        loss_gradient = evaluation.gradient(torch.zeros_like(values))
+        whole = length(loss_gradient) or 1.0
+        for span, weights in self._groups(problem, seen, None if one_by_one else lengths):
+            normal = evaluation.vjp(weights)
+            if one_by_one:
+                lengths[span] = length(normal)
+            forces[span] = length(normal.ne_(0).mul_(loss_gradient)) or whole
+            del normal
+        # A hinge is flat where it holds, and steep again at its bound.
+        slack = layout.inequality & ~layout.indexed & (values < 0) & (multipliers == 0)
+        reach = self._tuning.radius * self._tuning.warm_up / 4
+        least = layout.pooled(values.abs()) / torch.where(slack, reach, _FARTHEST)
+        doubtful, lengths = slack & (lengths < least), lengths.maximum(least)
+        engaged = seen & ~doubtful
+        for block in layout.blocks:
+            forces[block.span] /= engaged[block.span].sum().clamp_min(1).sqrt()
+            if block.indexed and bool(seen[block.span].any()):
+                lengths[block.span] = _rms(lengths[block.span], seen[block.span])
+                seen[block.span] = True
+        lengths = layout.pooled(lengths)
+        seen &= lengths > 0
+        self.lengths = torch.where(seen, lengths, self.lengths)
+        self.units = torch.where(seen, layout.pooled(forces) / lengths, self.units)
+        self.doubtful = torch.where(seen, doubtful, self.doubtful)
+
+    def measure_responses(
+        self,
+        problem: Problem,
+        evaluation: Evaluation,
+        exact: Tensor,
+        metric: Metric,
+        rates: Sequence[float],
+        gains: Sequence[float],
+    ) -> None:
+        """Each group's mean response, times the top eigenvalue of J P Jᵀ scaled by those."""
+        parameters, present = problem.parameters, exact & (self.lengths > 0)
+        one_by_one = problem.layout.size <= self._tuning.probes
+        responses, shares = torch.zeros_like(self.lengths), [0.0] * len(rates)
+        present &= evaluation.weight > 0
+        for span, weights in self._groups(problem, present, self.lengths, one_by_one):
+            normal = parameters.split(evaluation.vjp(weights))
+            parts = list(map(mul, metric.energies(normal), rates))
+            responses[span] = sum(parts) / int(present[span].sum()) * self.lengths[span].square()
+            shares = [a + b / (sum(parts) or 1.0) for a, b in zip(shares, parts, strict=True)]
+        if not sum(shares):
+            return
+        engaged, overlap = present & ~self.doubtful & (responses > 0), 1.0
+        if int(engaged.sum()) > 1:
+            inverse = torch.where(engaged, responses.rsqrt(), 0.0)
+            mode = problem.random(len(engaged)) * engaged
+            for _ in range(2):
+                normal = parameters.split(evaluation.vjp(mode * inverse / (length(mode) or 1.0)))
+                mode = evaluation.jvp(parameters.flatten(metric.times(normal, rates))) * inverse
+            overlap = max(1.0, length(mode))
+        self.responses = torch.where(present, responses * overlap, self.current_responses(gains))
+        pairs = zip(shares, gains, strict=True)
+        self.shares = [share / sum(shares) / gain if share else 0.0 for share, gain in pairs]
+
+    def _groups(
+        self, problem: Problem, present: Tensor, lengths: Tensor | None, one_by_one: bool = False
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Each entry, or else each constraint, with weights that sum its rows as unit vectors."""
+        layout = problem.layout
+        spans = [block.span for block in layout.blocks]
+        if one_by_one or lengths is None:
+            spans = [slice(at, at + 1) for at in range(layout.size)]
+        weights = problem.random(layout.size).sign_() * present
+        if lengths is not None:
+            weights = torch.where(lengths > 0, weights / lengths, 0.0)
+        for span in spans:
+            if bool(weights[span].any()):
+                own = torch.zeros_like(weights)
+                own[span] = weights[span]
+                yield span, own
+
+    def _probed(self, problem: Problem, evaluation: Evaluation) -> Tensor:
+        """Hutchinson's estimate. It is rough, so the last one counts too."""
+        lengths, count = torch.zeros_like(self.lengths), self._tuning.probes
+        for _ in range(count):
+            lengths = lengths.hypot(evaluation.jvp(problem.random(problem.parameters.size).sign_()))
+        lengths /= math.sqrt(count)
+        known = ~self.doubtful & (lengths > 0)
+        return torch.where(known, lengths.hypot(self.lengths) / math.sqrt(2), lengths)
+
+
+def _rms(values: Tensor, among: Tensor) -> float:
+    return length(values * among) / math.sqrt(int(among.sum()))

@@ -1,0 +1,106 @@
+"""Each tensor's trust radius, from how straight its path has been."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.minibatch.tuning import Tuning
+
+_SAMPLE = 4096  # this many entries are enough to tell how far a tensor has gone
+_LEAST_DECAY, _MOST_BOOST = 1e-4, 1e6
+
+
+class StepLength(Stateful):
+    """Compares the way that was made in a window of steps with that of a random walk.
+
+    A tensor that goes much further has a gradient that keeps its sign, as a gate's does, and its
+    radius grows. If all of them together go much less far, they circle or jitter around a
+    minimum, and every step shrinks. The loss's value plays no part.
+
+    Attributes:
+        boosts: each tensor's factor on the radius, at least 1.
+        decay: a factor on all steps, at most 1.
+        confined: whether the last window went nowhere.
+        pace: `lr` over its largest value, when the window began. While a scheduler lowers it, the
+            decay is left to that.
+        marks: a sample of each tensor's entries when the window began.
+        moved: for each tensor, the sum of its moves' squared lengths since then.
+        allowed: the same sum for its step sizes.
+    """
+
+    _saved = declare("boosts decay confined pace marks moved allowed")
+
+    def __init__(self, count: int, like: Tensor, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self.boosts, self.decay, self.confined = [1.0] * count, 1.0, False
+        self.pace = 1.0
+        self.marks: list[Tensor] = []
+        self.moved, self.allowed = like.new_zeros(count), [0.0] * count
+
+    def radii(self) -> list[float]:
+        return [self._tuning.radius * boost for boost in self.boosts]
+
+    def factor(self, count: int) -> float:
+        return self.decay * min(1.0, (count + 1) / self._tuning.warm_up)
+
+    def begin(self, params: Sequence[Tensor]) -> None:
+        self.marks = [_sample(param).to(self.moved.dtype, copy=True) for param in params]
+        self.moved, self.allowed = torch.zeros_like(self.moved), [0.0] * len(params)
+
+    def add(self, lengths: Tensor, rates: Sequence[float]) -> None:
+        self.moved = self.moved.addcmul(lengths, lengths)
+        self.allowed = [total + rate**2 for total, rate in zip(self.allowed, rates, strict=True)]
+
+    def judge(
+        self,
+        params: Sequence[Tensor],
+        steps: int,
+        lr: float,
+        pace: float,
+        curvatures: Sequence[float],
+    ) -> None:
+        """End a window. A small `lr` asks for small steps, so it slows their growth too."""
+        tuning, marks, moved, allowed = self._tuning, self.marks, self.moved, self.allowed
+        self.begin(params)
+        ways = [(new - old).square().mean() for new, old in zip(self.marks, marks, strict=True)]
+        squares, paths = torch.stack([torch.stack(ways).nan_to_num_(), moved]).tolist()
+        way, path = _random_walk(tuning.momentum, steps)
+        growth = tuning.lift ** min(1.0, lr)
+        boosts = []
+        for boost, square, total, curvature in zip(
+            self.boosts, squares, allowed, curvatures, strict=True
+        ):
+            ratio = square / (way * total) if total else 1.0
+            change = min(ratio / tuning.straight, growth) if ratio > tuning.straight else 1.0
+            change = max(ratio, 0.5) if ratio < 1 else change
+            # Beyond what the curvature allows, a radius would grow without ever being tried.
+            most = 1 / max(curvature * tuning.radius / 2, 1 / _MOST_BOOST)
+            boosts.append(max(1.0, min(boost * change, most)))
+        self.boosts = boosts
+        made = sum(square * param.numel() for square, param in zip(squares, params, strict=True))
+        ratio = made / way / (sum(paths) / path) if sum(paths) else 0.0
+        self.confined = ratio < tuning.confined
+        scheduled, self.pace = pace < self.pace, pace
+        if self.confined and sum(paths) and not scheduled:
+            self.decay = max(_LEAST_DECAY, self.decay * max(ratio / tuning.confined, 0.5))
+        elif ratio > 1:
+            self.decay = min(1.0, self.decay * min(ratio, growth))
+
+
+def _sample(param: Tensor) -> Tensor:
+    # An odd spacing visits every column of a matrix whose width is a power of 2.
+    return param.detach().reshape(-1)[:: param.numel() // _SAMPLE | 1]
+
+
+def _random_walk(momentum: float, steps: int) -> tuple[float, float]:
+    """For Nesterov's average of unit noise: the squared way a step, and one move's square."""
+    first, second = 1 - momentum**2, (1 - momentum) * momentum**2
+    square = first**2 + second**2 / (1 - momentum**2)
+    next_product = first * second + second**2 * momentum / (1 - momentum**2)
+    later = (1 - (1 - math.pow(momentum, steps)) / (steps * (1 - momentum))) / (1 - momentum)
+    return square + 2 * next_product * later, square

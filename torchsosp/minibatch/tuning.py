@@ -1,0 +1,63 @@
+"""Every tuned value of the minibatch engine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # Multipliers. An entry's unit is the multiplier at which its gradient matches the loss's.
+    value_gain: float = 0.2  # averages a noisy value; more lag makes the multiplier oscillate
+    slow_gain: float = 0.05  # of the other running means, and of an exact entry's multiplier
+    proportional: float = 1.0  # a typical value changes y by this share of |λ| + its floor
+    floor: float = 0.5  # in units: lets a multiplier leave 0
+    early_steps: float = 10.0  # a noisy multiplier's gain is this over the step count, at most 0.1
+    least_gain: float = 0.01  # and at least this, to follow a moving target
+    patience: float = 500.0  # a bound never yet met gets one unit after this many steps
+    stiff: float = 3.0  # the most that an exact entry's penalty removes in a step, over its value
+    ceiling: float = 10.0  # in units: beyond it the loss has no say in the direction
+    lift: float = 3.0  # of the ceiling, when the violation has stalled
+    progress: float = 0.1  # a violation has stalled until it falls by this share
+    strikes: int = 3  # windows without progress before a bound counts as out of reach
+
+    # Preconditioner.
+    momentum: float = 0.9
+    decay: float = 0.95  # of the second moment and the covariances
+    damping: float = 1e-6  # of the mean second moment: an absolute one would depend on units
+    largest_rotated: int = 2**17  # entries; rotating more costs more than the steps that it saves
+    longest_side: int = 128  # a longer side keeps only `rank` eigenvectors
+    rank: int = 24
+    realign_every: int = 20  # steps; 10 costs more and gains nothing
+
+    # Step length.
+    radius: float = 0.018  # the step size where curvature sets no limit
+    stability: float = 27.0  # how far one batch's step may change that batch's own gradient
+    depth_power: float = 0.75  # layers' changes add up as noise (1/2) or in line (1)
+    narrow: int = 16  # steps go as 1 / width, for matrices wider than this
+    warm_up: int = 20  # steps, while the preconditioner is rough; also the shortest window
+    window: float = 0.25  # of the steps so far: how long a trend is watched
+    straight: float = 2.0  # a tensor that goes this much further than a random walk speeds up
+    confined: float = 0.5  # all slow down if they go this much less far
+
+    # Projection and sets.
+    arrival: float = 0.7  # of the largest lr: when a bound that is eased in reaches its place
+    correction: float = 0.7  # the share of an exact violation that one step removes
+    longest_correction: float = 3.0  # in radii
+    gap: float = 0.3  # of a step: how far the barrier holds a typical gradient from the boundary
+    least_gap: float = 0.1  # of the typical gap: a smaller one is doubled
+    to_boundary: float = 0.9  # the most of a gap that one step closes
+
+    # Measurements.
+    measuring_share: float = 0.1  # of the steps' own cost
+    longest_wait: int = 200  # steps between two, and the longest window
+    probes: int = 4  # for the lengths of the Jacobian's rows; so few rows are taken one by one
+    products: int = 12  # in a search for negative curvature
+
+    def for_depth(self, matrices: int) -> Tuning:
+        """`radius` and `stability` are those of two layers. More layers share them out."""
+        share = (2 / max(matrices, 2)) ** self.depth_power
+        return replace(self, radius=share * self.radius, stability=share * self.stability)
+
+
+TUNING = Tuning()

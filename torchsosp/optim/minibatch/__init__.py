@@ -1,1 +1,0 @@
-"""The parts of a primal-dual step on minibatches."""
