@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,88 +14,117 @@ from torchsosp.constraints.layout import Block, Layout
 from torchsosp.minibatch.tracking import Tracked
 from torchsosp.minibatch.tuning import Tuning
 
+_SIGNIFICANT = 3.0  # standard errors
+
+
+class Window(NamedTuple):
+    """The end of a window of steps. The tensors have one number for each entry."""
+
+    steps: int
+    multipliers: Tensor
+    pressed: Tensor  # whether the multiplier is at its limit
+    units: Tensor  # see `Sensitivity`
+    distant: Tensor  # whether the projection cannot get there
+    noise: Tensor  # one batch's typical value; infinite where only `pressed` should count
+
 
 class Ceiling(Stateful):
     """In units of `Sensitivity`.
 
     A noisy bound that has never been met may be one that only learning can reach, and a large
     multiplier would not hasten that. Its ceiling starts low, and rises with time and as `lr` falls.
-    Any ceiling is lifted when neither the violation nor the loss falls, as the loss is then what
-    holds the violation up. Lifts that do not help are taken back, with a warning.
+    Any ceiling is lifted while the violation stalls. If a far larger multiplier does not help
+    either, it goes back to where it last did, or to one unit, and stays there with a warning.
 
     Attributes:
-        signs: the first value's sign, for the entries that are still on that side; else 0.
+        unmet: 1 for the inequalities that have been violated from the start, else 0.
         lifts: a factor for each entry.
         total: the values, summed over the present window.
-        losses: the loss's sum over that window, and its mean over the one before.
-        records: for each constraint, its violation and lift when it last made progress, and the
-            windows since.
+        records: for each constraint, the violation to beat, its largest multiplier and lift when
+            it last made progress, and its strikes since.
     """
 
-    _saved = declare("signs lifts total losses records")
+    _saved = declare("unmet lifts total records")
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.signs = self.lifts = self.total = like
-        self.losses = [0.0, math.inf]
+        self.unmet = self.lifts = self.total = like
         self.records: list[list[float]] = []
 
     def follow(self, layout: Layout, values: Tensor) -> None:
-        if (known := len(self.signs)) < layout.size:
-            signs = (layout.inequality & (values > 0)).to(values)
-            self.signs = torch.cat([self.signs, signs.masked_fill(layout.indexed, 0)[known:]])
-            self.lifts, self.total = layout.pad(self.lifts, 1.0), layout.pad(self.total)
-            self.records = self.records + [[math.inf, 1.0, 0]] * (
-                len(layout.blocks) - len(self.records)
-            )
+        unmet = (layout.inequality & ~layout.indexed & (values > 0)).to(values)
+        self.unmet = torch.cat([self.unmet, unmet[len(self.unmet) :]])
+        self.lifts, self.total = layout.pad(self.lifts, 1.0), layout.pad(self.total)
+        new = len(layout.blocks) - len(self.records)
+        self.records = self.records + [[math.inf, 0.0, 1.0, 0]] * new
 
-    def heights(self, tracked: Tracked, exact: Tensor, count: int, pace: float) -> Tensor:
+    def heights(
+        self, layout: Layout, tracked: Tracked, exact: Tensor, count: int, pace: float
+    ) -> Tensor:
         """Take in a batch. `pace` is `lr` over its largest value so far."""
         tuning = self._tuning
         self.total = self.total.addcmul(tracked.values, tracked.seen)
-        self.signs = self.signs.masked_fill(exact, 0)
-        patient = min(tuning.ceiling, math.sqrt((count + 1) / (tuning.patience * pace)))
-        return self.signs.abs().mul_(patient - tuning.ceiling).add_(tuning.ceiling).mul_(self.lifts)
+        self.unmet = self.unmet.masked_fill(exact, 0)
+        elapsed = max(math.sqrt((count + 1) / tuning.patience), 1 - pace)
+        patient = min(tuning.ceiling, elapsed / pace)
+        heights = self.unmet.mul(patient - tuning.ceiling).add_(tuning.ceiling)
+        for block in self.given_up(layout):
+            heights[block.span] = 0.0  # the multiplier stays as high as it is
+        return heights.mul_(self.lifts)
 
-    def add_loss(self, loss: float) -> None:
-        self.losses = [self.losses[0] + loss, self.losses[1]]
-
-    def given_up(self, layout: Layout) -> set[int]:
-        """The positions of the constraints that count as out of reach."""
+    def given_up(self, layout: Layout) -> list[Block]:
+        """The constraints that count as out of reach."""
         pairs = zip(layout.blocks, self.records, strict=True)
-        return {block.position for block, record in pairs if record[2] > self._tuning.strikes}
+        return [block for block, record in pairs if record[-1] >= self._tuning.strikes]
 
-    def warn_of_unmet(self, problem: Problem) -> None:
+    def warn_of_unmet(self, problem: Problem, window: Window) -> None:
         """For the end of a schedule, when there is no time left for slow progress."""
+        violated = self.total * self.unmet > _SIGNIFICANT * math.sqrt(window.steps) * window.noise
         for block in problem.layout.blocks:
-            if block.position not in problem.layout.priced and bool(self.signs[block.span].any()):
+            if bool(violated[block.span].any()):
                 _warn(problem, block)
 
-    def judge(self, problem: Problem, steps: int, count: int, pressed: Tensor) -> Tensor:
-        """End a window. `pressed` entries are at their limit. Returns a factor on λ."""
-        tuning, layout = self._tuning, problem.layout
-        excess = layout.excess(self.total / steps) * pressed
-        self.signs = self.signs.masked_fill(self.signs * self.total < 0, 0)
-        loss, before = self.losses[0] / steps, self.lifts
-        self.lifts, records = before.clone(), []
-        for block, (best, lift, strikes) in zip(layout.blocks, self.records, strict=True):
-            violation = float(excess[block.span].norm())
-            # The first windows are too short to show progress.
-            if (
-                count < tuning.longest_wait / 2
-                or not violation
-                or violation < (1 - tuning.progress) * best
-            ):
-                records.append([violation or math.inf, float(before[block.span].max()), 0])
-            else:
-                records.append([best, lift, strikes + 1])
-                if strikes >= tuning.strikes:
-                    self.lifts[block.span] = lift
-                    _warn(problem, block)
-                elif loss >= self.losses[1] and strikes < tuning.strikes - 1:
-                    self.lifts[block.span] *= tuning.lift
-        self.records, self.total, self.losses = records, torch.zeros_like(self.total), [0.0, loss]
-        return torch.where(pressed, (self.lifts / before).clamp_max_(1), 1.0)
+    def judge(self, problem: Problem, window: Window, count: int) -> Tensor:
+        """End a window. Returns the multipliers."""
+        excess = problem.layout.excess(self.total / window.steps)
+        # A violation that is most of the noise makes its multiplier grow as fast as it can.
+        excess = excess * (window.pressed | (excess.square() > window.noise.square() / 2))
+        self.unmet = self.unmet.masked_fill(self.total < 0, 0)
+        self.total, self.lifts = torch.zeros_like(self.total), self.lifts.clone()
+        if count < self._tuning.longest_wait / 2:
+            return window.multipliers  # the first windows are too short to show progress
+        window = window._replace(multipliers=window.multipliers.clone())
+        self.records = [
+            self._judged(problem, block, record, float(excess[block.span].norm()), window)
+            for block, record in zip(problem.layout.blocks, self.records, strict=True)
+        ]
+        return window.multipliers
+
+    def _judged(
+        self, problem: Problem, block: Block, record: list[float], violation: float, window: Window
+    ) -> list[float]:
+        """One constraint's new record. Its lifts and multipliers change in place."""
+        tuning, (best, then, lift, strikes) = self._tuning, record
+        lifts, multipliers = self.lifts[block.span], window.multipliers[block.span]
+        if not violation:
+            return [math.inf, 0.0, 1.0, 0]
+        sizes, units = multipliers.abs(), window.units[block.span]
+        now, wanted = float(sizes.max()), (1 - tuning.progress) * best
+        if violation < wanted:
+            return [violation, now, float(lifts.max()), 0]
+        if strikes >= tuning.strikes:
+            return record
+        # A multiplier far too small shows no progress either, so its growth alone proves less.
+        overpowering = bool((sizes > tuning.ceiling / 2 * units).any())
+        telling = tuning.lift * (1 if overpowering else tuning.ceiling)
+        strikes += now > telling * then or bool(window.distant[block.span].any())
+        if strikes >= tuning.strikes:
+            lifts.clamp_max_(lift)
+            multipliers.mul_(min(1.0, max(then, float(units.max())) / now) if now else 1.0)
+            _warn(problem, block)
+        elif bool(window.pressed[block.span].any()):
+            lifts.mul_(tuning.lift)
+        return [wanted, then, lift, strikes]
 
 
 def _warn(problem: Problem, block: Block) -> None:

@@ -15,7 +15,7 @@ from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch import multipliers as rule
 from torchsosp.minibatch import projection
 from torchsosp.minibatch.approach import Approach
-from torchsosp.minibatch.ceiling import Ceiling
+from torchsosp.minibatch.ceiling import Ceiling, Window
 from torchsosp.minibatch.preconditioner import Metric
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.sensitivity import Sensitivity
@@ -82,11 +82,11 @@ class Dual(Stateful):
         tuning, exact, pace = self._tuning, self.tracker.exact, schedule.last_pace
         tracked = self.tracker.update(layout, evaluation.strict, evaluation.weight)
         if self.tracker.exact_blocks:
-            tracked = tracked._replace(
-                values=self.approach.eased(tracked.values, exact, schedule.last_pace)
-            )
+            eased = self.approach.eased(tracked.values, exact, pace)
+            size = torch.where(exact, layout.pooled(eased.abs()), tracked.size)
+            tracked = tracked._replace(values=eased, size=size)
         units = self.sensitivity.units
-        ceiling = self.ceiling.heights(tracked, exact, schedule.count, pace).mul_(units)
+        ceiling = self.ceiling.heights(layout, tracked, exact, schedule.count, pace).mul_(units)
         # As lr falls the weights stop answering, and the multipliers would drift with the noise.
         slowing = min(1.0, 2 * pace)
         gain: Tensor | float = slowing * rule.noisy_gain(schedule.count, tuning)
@@ -108,7 +108,7 @@ class Dual(Stateful):
         if not self.tracker.exact_blocks:
             return None
         # A priced constraint may be violated, so only its multiplier acts.
-        excluded = self.ceiling.given_up(layout) | layout.priced
+        excluded = {block.position for block in self.ceiling.given_up(layout)} | layout.priced
         blocks = [position for position in self.tracker.exact_blocks if position not in excluded]
         inverse = torch.where(self.tracker.exact & (lengths > 0), 1 / lengths, 0.0)
         for block in layout.blocks:
@@ -141,21 +141,28 @@ class Dual(Stateful):
         """Whether no entry that was never measured is missing from this batch."""
         return not bool((self.sensitivity.doubtful & (evaluation.weight == 0)).any())
 
-    def watch(
-        self, problem: Problem, multipliers: Tensor, loss: float, schedule: Schedule
-    ) -> Tensor:
+    def watch(self, problem: Problem, multipliers: Tensor, schedule: Schedule) -> Tensor:
         """At the end of a window, lift or lower the ceilings. Returns the multipliers."""
-        layout = problem.layout
-        if not layout.size:
+        layout, exact = problem.layout, self.tracker.exact
+        ending = schedule.last_pace < _ENDING and schedule.count % self._tuning.warm_up == 0
+        if not layout.size or not (schedule.window_length or ending):
             return multipliers
-        self.ceiling.add_loss(loss)
-        if schedule.last_pace < _ENDING and schedule.count % self._tuning.warm_up == 0:
-            self.ceiling.warn_of_unmet(problem)
-        if not (steps := schedule.window_length):
-            return multipliers
-        distant = self.tracker.exact & (self.arrived < 1)
-        pressed = (self.pressed | distant) & (multipliers.abs() < layout.prices(multipliers) / 2)
-        return multipliers * self.ceiling.judge(problem, steps, schedule.count, pressed)
+        sizes = multipliers.abs()
+        # A violation at about its price is what the user asked for.
+        unpriced, distant = sizes < layout.prices(multipliers) / 2, exact & (self.arrived < 1)
+        window = Window(
+            steps=schedule.count + 1 - schedule.window,
+            multipliers=multipliers,
+            pressed=(self.pressed | distant) & unpriced,
+            units=self.sensitivity.units,
+            distant=distant & unpriced,
+            noise=self.tracker.mean_square.sqrt().where(unpriced & ~exact, math.inf),
+        )
+        if ending:
+            self.ceiling.warn_of_unmet(problem, window)
+        if schedule.window_length:
+            return self.ceiling.judge(problem, window, schedule.count)
+        return multipliers
 
     def test(self, layout: Layout, at: Evaluation) -> None:
         self.tracker.test(layout, at.strict, at.weight)

@@ -81,7 +81,7 @@ class Engine(Method):
         )
         bounds = [
             self._tuning.longest_correction * radius * lr / pace
-            for radius, lr in zip(self.step_length.radii(), settings.rates, strict=True)
+            for radius, lr in zip(self.step_length.reaches(), settings.rates, strict=True)
         ]
         correction = self.dual.correction(problem, scaled, settings.rates, bounds)
         raw = gradients = evaluation.by_parameter(problem.parameters, applied, last=True)
@@ -160,7 +160,7 @@ class Engine(Method):
         require_finite_derivative(sum(lengths), "gradient")
         if alarmed:
             self.schedule.raise_alert()
-        self.multipliers = self.dual.watch(problem, self.multipliers, loss, self.schedule)
+        self.multipliers = self.dual.watch(problem, self.multipliers, self.schedule)
         found = iter(lengths)
         return [0.0 if gradient is None else next(found) ** 2 for gradient in gradients]
 

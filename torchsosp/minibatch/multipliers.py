@@ -48,9 +48,9 @@ def updated(
         units, ceiling = units / coverage, ceiling / coverage
     held = layout.pooled(multipliers.abs())
     penalties = held.add(units, alpha=tuning.floor).mul_(tuning.proportional).div_(tracked.size)
-    penalties.nan_to_num_(0.0, 0.0)
     if limits.penalty is not None:
         penalties = penalties.minimum(limits.penalty)
+    penalties.nan_to_num_(0.0, 0.0)
     wanted = layout.project(multipliers.addcmul(penalties, tracked.values))
     limit, size = ceiling.maximum(held), layout.pooled(wanted.abs())
     if layout.priced:

@@ -45,6 +45,10 @@ class StepLength(Stateful):
     def radii(self) -> list[float]:
         return [self._tuning.radius * boost for boost in self.boosts]
 
+    def reaches(self) -> list[float]:
+        """The radii for a projection. It has no noise, so the decay only takes boosts back."""
+        return [self._tuning.radius * max(1.0, boost * self.decay) for boost in self.boosts]
+
     def factor(self, count: int) -> float:
         return self.decay * min(1.0, (count + 1) / self._tuning.warm_up)
 
@@ -70,7 +74,7 @@ class StepLength(Stateful):
         ways = [(new - old).square().mean() for new, old in zip(self.marks, marks, strict=True)]
         squares, paths = torch.stack([torch.stack(ways).nan_to_num_(), moved]).tolist()
         way, path = _random_walk(tuning.momentum, steps)
-        growth = tuning.lift ** min(1.0, lr)
+        growth = tuning.lift ** (min(1.0, lr) * min(1.0, steps / tuning.growth_steps))
         boosts = []
         for boost, square, total, curvature in zip(
             self.boosts, squares, allowed, curvatures, strict=True

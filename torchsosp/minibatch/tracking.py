@@ -81,7 +81,11 @@ class Tracker(Stateful):
         known = (weight > 0) & usual.isfinite()
         change, usual = (layout.pooled(part.where(known, 0)) for part in (change, usual))
         self.noisy = self.noisy | (change > _SAME * usual)
-        self.exact = (self.exact | (usual > 0)) & ~self.noisy
+        shown = usual > 0
+        for block in layout.blocks:
+            # In half precision an entry may not have changed at all, so the others speak for it.
+            shown[block.span] |= shown[block.span].any() & ~self.noisy[block.span].any()
+        self.exact = (self.exact | (shown & known)) & ~self.noisy
         self._sum_up(layout)
 
     def update(self, layout: Layout, values: Tensor, weight: Tensor) -> Tracked:

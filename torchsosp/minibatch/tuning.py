@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 @dataclass(frozen=True)
 class Tuning:
     # Multipliers. An entry's unit is the multiplier at which its gradient matches the loss's.
-    value_gain: float = 0.2  # averages a noisy value; more lag makes the multiplier oscillate
+    value_gain: float = 0.5  # averages a noisy value; more lag makes the multiplier oscillate
     slow_gain: float = 0.05  # of the other running means, and of an exact entry's multiplier
     proportional: float = 1.0  # a typical value changes y by this share of |λ| + its floor
     floor: float = 0.5  # in units: lets a multiplier leave 0
     early_steps: float = 10.0  # a noisy multiplier's gain is this over the step count, at most 0.1
     least_gain: float = 0.01  # and at least this, to follow a moving target
-    patience: float = 500.0  # a bound never yet met gets one unit after this many steps
+    patience: float = 4000.0  # a bound never yet met gets one unit after this many steps
     stiff: float = 3.0  # the most that an exact entry's penalty removes in a step, over its value
     ceiling: float = 10.0  # in units: beyond it the loss has no say in the direction
     lift: float = 3.0  # of the ceiling, when the violation has stalled
@@ -31,14 +31,15 @@ class Tuning:
     realign_every: int = 20  # steps; 10 costs more and gains nothing
 
     # Step length.
-    radius: float = 0.018  # the step size where curvature sets no limit
-    stability: float = 27.0  # how far one batch's step may change that batch's own gradient
-    depth_power: float = 0.75  # layers' changes add up as noise (1/2) or in line (1)
+    radius: float = 0.017  # the step size where curvature sets no limit
+    stability: float = 16.0  # how far one batch's step may change that batch's own gradient
+    depth_power: float = 0.75  # layers' changes to the output add up as noise (1/2) or in line (1)
     narrow: int = 16  # steps go as 1 / width, for matrices wider than this
     warm_up: int = 20  # steps, while the preconditioner is rough; also the shortest window
     window: float = 0.25  # of the steps so far: how long a trend is watched
     straight: float = 2.0  # a tensor that goes this much further than a random walk speeds up
-    confined: float = 0.5  # all slow down if they go this much less far
+    growth_steps: int = 50  # at most by `lift` in so many steps: at first all paths are straight
+    confined: float = 0.75  # all slow down if they go this much less far
 
     # Projection and sets.
     arrival: float = 0.7  # of the largest lr: when a bound that is eased in reaches its place
@@ -56,8 +57,9 @@ class Tuning:
 
     def for_depth(self, matrices: int) -> Tuning:
         """`radius` and `stability` are those of two layers. More layers share them out."""
-        share = (2 / max(matrices, 2)) ** self.depth_power
-        return replace(self, radius=share * self.radius, stability=share * self.stability)
+        share = 2 / max(matrices, 2)
+        radius = share**self.depth_power * self.radius
+        return replace(self, radius=radius, stability=share**0.5 * self.stability)
 
 
 TUNING = Tuning()

@@ -49,12 +49,12 @@ def _dual(old: State, count: int, empty: Tensor) -> State:
         "noisy": torch.zeros_like(exact),
     }
     sensitivity = dict.fromkeys(("lengths", "units", "responses"), empty)
-    ceiling = dict.fromkeys(("signs", "lifts", "total"), empty)
+    ceiling = dict.fromkeys(("unmet", "lifts", "total"), empty)
     return {
         "tracker": tracker,
         "approach": {"first": empty, "left": 0.0 if count else 1.0, "pace": 1.0},
         "sensitivity": {**sensitivity, "doubtful": empty.bool(), "shares": []},
-        "ceiling": {**ceiling, "losses": [0.0, math.inf], "records": []},
+        "ceiling": {**ceiling, "records": []},
         "penalties": empty,
         "pressed": empty.bool(),
         "arrived": empty.new_ones(()),
