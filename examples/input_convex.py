@@ -11,7 +11,7 @@ from torchsosp.problems.minibatch import InputConvex, convex_costs
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train for a few steps only")
-steps = 200 if parser.parse_args().quick else 3000
+steps = 400 if parser.parse_args().quick else 3000
 BOUND = 0.02
 
 torch.manual_seed(0)

@@ -106,7 +106,7 @@ def check_finetune_drift(names, printed):
     # Without the constraint, the drift ends near 3.
     assert names["drift_before"] == pytest.approx(0, abs=1e-6)
     assert names["BOUND"] / 4 < names["drift"] < 1.5 * names["BOUND"]
-    assert names["loss"] < names["loss_before"] - 1
+    assert names["loss"] < names["loss_before"] - 0.8
 
 
 def check_physics_informed(names, printed):

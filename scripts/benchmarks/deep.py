@@ -22,7 +22,7 @@ import torchsosp as sosp
 from budget import train
 from deep_held_out import HELD_OUT
 from deep_methods import FINALISTS, OURS, Method
-from deep_tables import Run, Runs, best_runs, finalists, summary
+from deep_tables import BESIDE, Run, Runs, best_runs, finalists, summary
 from deep_tasks import TASKS, Task
 
 ALL_TASKS = TASKS | HELD_OUT
@@ -91,10 +91,24 @@ def run_group(group: str, task_name: str, path: Path, args: argparse.Namespace) 
             progress = f"{result['score']:.4f} after {result['steps']} steps"
             print(f"{task_name}, {label}, seed {seed}: {progress}", file=sys.stderr)
 
+    if group == "scpd" and "adam" in report.load(path):
+        return run_beside_adam(task_name, path, args)
     for label in methods:
         complete(label, 1)
     for label in finalists(runs, FINALISTS.get(group, 1)):
         complete(label, args.seeds)
+
+
+def run_beside_adam(task_name: str, path: Path, args: argparse.Namespace) -> None:
+    """SCPD takes turns with the grid's winner, as a machine's speed can drift between runs."""
+    task_class, (winner, _) = ALL_TASKS[task_name], best_runs(report.load(path), "adam")
+    (adam,) = (one for one in methods_of("adam", task_class, path) if one.label == winner)
+    runs: dict[str, list[Run]] = {BESIDE: [], "scpd": []}
+    for seed in range(args.seeds):
+        for group, method in zip(runs, (adam, OURS["scpd"]), strict=True):
+            runs[group].append(run(method, task_class, seed, args.budget))
+            saved = {"machine": report.machine(), "runs": {method.label: runs[group]}}
+            report.merge(path, group, saved)
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ from budget import Trainer, cosine
 from deep_models import HardConcreteGates
 from deep_tasks import Dual, Task
 from muon import Muon
+from torchsosp.minibatch.tuning import TUNING
 
 FLOOR = 1e-3  # the least that the cosine leaves of a rate
 WARM_UP = 0.05  # the part of a peer's run over which its rate rises
@@ -122,10 +125,25 @@ def grid(
 FINALISTS = {"adam": 2, "muon": 1}
 
 _scpd = partial(ours, sosp.SCPD)
+
+
+def _without(stage: str, **values: float) -> Method:
+    """SCPD with tuned values that switch a stage off."""
+    ablated = type("SCPD", (sosp.SCPD,), {"_tuning": replace(TUNING, **values)})
+    return Method(f"SCPD without {stage}", partial(ours, ablated))
+
+
+ABLATIONS = {
+    "diagonal": Method('SCPD, norm="diagonal"', partial(_scpd, norm="diagonal")),
+    "no-curvature": _without("the curvature's limit", stability=math.inf),
+    "no-boost": _without("each tensor's boost", straight=math.inf),
+    "no-patience": _without("patient multipliers", patience=1e-9),
+    "no-projection": _without("the projection", correction=0.0),
+}
 OURS = {
     "scpd": Method("SCPD", _scpd),
     "half-time": Method("SCPD, half the time", _scpd, share=1 / 2),
-    "diagonal": Method('SCPD, norm="diagonal"', partial(_scpd, norm="diagonal")),
     "barrier-al": Method("StochasticBarrierAL", partial(ours, sosp.StochasticBarrierAL)),
     "no-scheduler": Method("SCPD, no scheduler", partial(_scpd, schedule=False)),
+    **ABLATIONS,
 }

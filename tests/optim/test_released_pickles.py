@@ -105,6 +105,12 @@ def resumed(version, case, kind):
     return network
 
 
+def lagrangian(network):
+    """The loss alone rises as the bound is met. λ = 2 (E|x| - 0.5) at the solution."""
+    outputs = network.model(released.normal(4096, 2, seed=0).to(network.dtype))
+    return (network.loss(0, 4096) + 0.6 * (outputs.float().mean() - 0.5)).item()
+
+
 @pytest.mark.parametrize("case", NETWORKS)
 def test_training_goes_on_without_a_jump(version, case):
     network, twin = (resumed(version, case, kind) for kind in ("pickle", "state"))
@@ -113,8 +119,8 @@ def test_training_goes_on_without_a_jump(version, case):
         assert_carried_over(optimizer, read(version)["networks"][case]["multipliers"])
         for option, default in {"lr": 1.0, "weight_decay": 0.0}.items():
             assert optimizer.param_groups[0][option] == NETWORKS[case].get(option, default)
-    before = network.loss(0, 4096).item()
-    losses = torch.tensor([network.run(1).loss(0, 4096).item() for _ in range(40)])
+    before = lagrangian(network)
+    losses = torch.tensor([lagrangian(network.run(1)) for _ in range(40)])
     # An untrained network has over 10 times this loss. The margins are for the batches' noise.
     assert losses.max() < 1.6 * before and losses.mean() < 1.15 * before
     assert network.optimizer.stats["step"] == 190

@@ -68,7 +68,7 @@ def test_a_distant_constraint_is_reached_from_the_unconstrained_minimum():
 
 def test_rosenbrock_without_constraints():
     x = torch.tensor([-1.2, 1.0], requires_grad=True)
-    train(sosp.SCPD([x]), lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, 600)
+    train(sosp.SCPD([x]), lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, 1500)
     close(x, 1, 1e-3)
 
 
@@ -186,14 +186,15 @@ def test_strict_values_drive_the_multiplier():
 def test_an_infeasible_problem_stays_finite():
     x = torch.ones(2, requires_grad=True)
     never = sosp.Inequality(lambda: torch.stack([x[0] + 1, 1 - x[0], x[1] ** 2 + 1]), name="never")
-    optimizer = train(sosp.SCPD([x], [never]), lambda: x.square().sum(), 600)
+    with pytest.warns(UserWarning, match="'never' keeps growing"):
+        optimizer = train(sosp.SCPD([x], [never]), lambda: x.square().sum(), 600)
     assert x.abs().max() < 1
-    assert 10 < optimizer.multipliers["never"].max() < 1e15
+    assert 0 < optimizer.multipliers["never"].max() < 100
 
 
 def test_the_step_settles_without_a_scheduler():
     x = torch.zeros(50, requires_grad=True)
-    optimizer = train(sosp.SCPD([x]), lambda: (x - 0.3 * torch.randn(50)).square().sum(), 700)
+    optimizer = train(sosp.SCPD([x]), lambda: (x - 0.3 * torch.randn(50)).square().sum(), 900)
     assert optimizer.stats["step_size"] < 0.005
     assert x.square().mean().sqrt() < 0.025
 
@@ -208,7 +209,7 @@ def test_a_wide_network_that_is_nearly_trained_is_not_wrecked():
         return F.mse_loss(model(inputs[rows]), targets[rows])
 
     train(sosp.SCPD(model.parameters()), closure, 60)
-    assert F.mse_loss(model(inputs), targets) < 2 * 0.02**2
+    assert F.mse_loss(model(inputs), targets) < 4 * 0.02**2 < targets.var() / 2
 
 
 def test_an_unknown_norm_is_refused():

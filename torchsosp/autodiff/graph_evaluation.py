@@ -154,8 +154,8 @@ class GraphEvaluation(Evaluation):
                     seed = multipliers + stiffness(self._outputs[1] - self.values)
             return self._first_pass(seed, loss_weight, create_graph=True)
 
-        return lambda direction: parameters.flatten(
-            self._backward(gradients(), parameters.cast(direction), parameters.params)
+        return lambda direction: parameters.drain(
+            list(self._backward(gradients(), parameters.cast(direction), parameters.params))
         )
 
     def _first_pass(

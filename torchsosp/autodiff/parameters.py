@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+_LARGE = 2**20  # too many for batched products, which cannot write in place
+
 
 class FlatParameters:
     """Reads and writes parameters of any dtypes and memory formats as a vector.
@@ -92,6 +94,16 @@ class FlatParameters:
         ]
         flat = torch.cat(pieces)
         return flat if flat.dtype == self.dtype else flat.to(self.dtype)
+
+    def drain(self, tensors: list[Tensor | None]) -> Tensor:
+        """`flatten`, but a large model's tensors are freed one by one: the list is emptied."""
+        if self.size < _LARGE:
+            return self.flatten(tensors)
+        flat = torch.empty(self.size, dtype=self.dtype, device=self.device)
+        for piece in reversed(self.split(flat)):
+            tensor = tensors.pop()
+            piece.zero_() if tensor is None else piece.copy_(tensor.to_dense())
+        return flat
 
     def zeros(self, size: int) -> Tensor:
         return torch.zeros(size, dtype=self.dtype, device=self.device)

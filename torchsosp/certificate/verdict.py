@@ -48,7 +48,7 @@ def judge(
         raise ValueError(f"tol must be finite and at least 0, got {tol}.")
     if max_products < 1:
         raise ValueError(f"max_products must be at least 1, got {max_products}.")
-    layout, products = problem.layout, problem.counts.hessian_products
+    layout, counted = problem.layout, problem.counts.state_dict()
     if len(evaluation.values) != layout.size:
         raise ValueError("A constraint was first seen after this evaluation: evaluate again.")
     violations = layout.violations(evaluation.strict * (evaluation.weight > 0))
@@ -75,7 +75,8 @@ def judge(
                 else:
                     outcome = test(linear)
     finally:
-        problem.counts.hessian_products = products
+        counted["closure_calls"] = problem.counts.closure_calls
+        problem.counts.load_state_dict(counted, torch.clone)
     return Certificate(
         status=outcome.status,
         feasibility=feasibility,

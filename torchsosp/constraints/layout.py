@@ -31,6 +31,7 @@ class Layout(Stateful):
     """A constraint joins the end of the vector when it is first seen, as that reveals its shape."""
 
     _saved = declare("sightings")
+    _prices: tuple[list[Any], Tensor] | None
 
     def __init__(self, constraints: Sequence[Constraint], device: torch.device) -> None:
         for name, count in Counter(c.name for c in constraints).items():
@@ -196,7 +197,7 @@ class Layout(Stateful):
         self._indexed = torch.zeros_like(self._equality)
         for block in blocks.values():
             self._indexed[block.span] = block.indexed
-        self._prices: tuple[list[Any], Tensor] | None = None
+        self._prices = None
         self._matrices = [
             Matrices(b.span, b.shape[-1]) for b in blocks.values() if b.kind == "semidefinite"
         ]

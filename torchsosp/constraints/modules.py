@@ -128,7 +128,8 @@ def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:
         raise ValueError(f"Invalid price={price!r}: it must be at least 0.")
     if not bool(first.isfinite().all()) or (kind == "inequality" and bool((first < 0).any())):
         raise ValueError(
-            f"Invalid multiplier={multiplier!r}: it must be finite, and for an inequality at least 0."
+            f"Invalid multiplier={multiplier!r}: it must be finite, and for an inequality "
+            "at least 0."
         )
     try:
         affordable = bool((first.abs() <= most).all())

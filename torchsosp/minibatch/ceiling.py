@@ -28,8 +28,18 @@ class Window(NamedTuple):
     noise: Tensor  # one batch's typical value; infinite where only `pressed` should count
 
 
+class _Record(NamedTuple):
+    """Of one constraint, when it last made progress."""
+
+    violation: float = math.inf
+    multiplier: float = 0.0  # the largest
+    lift: float = 1.0
+    windows: float = 0  # since then
+    strikes: float = 0
+
+
 class Ceiling(Stateful):
-    """In units of `Sensitivity`.
+    """In the largest units that `Sensitivity` has found, as they vanish at the loss's own minimum.
 
     A noisy bound that has never been met may be one that only learning can reach, and a large
     multiplier would not hasten that. Its ceiling starts low, and rises with time and as `lr` falls.
@@ -40,8 +50,7 @@ class Ceiling(Stateful):
         unmet: 1 for the inequalities that have been violated from the start, else 0.
         lifts: a factor for each entry.
         total: the values, summed over the present window.
-        records: for each constraint, the violation to beat, its largest multiplier and lift when
-            it last made progress, and its strikes since.
+        records: a `_Record` for each constraint.
     """
 
     _saved = declare("unmet lifts total records")
@@ -51,12 +60,12 @@ class Ceiling(Stateful):
         self.unmet = self.lifts = self.total = like
         self.records: list[list[float]] = []
 
-    def follow(self, layout: Layout, values: Tensor) -> None:
-        unmet = (layout.inequality & ~layout.indexed & (values > 0)).to(values)
+    def follow(self, layout: Layout, values: Tensor, multipliers: Tensor) -> None:
+        unmet = (layout.inequality & ~layout.indexed & (values > 0) & (multipliers == 0)).to(values)
         self.unmet = torch.cat([self.unmet, unmet[len(self.unmet) :]])
         self.lifts, self.total = layout.pad(self.lifts, 1.0), layout.pad(self.total)
         new = len(layout.blocks) - len(self.records)
-        self.records = self.records + [[math.inf, 0.0, 1.0, 0]] * new
+        self.records = self.records + [list(_Record())] * new
 
     def heights(
         self, layout: Layout, tracked: Tracked, exact: Tensor, count: int, pace: float
@@ -75,7 +84,9 @@ class Ceiling(Stateful):
     def given_up(self, layout: Layout) -> list[Block]:
         """The constraints that count as out of reach."""
         pairs = zip(layout.blocks, self.records, strict=True)
-        return [block for block, record in pairs if record[-1] >= self._tuning.strikes]
+        return [
+            block for block, record in pairs if _Record(*record).strikes >= self._tuning.strikes
+        ]
 
     def warn_of_unmet(self, problem: Problem, window: Window) -> None:
         """For the end of a schedule, when there is no time left for slow progress."""
@@ -95,36 +106,38 @@ class Ceiling(Stateful):
             return window.multipliers  # the first windows are too short to show progress
         window = window._replace(multipliers=window.multipliers.clone())
         self.records = [
-            self._judged(problem, block, record, float(excess[block.span].norm()), window)
+            list(self._judged(problem, block, _Record(*record), excess[block.span], window))
             for block, record in zip(problem.layout.blocks, self.records, strict=True)
         ]
         return window.multipliers
 
     def _judged(
-        self, problem: Problem, block: Block, record: list[float], violation: float, window: Window
-    ) -> list[float]:
+        self, problem: Problem, block: Block, record: _Record, excess: Tensor, window: Window
+    ) -> _Record:
         """One constraint's new record. Its lifts and multipliers change in place."""
-        tuning, (best, then, lift, strikes) = self._tuning, record
+        tuning, violation = self._tuning, float(excess.norm())
         lifts, multipliers = self.lifts[block.span], window.multipliers[block.span]
         if not violation:
-            return [math.inf, 0.0, 1.0, 0]
+            return _Record()
         sizes, units = multipliers.abs(), window.units[block.span]
-        now, wanted = float(sizes.max()), (1 - tuning.progress) * best
-        if violation < wanted:
-            return [violation, now, float(lifts.max()), 0]
-        if strikes >= tuning.strikes:
+        now, kept = float(sizes.max()), 1 - tuning.progress
+        wanted = kept ** (record.windows + 1) * record.violation
+        if violation < max(wanted, record.violation / 2):
+            return _Record(violation, now, float(lifts.max()))
+        if record.strikes >= tuning.strikes:
             return record
-        # A multiplier far too small shows no progress either, so its growth alone proves less.
+        # While the loss still has a say, the multiplier may only have been far too small.
         overpowering = bool((sizes > tuning.ceiling / 2 * units).any())
-        telling = tuning.lift * (1 if overpowering else tuning.ceiling)
-        strikes += now > telling * then or bool(window.distant[block.span].any())
+        futile = now > tuning.lift * (1 if overpowering else tuning.ceiling**2) * record.multiplier
+        strikes = record.strikes + (futile or bool(window.distant[block.span].any()))
         if strikes >= tuning.strikes:
-            lifts.clamp_max_(lift)
-            multipliers.mul_(min(1.0, max(then, float(units.max())) / now) if now else 1.0)
+            lifts.clamp_max_(record.lift)
+            helpful = max(record.multiplier, float(units.max()))
+            multipliers.mul_(helpful / now if now > helpful else 1.0)
             _warn(problem, block)
-        elif bool(window.pressed[block.span].any()):
-            lifts.mul_(tuning.lift)
-        return [wanted, then, lift, strikes]
+        elif kept**2 * violation > wanted and bool(window.pressed[block.span].any()):
+            lifts.mul_(tuning.lift)  # no sooner, as learning has plateaus
+        return record._replace(windows=record.windows + 1, strikes=strikes)
 
 
 def _warn(problem: Problem, block: Block) -> None:

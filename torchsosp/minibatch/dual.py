@@ -54,14 +54,14 @@ class Dual(Stateful):
     def undecided(self) -> bool:
         return self.tracker.undecided
 
-    def follow(self, layout: Layout, evaluation: Evaluation) -> bool:
+    def follow(self, layout: Layout, evaluation: Evaluation, multipliers: Tensor) -> bool:
         """Make room for new constraints, and say whether there were any."""
         grown = len(self.pressed) < layout.size
         self.tracker.follow(layout)
         if grown:
             self.sensitivity.follow(layout)
             self.approach.follow(layout, evaluation.strict)
-            self.ceiling.follow(layout, evaluation.strict)
+            self.ceiling.follow(layout, evaluation.strict, multipliers)
             self.penalties, self.pressed = (
                 layout.pad(self.penalties),
                 layout.pad(self.pressed, False),
@@ -86,7 +86,8 @@ class Dual(Stateful):
             size = torch.where(exact, layout.pooled(eased.abs()), tracked.size)
             tracked = tracked._replace(values=eased, size=size)
         units = self.sensitivity.units
-        ceiling = self.ceiling.heights(layout, tracked, exact, schedule.count, pace).mul_(units)
+        ceiling = self.ceiling.heights(layout, tracked, exact, schedule.count, pace)
+        ceiling.mul_(self.sensitivity.peaks)
         # As lr falls the weights stop answering, and the multipliers would drift with the noise.
         slowing = min(1.0, 2 * pace)
         gain: Tensor | float = slowing * rule.noisy_gain(schedule.count, tuning)
@@ -154,15 +155,17 @@ class Dual(Stateful):
             steps=schedule.count + 1 - schedule.window,
             multipliers=multipliers,
             pressed=(self.pressed | distant) & unpriced,
-            units=self.sensitivity.units,
+            units=self.sensitivity.peaks,
             distant=distant & unpriced,
             noise=self.tracker.mean_square.sqrt().where(unpriced & ~exact, math.inf),
         )
         if ending:
             self.ceiling.warn_of_unmet(problem, window)
-        if schedule.window_length:
-            return self.ceiling.judge(problem, window, schedule.count)
-        return multipliers
+        if not schedule.window_length:
+            return multipliers
+        if bool(window.pressed.any()) and not self.ceiling.given_up(layout):
+            schedule.measure_soon()  # the units may have grown with the multiplier
+        return self.ceiling.judge(problem, window, schedule.count)
 
     def test(self, layout: Layout, at: Evaluation) -> None:
         self.tracker.test(layout, at.strict, at.weight)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,11 +63,19 @@ class Engine(Method):
     def needs_products(self) -> bool:
         return self.schedule.due or self.schedule.alert or self.saddle.pending
 
+    def load_state_dict(self, state: dict[str, Any], convert: Callable[[Tensor], Tensor]) -> None:
+        if state.get("norm", self.norm) != self.norm:
+            raise ValueError(
+                f"The checkpoint has norm={state['norm']!r}, and this optimizer {self.norm!r}. "
+                "Build the optimizer as the one that saved it was built."
+            )
+        super().load_state_dict(state, convert)
+
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
         evaluation = problem.evaluate()
-        if self.dual.follow(problem.layout, evaluation) and self.schedule.count:
-            self.schedule.hasten()
         self.multipliers = problem.layout.pad_multipliers(self.multipliers)
+        if self.dual.follow(problem.layout, evaluation, self.multipliers) and self.schedule.count:
+            self.schedule.hasten()
         if settings.lr == 0:
             evaluation.require_finite(problem.layout)
             return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
@@ -179,7 +188,7 @@ class Engine(Method):
         if not self.step_length.marks:
             self.step_length.begin(parameters.params)
         if self.sharpness.outdated(self.preconditioner.rms):
-            schedule.next = min(schedule.next, schedule.count + 2)
+            schedule.measure_soon()
         if schedule.stand_still(self.dual.undecided and escape is None):
             lengths = parameters.zeros(len(moves))
         else:

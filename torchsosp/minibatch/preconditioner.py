@@ -28,6 +28,8 @@ class Preconditioner(Stateful):
     """
 
     _saved = declare("rotation count momentum second_moment energies touched")
+    _workspace: list[Tensor]
+    _pieces: list[Tensor]
 
     def __init__(
         self, rotation: Rotation, params: Sequence[Tensor], masked: Sequence[bool], tuning: Tuning
@@ -122,8 +124,7 @@ class Preconditioner(Stateful):
         return max(share * sum(energies) / sum(self._numels), torch.finfo(torch.float32).tiny)
 
     def _after_load(self) -> None:
-        self._workspace: list[Tensor] = []
-        self._pieces: list[Tensor] = []
+        self._workspace, self._pieces = [], []
 
 
 class Metric:

@@ -75,6 +75,9 @@ class Schedule(Stateful):
         self.next = self.count + self.wait
         self.wait = min(self._tuning.longest_wait, (_GROWTH - 1) * self.next)
 
+    def measure_soon(self) -> None:
+        self.next = min(self.next, self.count + 2)
+
     def hasten(self) -> None:
         """A new constraint has appeared."""
         self.next, self.wait = min(self.next, self.count + _FIRST_WAIT), _FIRST_WAIT * _GROWTH

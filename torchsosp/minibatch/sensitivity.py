@@ -27,22 +27,24 @@ class Sensitivity(Stateful):
         lengths: of J's rows; 0 if unknown. Dividing by them undoes each entry's units.
         units: the multipliers at which the gradient of a constraint matches that of the loss, on
             the coordinates that it touches.
+        peaks: the largest units so far.
         doubtful: the entries that were absent, or so far from binding that they may have been flat.
         responses: a bound on how much one step changes an exact entry, for each unit of its
             multiplier: diag(responses) ⪰ J P Jᵀ, with the step sizes in P.
         shares: how each tensor's step size over its gradient's size enters `responses`.
     """
 
-    _saved = declare("lengths units doubtful responses shares")
+    _saved = declare("lengths units peaks doubtful responses shares")
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.lengths = self.units = self.responses = like
+        self.lengths = self.units = self.peaks = self.responses = like
         self.doubtful = like.bool()
         self.shares: list[float] = []
 
     def follow(self, layout: Layout) -> None:
         self.lengths, self.units = layout.pad(self.lengths), layout.pad(self.units)
+        self.peaks = layout.pad(self.peaks)
         self.responses, self.doubtful = layout.pad(self.responses), layout.pad(self.doubtful, True)
 
     def current_responses(self, gains: Sequence[float]) -> Tensor:
@@ -78,6 +80,7 @@ class Sensitivity(Stateful):
         seen &= lengths > 0
         self.lengths = torch.where(seen, lengths, self.lengths)
         self.units = torch.where(seen, layout.pooled(forces) / lengths, self.units)
+        self.peaks = self.peaks.maximum(self.units)
         self.doubtful = torch.where(seen, doubtful, self.doubtful)
 
     def measure_responses(

@@ -38,17 +38,21 @@ class Tracker(Stateful):
     Only a step that stands still can show that: an exact value then stays as it was.
 
     Attributes:
+        roughness: half the mean square of the change between batches, which is mostly noise.
         sightings: how many batches have had each entry.
         recent: the last two batches' values, and infinity for the entries that they lacked.
         exact: the entries that passed the last test.
         noisy: those that have failed one, which is final.
     """
 
-    _saved = declare("mean mean_square mean_weight sightings recent exact noisy")
+    _saved = declare("mean mean_square roughness mean_weight sightings recent exact noisy")
+    _least_gain: Tensor | None
+    _exact_blocks: list[int]
+    _undecided: bool
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.mean = self.mean_square = self.mean_weight = self.sightings = like
+        self.mean = self.mean_square = self.roughness = self.mean_weight = self.sightings = like
         self.recent = [like, like]
         self.exact = self.noisy = like.bool()
         self._after_load()
@@ -69,6 +73,7 @@ class Tracker(Stateful):
             return
         self.mean, self.mean_square = layout.pad(self.mean), layout.pad(self.mean_square)
         self.mean_weight, self.sightings = layout.pad(self.mean_weight), layout.pad(self.sightings)
+        self.roughness = layout.pad(self.roughness)
         self.recent = [layout.pad(values, math.inf) for values in self.recent]
         self.exact = layout.pad(self.exact, False)
         self.noisy = layout.pad(self.noisy, False) | layout.indexed
@@ -94,17 +99,22 @@ class Tracker(Stateful):
         seen = weight.sign()
         self.recent = [self.recent[1], values.masked_fill(weight == 0, math.inf)]
         self.sightings = self.sightings + seen
+        change = (self.recent[1] - self.recent[0]).nan_to_num_(0.0, 0.0, 0.0)
         first = self.sightings.clamp_min(1).reciprocal_()
         slow = first.clamp_min(self._tuning.slow_gain).mul_(seen)
         self.mean_weight = self.mean_weight.lerp(weight, slow)
         # The constraint is on the mean over samples, so a batch counts by its samples.
         values = (weight / self.mean_weight).nan_to_num_(0.0).mul_(values)
-        self.mean = self.mean.lerp(values, first.maximum(self._least_gain).mul_(seen))
+        self.roughness = self.roughness.lerp(change.square_().div_(2), slow)
         mean_square = self.mean_square.lerp(values.square(), slow)
         for block in layout.blocks:
             if block.indexed:
                 mean_square[block.span] = self._pooled_square(layout, values, seen, block.span)
         self.mean_square = mean_square
+        # Noise is averaged away. A swing beyond it is followed, as lag would keep it going.
+        signal = (mean_square - self.roughness).div_(mean_square).nan_to_num_(0.0)
+        gain = layout.pooled(signal.maximum(first).maximum(self._least_gain))
+        self.mean = self.mean.lerp(values, gain.mul(seen))
         return Tracked(
             self.mean, layout.pooled(mean_square).sqrt(), seen, coverage_of(layout, seen)
         )
@@ -124,6 +134,4 @@ class Tracker(Stateful):
         self._undecided = not bool(self.noisy.all())
 
     def _after_load(self) -> None:
-        self._least_gain: Tensor | None = None
-        self._exact_blocks: list[int] = []
-        self._undecided = False
+        self._least_gain, self._exact_blocks, self._undecided = None, [], False

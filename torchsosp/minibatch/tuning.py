@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 @dataclass(frozen=True)
 class Tuning:
     # Multipliers. An entry's unit is the multiplier at which its gradient matches the loss's.
-    value_gain: float = 0.5  # averages a noisy value; more lag makes the multiplier oscillate
+    value_gain: float = 0.2  # averages a value that is all noise; more lag makes λ oscillate
     slow_gain: float = 0.05  # of the other running means, and of an exact entry's multiplier
     proportional: float = 1.0  # a typical value changes y by this share of |λ| + its floor
     floor: float = 0.5  # in units: lets a multiplier leave 0

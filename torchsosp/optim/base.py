@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
@@ -106,6 +106,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         """
         if hessian_closure is not None and not self._method.takes_hessian_closure:
             raise ValueError("Only SCPD.paper and ICPD.paper take a hessian_closure: leave it out.")
+        figures: Callable[[], Mapping[str, float]]
         with ExitStack() as committing:
             with self._transaction(closure, hessian_closure, stepping=True) as start:
                 problem = self._problem

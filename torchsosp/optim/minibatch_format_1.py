@@ -42,13 +42,14 @@ def _dual(old: State, count: int, empty: Tensor) -> State:
     tracker = {
         "mean": mean,
         "mean_square": mean.square() + roughness / 6,  # second differences have 6 variances
+        "roughness": roughness / 6,
         "mean_weight": weight,
         "sightings": weight.sign() * count,
         "recent": [torch.full_like(mean, math.inf)] * 2,
         "exact": exact,
         "noisy": torch.zeros_like(exact),
     }
-    sensitivity = dict.fromkeys(("lengths", "units", "responses"), empty)
+    sensitivity = dict.fromkeys(("lengths", "units", "peaks", "responses"), empty)
     ceiling = dict.fromkeys(("unmet", "lifts", "total"), empty)
     return {
         "tracker": tracker,
@@ -89,7 +90,8 @@ def _preconditioner(old: State, shapes: list[list[int]], empty: Tensor) -> State
 def _step_length(old: State, count: int, empty: Tensor) -> State:
     return {
         "boosts": [old["boost"]] * count,
-        "decay": min(old["cap"], old["decay"]),
+        # Format 1 damped the stiffest directions too. The decay recovers if the path is straight.
+        "decay": old["decay"] / 2,
         **{"confined": False, "pace": 1.0, "marks": []},
         "moved": empty.new_zeros(count),
         "allowed": [0.0] * count,

@@ -47,5 +47,5 @@ def test_only_the_infeasible_constraint_is_named_and_only_once():
         return (x[0] - 1) ** 2 + x[1] ** 2
 
     with pytest.warns(UserWarning, match="'never' keeps growing") as caught:
-        train(sosp.SCPD([x], [never, fine]), closure, 500)
+        train(sosp.SCPD([x], [never, fine]), closure, 1400)
     assert len(caught) == 1
