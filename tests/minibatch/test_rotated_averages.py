@@ -9,11 +9,12 @@ from torchsosp.minibatch.rotation import Rotation
 from torchsosp.minibatch.tuning import Tuning
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
-SMALL = Tuning(longest_side=4, rank=2, realign_every=3)
+SMALL = Tuning(longest_side=4, rank=2, memory=3)
 LIKE = torch.zeros(0, dtype=torch.float64)
 
 
-def preconditioner(shapes, rotated, tuning=SMALL):
+def preconditioner(shapes, rotated):
+    tuning = SMALL if rotated else Tuning()
     rotation = Rotation([torch.Size(s) for s in shapes], [rotated] * len(shapes), LIKE, tuning)
     params = [torch.zeros(shape).double() for shape in shapes]
     return Preconditioner(rotation, params, [False] * len(shapes), tuning)

@@ -145,7 +145,7 @@ class Dual(Stateful):
     def watch(self, problem: Problem, multipliers: Tensor, schedule: Schedule) -> Tensor:
         """At the end of a window, lift or lower the ceilings. Returns the multipliers."""
         layout, exact = problem.layout, self.tracker.exact
-        ending = schedule.last_pace < _ENDING and schedule.count % self._tuning.warm_up == 0
+        ending = schedule.last_pace < _ENDING and schedule.count % self._tuning.memory == 0
         if not layout.size or not (schedule.window_length or ending):
             return multipliers
         sizes = multipliers.abs()

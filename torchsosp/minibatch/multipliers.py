@@ -47,7 +47,7 @@ def updated(
     if coverage is not None:
         units, ceiling = units / coverage, ceiling / coverage
     held = layout.pooled(multipliers.abs())
-    penalties = held.add(units, alpha=tuning.floor).mul_(tuning.proportional).div_(tracked.size)
+    penalties = held.add(units, alpha=tuning.floor).div_(tracked.size)
     if limits.penalty is not None:
         penalties = penalties.minimum(limits.penalty)
     penalties.nan_to_num_(0.0, 0.0)
@@ -73,4 +73,4 @@ def stiffness(layout: Layout, multipliers: Tensor, penalties: Tensor) -> Product
 
 def noisy_gain(count: int, tuning: Tuning) -> float:
     """Quick at first, as a whole run may have only a hundred steps, and then ever steadier."""
-    return max(tuning.least_gain, min(0.1, tuning.early_steps / (count + 1)))
+    return max(tuning.least_gain, min(0.1, tuning.memory / 2 / (count + 1)))

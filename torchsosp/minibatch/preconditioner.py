@@ -104,7 +104,7 @@ class Preconditioner(Stateful):
 
     def _realign(self, gradients: Pieces) -> None:
         """The bases never know the present gradient, which would make it look rare."""
-        rotation, every = self.rotation, self._tuning.realign_every
+        rotation, every = self.rotation, self._tuning.memory
         early = self.count < every and self.count.bit_count() == 1
         if rotation.positions and self.count and (early or self.count % every == 0):
             rotation.realign(rotation.split(self.momentum), rotation.split(self.second_moment))

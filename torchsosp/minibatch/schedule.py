@@ -52,7 +52,7 @@ class Schedule(Stateful):
     def window_length(self) -> int:
         """The steps in the present window if this one completes it, else 0."""
         tuning, length = self._tuning, self.count + 1 - self.window
-        wanted = min(max(tuning.warm_up / 2, tuning.window * self.window), tuning.longest_wait)
+        wanted = min(max(tuning.memory / 2, tuning.window * self.window), tuning.longest_wait)
         return length if length >= wanted else 0
 
     def pace(self, lr: float) -> float:

@@ -67,7 +67,7 @@ class Sensitivity(Stateful):
             del normal
         # A hinge is flat where it holds, and steep again at its bound.
         slack = layout.inequality & ~layout.indexed & (values < 0) & (multipliers == 0)
-        reach = self._tuning.radius * self._tuning.warm_up / 4
+        reach = self._tuning.radius * self._tuning.memory / 4
         least = layout.pooled(values.abs()) / torch.where(slack, reach, _FARTHEST)
         doubtful, lengths = slack & (lengths < least), lengths.maximum(least)
         engaged = seen & ~doubtful

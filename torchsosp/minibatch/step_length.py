@@ -50,7 +50,7 @@ class StepLength(Stateful):
         return [self._tuning.radius * max(1.0, boost * self.decay) for boost in self.boosts]
 
     def factor(self, count: int) -> float:
-        return self.decay * min(1.0, (count + 1) / self._tuning.warm_up)
+        return self.decay * min(1.0, (count + 1) / self._tuning.memory)
 
     def begin(self, params: Sequence[Tensor]) -> None:
         self.marks = [_sample(param).to(self.moved.dtype, copy=True) for param in params]

@@ -7,35 +7,33 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Tuning:
+    # The steps that a running mean remembers, short enough to follow early training. The step warms
+    # up and the bases are fitted again over as many, since the means are new by then.
+    memory: int = 20
+
     # Multipliers. An entry's unit is the multiplier at which its gradient matches the loss's.
     value_gain: float = 0.2  # averages a value that is all noise; more lag makes λ oscillate
-    slow_gain: float = 0.05  # of the other running means, and of an exact entry's multiplier
-    proportional: float = 1.0  # a typical value changes y by this share of |λ| + its floor
     floor: float = 0.5  # in units: lets a multiplier leave 0
-    early_steps: float = 10.0  # a noisy multiplier's gain is this over the step count, at most 0.1
-    least_gain: float = 0.01  # and at least this, to follow a moving target
+    least_gain: float = 0.01  # of a noisy multiplier, so that it follows a moving target
     patience: float = 4000.0  # a bound never yet met gets one unit after this many steps
     stiff: float = 3.0  # the most that an exact entry's penalty removes in a step, over its value
     ceiling: float = 10.0  # in units: beyond it the loss has no say in the direction
-    lift: float = 3.0  # of the ceiling, when the violation has stalled
-    progress: float = 0.1  # a violation has stalled until it falls by this share
-    strikes: int = 3  # windows without progress before a bound counts as out of reach
+    lift: float = 3.0  # the most that a ceiling or a radius grows in one window
+    progress: float = 0.1  # a violation has stalled unless it falls by this share a window
+    strikes: int = 3  # windows in which a larger multiplier did not help, before giving up
 
     # Preconditioner.
-    momentum: float = 0.9
-    decay: float = 0.95  # of the second moment and the covariances
+    momentum: float = 0.9  # as in Adam
     damping: float = 1e-6  # of the mean second moment: an absolute one would depend on units
     largest_rotated: int = 2**17  # entries; rotating more costs more than the steps that it saves
-    longest_side: int = 128  # a longer side keeps only `rank` eigenvectors
-    rank: int = 24
-    realign_every: int = 20  # steps; 10 costs more and gains nothing
+    longest_side: int = 128  # a longer side keeps only its leading eigenvectors, to save time
+    rank: int = 24  # how many
 
-    # Step length.
+    # Step length. `radius` and `stability` are those of two layers.
     radius: float = 0.017  # the step size where curvature sets no limit
     stability: float = 16.0  # how far one batch's step may change that batch's own gradient
     depth_power: float = 0.75  # layers' changes to the output add up as noise (1/2) or in line (1)
     narrow: int = 16  # steps go as 1 / width, for matrices wider than this
-    warm_up: int = 20  # steps, while the preconditioner is rough; also the shortest window
     window: float = 0.25  # of the steps so far: how long a trend is watched
     straight: float = 2.0  # a tensor that goes this much further than a random walk speeds up
     growth_steps: int = 50  # at most by `lift` in so many steps: at first all paths are straight
@@ -44,7 +42,7 @@ class Tuning:
     # Projection and sets.
     arrival: float = 0.7  # of the largest lr: when a bound that is eased in reaches its place
     correction: float = 0.7  # the share of an exact violation that one step removes
-    longest_correction: float = 3.0  # in radii
+    longest_correction: float = 3.0  # in radii, as the linearization fails further away
     gap: float = 0.3  # of a step: how far the barrier holds a typical gradient from the boundary
     least_gap: float = 0.1  # of the typical gap: a smaller one is doubled
     to_boundary: float = 0.9  # the most of a gap that one step closes
@@ -55,8 +53,16 @@ class Tuning:
     probes: int = 4  # for the lengths of the Jacobian's rows; so few rows are taken one by one
     products: int = 12  # in a search for negative curvature
 
+    @property
+    def slow_gain(self) -> float:
+        return 1 / self.memory
+
+    @property
+    def decay(self) -> float:
+        return 1 - self.slow_gain
+
     def for_depth(self, matrices: int) -> Tuning:
-        """`radius` and `stability` are those of two layers. More layers share them out."""
+        """More layers share out the radius and the stability."""
         share = 2 / max(matrices, 2)
         radius = share**self.depth_power * self.radius
         return replace(self, radius=radius, stability=share**0.5 * self.stability)

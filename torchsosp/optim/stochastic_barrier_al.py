@@ -13,14 +13,14 @@ class StochasticBarrierAL(MinibatchOptimizer):
     """`BarrierAL` for a closure that draws a new batch each step. Its arguments are `SCPD`'s.
 
     With c the tracked constraint values, g the averaged gradient of f + yᵀc + barrier_weight ×
-    barrier, M the barrier's local norm times an adaptive preconditioner, and B the Hessian on the
-    Krylov spaces of lazily renewed capped-CG and Lanczos runs::
+    barrier, M the barrier's local norm times an adaptive preconditioner, and b the curvature that
+    Hessian products find for each tensor::
 
         y = project(λ + ρ c)
-        z solves (B + 2 damping I) z = −Mᵀg, or follows confirmed negative curvature
-        x ← x + M z,    λ ← λ + (y - λ) / 20
+        z solves (b + 2 damping) z = −Mᵀg, or follows confirmed negative curvature
+        x ← x + M z,    λ ← λ + gain (y - λ)
 
-    The step grows up to fourfold while the parameters keep moving the same way.
+    All but the equation for z is `SCPD`'s.
     No paper describes this method, and the guarantees of He, Huang and Lu do not cover it.
     `solve` runs `BarrierAL`.
     """
