@@ -132,7 +132,10 @@ class Engine(Method):
             schedule.alert_until = 0
         held = self.dual.held(problem.layout, at, self.multipliers)
         movable = [lr > 0 for lr in settings.rates]
-        if due:
+        # During the warm-up the first curvature will do.
+        warming = self.sharpness.value and schedule.count < self._tuning.memory
+        stalled = False
+        if due and (self.dual.tracker.exact_blocks or not warming):
             gradients = parameters.split(at.gradient(held))
             metric = self.preconditioner.preview(gradients, held)
             self.sharpness.measure(problem, metric, gradients, at.hessian(held), movable)
@@ -140,8 +143,9 @@ class Engine(Method):
             self.dual.measure_responses(problem, at, metric, rates, self._gains(rates))
             stalled = self.step_length.confined or not metric.rms
             del metric
+        if due:
             schedule.measured()
-        if self.saddle.pending or (due and stalled):
+        if self.saddle.pending or stalled:
             # With the penalty in it, curvature is negative only along the constraints.
             hessian = at.hessian(held, stiffness=self.dual.stiffness(problem.layout, held))
             escape = self.saddle.advance(problem, hessian, settings.movable(problem))

@@ -19,8 +19,9 @@ class StepLength(Stateful):
     """Compares the way that was made in a window of steps with that of a random walk.
 
     A tensor that goes much further has a gradient that keeps its sign, as a gate's does, and its
-    radius grows. If all of them together go much less far, they circle or jitter around a
-    minimum, and every step shrinks. The loss's value plays no part.
+    radius grows, until it turns back, as players in a game do. If all of them together go much
+    less far, they circle or jitter around a minimum, and every step shrinks. The loss's value plays
+    no part.
 
     Attributes:
         boosts: each tensor's factor on the radius, at least 1.
@@ -29,17 +30,19 @@ class StepLength(Stateful):
         pace: `lr` over its largest value, when the window began. While a scheduler lowers it, the
             decay is left to that.
         marks: a sample of each tensor's entries when the window began.
+        headings: how those moved in the window before.
         moved: for each tensor, the sum of its moves' squared lengths since then.
         allowed: the same sum for its step sizes.
     """
 
-    _saved = declare("boosts decay confined pace marks moved allowed")
+    _saved = declare("boosts decay confined pace marks headings moved allowed")
 
     def __init__(self, count: int, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
         self.boosts, self.decay, self.confined = [1.0] * count, 1.0, False
         self.pace = 1.0
         self.marks: list[Tensor] = []
+        self.headings: list[Tensor] = []
         self.moved, self.allowed = like.new_zeros(count), [0.0] * count
 
     def radii(self) -> list[float]:
@@ -71,21 +74,26 @@ class StepLength(Stateful):
         """End a window. A small `lr` asks for small steps, so it slows their growth too."""
         tuning, marks, moved, allowed = self._tuning, self.marks, self.moved, self.allowed
         self.begin(params)
-        ways = [(new - old).square().mean() for new, old in zip(self.marks, marks, strict=True)]
-        squares, paths = torch.stack([torch.stack(ways).nan_to_num_(), moved]).tolist()
+        before = self.headings
+        self.headings = [new - old for new, old in zip(self.marks, marks, strict=True)]
+        pairs = zip(self.headings, before or self.headings, strict=True)
+        products = torch.stack([(new * way).mean() for new, old in pairs for way in (new, old)])
+        squares, onward, paths = torch.stack(
+            [*products.nan_to_num_().view(-1, 2).T, moved]
+        ).tolist()
         way, path = _random_walk(tuning.momentum, steps)
         growth = tuning.lift ** (min(1.0, lr) * min(1.0, steps / tuning.growth_steps))
-        boosts = []
-        for boost, square, total, curvature in zip(
-            self.boosts, squares, allowed, curvatures, strict=True
-        ):
-            ratio = square / (way * total) if total else 1.0
-            change = min(ratio / tuning.straight, growth) if ratio > tuning.straight else 1.0
-            change = max(ratio, 0.5) if ratio < 1 else change
-            # Beyond what the curvature allows, a radius would grow without ever being tried.
-            most = 1 / max(curvature * tuning.radius / 2, 1 / _MOST_BOOST)
-            boosts.append(max(1.0, min(boost * change, most)))
-        self.boosts = boosts
+        ratios = [
+            s / (way * total) if total else 1.0 for s, total in zip(squares, allowed, strict=True)
+        ]
+        self.boosts = [
+            self._boosted(boost, ratio, growth, curvature)
+            if agreement >= 0
+            else max(1.0, boost / tuning.lift)
+            for boost, ratio, agreement, curvature in zip(
+                self.boosts, ratios, onward, curvatures, strict=True
+            )
+        ]
         made = sum(square * param.numel() for square, param in zip(squares, params, strict=True))
         ratio = made / way / (sum(paths) / path) if sum(paths) else 0.0
         self.confined = ratio < tuning.confined
@@ -94,6 +102,15 @@ class StepLength(Stateful):
             self.decay = max(_LEAST_DECAY, self.decay * max(ratio / tuning.confined, 0.5))
         elif ratio > 1:
             self.decay = min(1.0, self.decay * min(ratio, growth))
+
+    def _boosted(self, boost: float, ratio: float, growth: float, curvature: float) -> float:
+        """For a tensor that went `ratio` times as far as a random walk, in squares."""
+        tuning = self._tuning
+        change = min(ratio / tuning.straight, growth) if ratio > tuning.straight else 1.0
+        change = max(ratio, 0.5) if ratio < 1 else change
+        # Beyond what the curvature allows, a radius would grow without ever being tried.
+        most = 1 / max(curvature * tuning.radius / 2, 1 / _MOST_BOOST)
+        return max(1.0, min(boost * change, most))
 
 
 def _sample(param: Tensor) -> Tensor:

@@ -30,9 +30,9 @@ class Tuning:
     rank: int = 24  # how many
 
     # Step length. `radius` and `stability` are those of two layers.
-    radius: float = 0.017  # the step size where curvature sets no limit
-    stability: float = 16.0  # how far one batch's step may change that batch's own gradient
-    depth_power: float = 0.75  # layers' changes to the output add up as noise (1/2) or in line (1)
+    radius: float = 0.024  # the step size where curvature sets no limit
+    stability: float = 22.0  # how far one batch's step may change that batch's own gradient
+    depth_power: float = 0.6  # layers' changes to a gradient add up as noise (1/2) or in line (1)
     narrow: int = 16  # steps go as 1 / width, for matrices wider than this
     window: float = 0.25  # of the steps so far: how long a trend is watched
     straight: float = 2.0  # a tensor that goes this much further than a random walk speeds up
@@ -64,8 +64,8 @@ class Tuning:
     def for_depth(self, matrices: int) -> Tuning:
         """More layers share out the radius and the stability."""
         share = 2 / max(matrices, 2)
-        radius = share**self.depth_power * self.radius
-        return replace(self, radius=radius, stability=share**0.5 * self.stability)
+        stability = share**self.depth_power * self.stability
+        return replace(self, radius=share * self.radius, stability=stability)
 
 
 TUNING = Tuning()

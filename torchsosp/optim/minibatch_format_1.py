@@ -92,7 +92,7 @@ def _step_length(old: State, count: int, empty: Tensor) -> State:
         "boosts": [old["boost"]] * count,
         # Format 1 damped the stiffest directions too. The decay recovers if the path is straight.
         "decay": old["decay"] / 2,
-        **{"confined": False, "pace": 1.0, "marks": []},
+        **{"confined": False, "pace": 1.0, "marks": [], "headings": []},
         "moved": empty.new_zeros(count),
         "allowed": [0.0] * count,
     }
