@@ -41,6 +41,14 @@ class Training:
             self.optimizer.step(self.closure)
         return self
 
+    def loop(self, parts, clip):
+        """One step of the ordinary loop."""
+        self.optimizer.zero_grad()
+        for _ in range(parts):
+            (self.optimizer.constrain(self.closure()) / parts).backward()
+        torch.nn.utils.clip_grad_norm_(self.model.parameters(), clip)
+        self.optimizer.step()
+
     def everything(self):
         weights = {name: value.clone() for name, value in self.model.state_dict().items()}
         return {"model": weights, "optimizer": self.optimizer.state_dict()}

@@ -68,9 +68,19 @@ def rollback_on_error(*roots: Stateful) -> Iterator[None]:
     try:
         yield
     except BaseException:
-        for part, attributes in snapshots:
-            part.__dict__ = attributes
+        _restore(snapshots)
         raise
+
+
+@contextmanager
+def tentative(*roots: Stateful) -> Iterator[None]:
+    """Put `roots` back after the block in any case."""
+    snapshots: list[tuple[Stateful, dict[str, Any]]] = []
+    _snapshot(roots, snapshots)
+    try:
+        yield
+    finally:
+        _restore(snapshots)
 
 
 @contextmanager
@@ -102,6 +112,11 @@ def _snapshot(values: Any, snapshots: list[tuple[Stateful, dict[str, Any]]]) -> 
         elif isinstance(value, Stateful):
             snapshots.append((value, value.__dict__.copy()))
             _snapshot([getattr(value, name) for name in value._saved.values()], snapshots)
+
+
+def _restore(snapshots: list[tuple[Stateful, dict[str, Any]]]) -> None:
+    for part, attributes in snapshots:
+        part.__dict__ = attributes
 
 
 def _plain(value: Any) -> Any:

@@ -229,10 +229,10 @@ def test_a_derivative_that_is_silently_nan_is_reported(loss):
         sosp.ICPD([x]).step(lambda: loss(x))
 
 
-def test_a_gradient_scaler_is_refused():
+def test_a_gradient_scaler_without_constrain_is_told_both_remedies():
     x, scaler = variable([1.0], torch.float32), torch.amp.GradScaler("cpu")
     scaler.scale(x.sum()).backward()
-    with pytest.raises(TypeError, match="GradScaler.*bfloat16"):
+    with pytest.raises(TypeError, match=r"constrain\(loss\).backward.*step\(closure\)"):
         scaler.step(sosp.SCPD([x]))
 
 

@@ -66,3 +66,19 @@ def test_accumulation_is_refused_before_any_step(accelerator_with, prepared, bac
                 optimizer.step(partial(closure, training, accelerator, backward))
     assert_identical(training.everything(), Training(sosp.SCPD).everything())
     assert training.run(1).optimizer.stats["step"] == 1  # apart from accelerate, it still works
+
+
+def test_with_constrain_accumulation_and_clipping_equal_a_plain_loop(accelerator_with):
+    accelerator = accelerator_with(gradient_accumulation_steps=2)
+    training, plain = Training(sosp.SCPD), Training(sosp.SCPD)
+    model, prepared = accelerator.prepare(training.model, training.optimizer)
+    for _ in range(16):
+        with accelerator.accumulate(model):
+            accelerator.backward(training.optimizer.constrain(training.closure()))
+            if accelerator.sync_gradients:
+                accelerator.clip_grad_norm_(model.parameters(), 0.1)
+            prepared.step()
+            prepared.zero_grad()
+    for _ in range(8):
+        plain.loop(2, clip=0.1)
+    assert_identical(training.everything(), plain.everything())

@@ -14,7 +14,7 @@ SCHEDULER = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.5)
 BUILDS = [sosp.SCPD, sosp.StochasticBarrierAL, sosp.ICPD]
 
 
-def fit(build, epochs, resume=None, **options):
+def fit(build, epochs, resume=None, loop=False, **options):
     """An epoch has three steps. The import is slow, so only the tests that need it wait."""
     lightning, training = pytest.importorskip("lightning"), Training(build)
 
@@ -26,7 +26,7 @@ def fit(build, epochs, resume=None, **options):
         def training_step(self, batch, batch_idx):
             loss = training.closure()
             self.log("loss", loss)
-            return {"loss": loss}
+            return {"loss": self.optimizers().constrain(loss) if loop else loss}
 
         def configure_optimizers(self):
             return [training.optimizer], [SCHEDULER(training.optimizer)]
@@ -67,6 +67,25 @@ def test_mixed_precision_equals_autocast_in_a_plain_loop(build):
         {"accumulate_grad_batches": 2},
     ],
 )
-def test_clipping_and_accumulation_are_refused_by_name(options):
+def test_without_constrain_clipping_and_accumulation_are_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         fit(sosp.SCPD, 1, **options)
+
+
+@pytest.mark.parametrize("parts", [1, 3])
+def test_with_constrain_clipping_and_accumulation_equal_a_plain_loop(parts):
+    plain = Training(sosp.SCPD)
+    scheduler = SCHEDULER(plain.optimizer)
+    for _ in range(3):
+        for _ in range(3 // parts):
+            plain.loop(parts, clip=0.1)
+        scheduler.step()
+    found, _ = fit(sosp.SCPD, 3, loop=True, accumulate_grad_batches=parts, gradient_clip_val=0.1)
+    assert_identical(found.everything()["model"], plain.everything()["model"])
+
+
+def test_solve_through_the_wrapper_acts_on_the_optimizer():
+    wrap = pytest.importorskip("lightning.pytorch.core.optimizer").LightningOptimizer
+    wrapped, plain = Training(sosp.SCPD), Training(sosp.SCPD)
+    wrap(wrapped.optimizer).solve(wrapped.closure, 3), plain.optimizer.solve(plain.closure, 3)
+    assert_identical(wrapped.run(2).everything(), plain.run(2).everything())

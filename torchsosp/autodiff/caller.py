@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchsosp.autodiff import graph, interception
+from torchsosp.autodiff import graph, habits, interception
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.replay import Replay
+from torchsosp.autodiff.switches import UNFUSED
+from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
 
@@ -27,6 +28,7 @@ class Chunk(NamedTuple):
 
 
 HESSIAN_SLOT = -1
+_WANTED = "Unless it calls backward(), the closure must return the loss as a scalar tensor"
 
 
 class Output(NamedTuple):
@@ -44,7 +46,7 @@ def chunks_of(closure: Any) -> list[Chunk]:
             raise TypeError(
                 "A closure is required: a function without arguments that returns the loss, as in "
                 f"optimizer.step(closure), or a list of them. Got {type(function).__name__}. "
-                "GradScaler passes none: use bfloat16 autocast, which needs no scaler."
+                "Only SCPD and StochasticBarrierAL also step after constrain(loss).backward()."
             )
         if not 0 < weight < math.inf:
             raise ValueError(f"A chunk's weight must be positive, not {weight}: give its size.")
@@ -58,6 +60,7 @@ class Caller:
         self._parameters, self._layout, self.guarded = parameters, layout, guarded
         self._automatic = [i for i, c in enumerate(layout.constraints) if needs_no_arguments(c)]
         self._plain: set[int] = set()  # hashes of closures' code known not to call backward()
+        self._inspected: set[int] = set()  # and of those whose graphs have been looked at
         self._traced: set[int] = set()  # constraints whose graphs have been followed
         self._autocast: torch.dtype | None = None
         self._weight_decay: Sequence[float] = ()
@@ -81,17 +84,17 @@ class Caller:
         kind = self._parameters.device.type
         self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         self._weight_decay = weight_decay
+        for constraint in self._layout.constraints:
+            pending.take(constraint)  # or its graph would stay alive
         replay = self.replay = Replay(
             self._parameters.device, self._modules, random_state, products
         )
         succeeded = False
         try:
-            # Fused attention and compiled graphs have no double backward.
             with (
                 torch.no_grad(),
                 torch.autocast(kind, enabled=False) if self._autocast else nullcontext(),
-                sdpa_kernel(SDPBackend.MATH) if products else nullcontext(),
-                torch.compiler.set_stance("force_eager") if products else nullcontext(),
+                UNFUSED.held() if products else nullcontext(),
             ):
                 yield replay
             succeeded = True
@@ -113,16 +116,37 @@ class Caller:
                 loss = closure_loss = self._until_constraints(chunk, recording)
             else:
                 loss, closure_loss = self._losses(chunk, recording)
-            for position in self._automatic:
-                if position not in recording.readings:
-                    self._layout.constraints[position]()
-            for decay, param in zip(self._weight_decay, self._parameters.params, strict=False):
-                loss = loss + decay / 2 * param.square().sum() if decay else loss
+            loss = self._completed(loss, recording, self._weight_decay)
+        return Output(loss, closure_loss, recording)
+
+    def take_up(self, loss: Tensor, weight_decay: Sequence[float]) -> Output:
+        """The output of a forward pass that the user has run."""
+        recording, constraints = Recording(self._layout, self._parameters), self._layout.constraints
+        for constraint, waiting in [(one, pending.take(one)) for one in constraints]:
+            if waiting is not None:
+                recording.hear(constraint, waiting.call)
+                recording.repeated += [constraint.name] * waiting.repeated
+        with listening(recording.hear):
+            return Output(
+                self._completed(loss.reshape(()), recording, weight_decay), loss, recording
+            )
+
+    def _completed(
+        self, loss: Tensor, recording: Recording, weight_decay: Sequence[float]
+    ) -> Tensor:
+        """Call the constraints that need no arguments, and add the weight decay."""
+        for position in self._automatic:
+            if position not in recording.readings:
+                self._layout.constraints[position]()
+        pairs = zip(weight_decay, self._parameters.params, strict=False)
+        terms = [decay / 2 * param.square().sum() for decay, param in pairs if decay]
+        recording.decay = terms
+        loss = sum(terms, loss)
         if spoiled := recording.spoiled():
             graph.silence_nans(spoiled, loss)
         if len(self._traced) < len(self._layout.constraints):
             self._trace(recording)
-        return Output(loss, closure_loss, recording)
+        return loss
 
     def _trace(self, recording: Recording) -> None:
         for position, (values, _, _) in recording.readings.items():
@@ -149,17 +173,24 @@ class Caller:
         function = getattr(chunk.closure, "func", chunk.closure)
         code = hash(getattr(function, "__code__", type(function)))
         # Interception slows every operation down, so it lasts only until it has proved needless.
-        interceptor = interception.BackwardInterceptor()
+        params, began = self._parameters.params, torch._C._autograd._get_sequence_nr()
+        interceptor, versions = interception.BackwardInterceptor(params), _versions(params)
         with nullcontext() if code in self._plain else interceptor:
             returned = chunk.closure()
         try:
-            loss = _checked_loss(returned if interceptor.loss is None else interceptor.loss)
+            loss = checked_loss(returned if interceptor.loss is None else interceptor.loss, _WANTED)
         except (TypeError, ValueError):
             self._plain.discard(code)
             raise
         if code not in self._plain:
             values = [reading.values for reading in recording.readings.values()]
             interception.refuse_reentrant_graph([loss, *values])
+            if code not in self._inspected:
+                self._inspected.add(code)
+                backward = interceptor.loss is not None
+                recording.habits += habits.in_graph([loss, *values], params, began, backward)
+        recording.habits += [habits.READS_GRADIENT] * interceptor.reads_gradient
+        recording.edited = _versions(params) != versions
         if interceptor.loss is None:
             self._plain.add(code)
             return loss, returned
@@ -177,16 +208,19 @@ class Caller:
                 raise Outside
 
         if awaited:
-            with suppress(Outside), listening(hear), interception.BackwardInterceptor():
+            with suppress(Outside), listening(hear), interception.BackwardInterceptor(()):
                 chunk.closure()
         return 0 * self._parameters.params[0].sum()
 
 
-def _checked_loss(loss: Any) -> Tensor:
+def _versions(params: Sequence[Tensor]) -> list[int]:
+    return [param._version for param in params]
+
+
+def checked_loss(loss: Any, wanted: str) -> Tensor:
     if not isinstance(loss, Tensor):
         raise TypeError(
-            f"The closure must return the loss as a scalar tensor, not {type(loss).__name__}, "
-            "unless it calls backward() on it. A number has no graph to differentiate."
+            f"{wanted}, not {type(loss).__name__}. A number has no graph to differentiate."
         )
     if loss.numel() != 1:
         raise ValueError(

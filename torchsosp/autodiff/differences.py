@@ -31,13 +31,14 @@ class Differences:
         evaluate: the same closure elsewhere; None where it may not be called.
         tangent: drops the part of a direction that the sets' equalities forbid.
         give_up: switches the fallback on, for this reason.
+        epsilon: of the coarsest precision that the closure computes in.
     """
 
     fallback: Fallback
     evaluate: Callable[[Tensor], Evaluation | None]
     tangent: Callable[[Tensor], Tensor]
     give_up: Callable[[str], None]
-    epsilon: float
+    epsilon: Callable[[], float]
 
     def derivative(
         self,
@@ -52,7 +53,7 @@ class Differences:
             return torch.zeros_like(quantity(here))
         # Large entries need long steps to be resolved, but only if the direction moves them.
         size = float((here.point * direction).abs().max()) / largest
-        length = stretch * self.epsilon ** (1 / 3) * max(size, 0.1) / largest
+        length = stretch * self.epsilon() ** (1 / 3) * max(size, 0.1) / largest
         for _ in range(12):
             ahead, behind = (
                 self._at(here.point + t * direction, quantity) for t in (length, -length)
@@ -78,7 +79,7 @@ class Differences:
     ) -> bool:
         """Whether `exact` is further from the differences than their own error explains."""
         fine, coarse = (self.derivative(here, quantity, direction, s) for s in (1.0, 3.0))
-        allowed = 4 * (fine - coarse).norm() + self.epsilon ** (1 / 3) * fine.norm()
+        allowed = 4 * (fine - coarse).norm() + self.epsilon() ** (1 / 3) * fine.norm()
         return bool((exact - fine).norm() > allowed)
 
     def _at(self, point: Tensor, quantity: Callable[[Evaluation], Tensor]) -> Tensor | None:

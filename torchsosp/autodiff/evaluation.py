@@ -18,6 +18,10 @@ from torchsosp.errors import NonFiniteError
 Product = Callable[[Tensor], Tensor]
 
 
+class NoSecondDerivative(RuntimeError):
+    """A graph that cannot be built again has no double backward. The argument says why."""
+
+
 class Counts(Stateful):
     _saved = declare("closure_calls hessian_products gradients jacobian_products")
 
@@ -36,7 +40,10 @@ class Evaluation(ABC):
         values: c, and 0 for entries that were not seen.
         strict: the values that drive the multipliers.
         weight: the samples behind each entry; 0 if it was not seen.
+        has_products: whether there is more than `gradient` and `vjp`.
     """
+
+    has_products = True
 
     def __init__(
         self, point: Tensor, loss: Tensor, closure_loss: Tensor, readings: Readings, counts: Counts

@@ -6,13 +6,18 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 
 def nodes(outputs: Iterable[Tensor]) -> set[Any]:
+    return below(output.grad_fn for output in outputs)
+
+
+def below(roots: Iterable[Any]) -> set[Any]:
     found: set[Any] = set()
-    pending: list[Any] = [output.grad_fn for output in outputs]
+    pending = list(roots)
     while pending:
         node = pending.pop()
         if node is not None and node not in found:
@@ -21,14 +26,23 @@ def nodes(outputs: Iterable[Tensor]) -> set[Any]:
     return found
 
 
-def reaches(output: Tensor, leaves: Iterable[Tensor]) -> bool:
-    found = {id(node.variable) for node in nodes([output]) if hasattr(node, "variable")}
-    return any(id(leaf) in found for leaf in leaves)
+def leaves(among: Iterable[Any]) -> set[int]:
+    """The `id` of each tensor that these nodes accumulate a gradient for."""
+    return {id(node.variable) for node in among if hasattr(node, "variable")}
+
+
+def reaches(output: Tensor, tensors: Iterable[Tensor]) -> bool:
+    return not leaves(nodes([output])).isdisjoint(map(id, tensors))
 
 
 def largest_activation(outputs: Iterable[Tensor]) -> int:
     shapes = (meta.shape for node in nodes(outputs) for meta in node._input_metadata)
     return max(map(math.prod, shapes), default=1)
+
+
+def coarsest_epsilon(outputs: Iterable[Tensor]) -> float:
+    dtypes = {meta.dtype for node in nodes(outputs) for meta in node._input_metadata}
+    return max((torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point), default=0.0)
 
 
 def silence_nans(values: Iterable[Tensor], loss: Tensor) -> None:

@@ -89,7 +89,7 @@ class GraphEvaluation(Evaluation):
         self, exact: Product, direction: Tensor, approximate: Product | None = None
     ) -> Tensor:
         """`exact` needs double backward. `approximate` defaults to the change of the values."""
-        if not self._differences.fallback.active:
+        if not self._by_differences:
             try:
                 return exact(direction)
             except RuntimeError as error:
@@ -97,10 +97,17 @@ class GraphEvaluation(Evaluation):
                 missing = any(text in message.lower() for text in _UNSUPPORTED)
                 if "vmap" in message or not (missing or isinstance(error, NotImplementedError)):
                     raise
-                self._differences.give_up(f"double backward failed ({message[:120]})")
+                self._give_up(f"double backward failed ({message[:120]})")
         if approximate is not None:
             return approximate(direction)
         return self._differences.derivative(self, lambda at: at.values, direction)
+
+    @property
+    def _by_differences(self) -> bool:
+        return self._differences.fallback.active
+
+    def _give_up(self, reason: str) -> None:
+        self._differences.give_up(reason)
 
     def _check_once(self) -> None:
         """A custom autograd function can give a wrong double backward without any error."""

@@ -23,8 +23,9 @@ _REENTRANT = (
 class BackwardInterceptor(TorchFunctionMode):
     """Skips `backward()`, which would free the graph, and adds up what it was called on."""
 
-    def __init__(self) -> None:
+    def __init__(self, params: Sequence[Tensor]) -> None:
         super().__init__()
+        self._params, self.reads_gradient = params, False
         self.loss: Tensor | None = None
 
     def __torch_function__(
@@ -33,6 +34,13 @@ class BackwardInterceptor(TorchFunctionMode):
         kwargs = kwargs or {}
         if func in (Tensor.backward, torch.autograd.backward):
             refuse_accelerate_accumulation()
+            inputs = kwargs.get("inputs")
+            if inputs is not None and not {*map(id, self._params)} <= {*map(id, _listed(inputs))}:
+                raise ValueError(
+                    "backward(inputs=...) leaves out some of this optimizer's parameters, but a "
+                    "step moves them all. Freeze those with requires_grad_(False), or with SCPD "
+                    "and StochasticBarrierAL call backward() on optimizer.constrain(loss)."
+                )
             seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
             roots, seeds = _listed(args[0]), _listed(seeds)
             for index, root in enumerate(roots):
@@ -44,8 +52,11 @@ class BackwardInterceptor(TorchFunctionMode):
         if self.loss is not None and reads_gradient and _frame("torch.nn.utils.clip_grad"):
             raise ValueError(
                 "Gradient clipping has no effect here, as the optimizer takes its own gradients "
-                "and bounds its own steps. Remove it (in Lightning: gradient_clip_val)."
+                "and bounds its own steps. Remove it (in Lightning: gradient_clip_val), or with "
+                "SCPD and StochasticBarrierAL call backward() on optimizer.constrain(loss)."
             )
+        if self.loss is not None and reads_gradient:
+            self.reads_gradient |= any(args[0] is param for param in self._params)
         return func(*args, **kwargs)
 
 
@@ -53,8 +64,9 @@ def refuse_accumulated(params: Sequence[Tensor]) -> None:
     if any(p.grad is not None and bool(p.grad.to_dense().any()) for p in params):
         raise ValueError(
             "The parameters hold gradients from outside the closure, which would be ignored. "
-            "Gradient accumulation is not supported (in Lightning: accumulate_grad_batches): use "
-            "a larger batch. If they are stale, call optimizer.zero_grad()."
+            "For accumulation (in Lightning: accumulate_grad_batches), call backward() on "
+            "optimizer.constrain(loss) of SCPD or StochasticBarrierAL, or use a larger batch. If "
+            "they are stale, call optimizer.zero_grad()."
         )
 
 
@@ -65,9 +77,17 @@ def refuse_accelerate_accumulation() -> None:
     frame = _frame("accelerate.optimizer", "step") or _frame("accelerate.accelerator", "backward")
     if frame is not None and frame.f_locals["self"].gradient_state.num_steps > 1:
         raise ValueError(
-            "Gradient accumulation is not supported, as a step needs its whole batch in the "
-            "closure. Set accelerate's gradient_accumulation_steps to 1, and use a larger batch "
-            "or pass step() a list of closures, one for each part of the batch."
+            "With accelerate's gradient_accumulation_steps, a closure would see only the last part "
+            "of the batch. Use optimizer.constrain(loss) of SCPD or StochasticBarrierAL, or pass "
+            "step() a list of closures, one for each part."
+        )
+
+
+def refuse_zero_redundancy() -> None:
+    if _frame("torch.distributed.optim.zero_redundancy_optimizer"):
+        raise TypeError(
+            "ZeroRedundancyOptimizer gives each rank other parameters, but the constraints tie "
+            "them all together. Give every rank the optimizer itself."
         )
 
 

@@ -37,11 +37,14 @@ class FlatParameters:
         self.default_tolerance = 1e-6 if self.epsilon < 1e-12 else 1e-4
         self._types = [(p.dtype, p.device, p.shape) for p in self.params]
 
-    def describes(self, params: Iterable[Tensor]) -> bool:
-        """Whether the trainable ones among `params` are still these, and of the same kind."""
+    def describes(self, params: Iterable[Tensor], anywhere: bool = False) -> bool:
+        """Whether the trainable ones among `params` are still these, and of the same kind.
+
+        If `anywhere`, they may have moved to another device.
+        """
         trainable = [p for p in params if p.requires_grad]
         return len(trainable) == len(self.params) and all(
-            new is old and (new.dtype, new.device, new.shape) == kind
+            new is old and (new.dtype, kind[1] if anywhere else new.device, new.shape) == kind
             for new, old, kind in zip(trainable, self.params, self._types, strict=True)
         )
 
@@ -53,6 +56,11 @@ class FlatParameters:
         """Stands for the present point without the cost of a copy: its entries are NaN."""
         self._held = self.zeros(1).fill_(torch.nan).expand(self.size)
         return self._held
+
+    def gradients(self) -> list[Tensor | None]:
+        """Each `.grad`, dense and in the working dtype."""
+        found = (param.grad for param in self.params)
+        return [None if g is None else g.detach().to_dense().to(self.dtype) for g in found]
 
     def add(self, moves: Sequence[Tensor]) -> None:
         self._held = None

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff import processes
+from torchsosp.autodiff import graph, habits, processes
 from torchsosp.autodiff.averaged import AveragedEvaluation, Part
 from torchsosp.autodiff.caller import HESSIAN_SLOT, Caller, Chunk, Output, chunks_of
 from torchsosp.autodiff.differences import Differences, Fallback
 from torchsosp.autodiff.evaluation import Counts, Evaluation
 from torchsosp.autodiff.graph_evaluation import GraphEvaluation
+from torchsosp.autodiff.live import Live, LiveEvaluation
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside
+from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.restrictions import Restriction
@@ -61,6 +63,7 @@ class Problem(Stateful):
         self._fixed_random: list[Tensor] | None = None
         self._latest: Evaluation | None = None
         self._warned: set[str] = set()
+        self._keeps_edits = False
 
     @property
     def parameters(self) -> FlatParameters:
@@ -86,6 +89,10 @@ class Problem(Stateful):
         other.load_state_dict(self.state_dict(), lambda tensor: tensor)
         other._warned = self._warned
         return other
+
+    def keep_edits(self) -> None:
+        """Steps add their moves in place, so without sets a closure's own changes last."""
+        self._keeps_edits = not self._region
 
     def enter(self, point: Tensor) -> Tensor:
         """`point` if it is strictly inside the sets. Otherwise move the parameters just inside."""
@@ -139,6 +146,34 @@ class Problem(Stateful):
             self._chunks, self._hessian_chunks, self._start = [], [], None
             if restore and copied:
                 self._parameters.write(start, force=True)
+
+    @contextmanager
+    def holding(self) -> Iterator[Tensor]:
+        """For work without a closure. Yields the current point, or without sets a stand-in."""
+        parameters = self._parameters
+        with torch.no_grad(), torch.autocast(parameters.device.type, enabled=False):
+            yield self.enter(parameters.read()) if self._region else parameters.stand_in()
+
+    @contextmanager
+    def live(self, loss: Tensor, weight_decay: Sequence[float]) -> Iterator[Live]:
+        """Takes up a forward pass that the user has run. Its values are not checked for NaN."""
+        outputs: list[Output] = []
+
+        def take_up() -> processes.Shapes:
+            outputs.append(self._noted(self._caller.take_up(loss, weight_decay)))
+            return self.layout.unknown(outputs[0].recording.shapes)
+
+        for shapes in processes.agreed(take_up, loss.device) if processes.active() else [take_up()]:
+            self.layout.register(shapes)
+        with self.holding() as point:
+            differences = self._differences(lambda _: None, outputs[0])
+            own = LiveEvaluation(self._parameters, point, outputs[0], differences, self.counts)
+            shared: Evaluation = own
+            if processes.active():
+                shared = AveragedEvaluation(point, [Part(lambda: own, 1)], self.layout, self.counts)
+            yield Live(own, shared, outputs[0].recording.decay)
+        for constraint in self.layout.constraints:
+            pending.take(constraint)  # a checkpoint may have called it again
 
     @contextmanager
     def fixed(self) -> Iterator[None]:
@@ -199,8 +234,8 @@ class Problem(Stateful):
     def warn_of_unseen(self) -> None:
         for name in self.layout.unseen():
             self.warn_once(
-                f"Constraint {name!r} has never been seen, so it is not enforced. Call it inside "
-                "the closure, or give it a function that takes no arguments."
+                f"Constraint {name!r} has never been seen, so it is not enforced. Call it in the "
+                "closure or before constrain(), or give it a function without arguments."
             )
 
     def _shared(self, point: Tensor) -> Tensor:
@@ -246,7 +281,18 @@ class Problem(Stateful):
 
     def _called(self, chunk: Chunk, point: Tensor) -> Output:
         self.counts.closure_calls += 1
-        output = self._caller.call(chunk, point)
+        return self._noted(self._caller.call(chunk, point))
+
+    def _noted(self, output: Output) -> Output:
+        if output.recording.edited and not self._keeps_edits:
+            self.warn_once(habits.EDITED)
+        for message in output.recording.habits:
+            self.warn_once(message)
+        for name in output.recording.repeated:
+            self.warn_once(
+                f"Constraint {name!r} was called more than once before constrain(), and only the "
+                "last call counts. Join the values into one tensor, or evaluate under no_grad()."
+            )
         for name in output.recording.without_graph:
             self.warn_once(
                 f"Constraint {name!r} has no gradient, so no step can change it. Compute it from "
@@ -273,11 +319,19 @@ class Problem(Stateful):
             except _UNDEFINED:
                 return None
 
-        epsilon = self._parameters.epsilon
-        differences = Differences(
-            self.fallback, nearby, self._region.tangent, self._give_up, epsilon
-        )
+        differences = self._differences(nearby, output)
         return GraphEvaluation(self._parameters, point, output, differences, self.counts)
+
+    def _differences(
+        self, nearby: Callable[[Tensor], Evaluation | None], output: Output
+    ) -> Differences:
+        @cache
+        def epsilon() -> float:
+            """Under autocast the model computes in a lower precision than its weights have."""
+            outputs = [output.loss, *(one.values for one in output.recording.readings.values())]
+            return max(self._parameters.epsilon, graph.coarsest_epsilon(outputs))
+
+        return Differences(self.fallback, nearby, self._region.tangent, self._give_up, epsilon)
 
     def _give_up(self, reason: str) -> None:
         self.fallback.active = True

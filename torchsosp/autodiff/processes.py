@@ -38,6 +38,10 @@ def active() -> bool:
     return running and not _alone.get() and dist.get_world_size() > 1
 
 
+def count() -> int:
+    return dist.get_world_size() if active() else 1
+
+
 def is_first() -> bool:
     return not active() or dist.get_rank() == 0
 
@@ -68,11 +72,11 @@ def agreed(find: Callable[[], Shapes], device: torch.device) -> list[Shapes]:
     """The constraints that `find` saw for the first time, on each rank."""
     new: Shapes = {}
 
-    def count() -> Tensor:
+    def found() -> Tensor:
         new.update(find())
         return torch.tensor(float(len(new)), device=device)
 
-    return _gathered(new) if total(count, torch.zeros((), device=device)).item() else []
+    return _gathered(new) if total(found, torch.zeros((), device=device)).item() else []
 
 
 def _raise_together(error: BaseException | None) -> NoReturn:

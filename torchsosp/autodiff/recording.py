@@ -43,6 +43,10 @@ class Recording:
         self.shapes: dict[int, tuple[int, ...]] = {}
         self.readings: dict[int, Readings] = {}
         self._weighted: list[tuple[str, Tensor, Tensor]] = []  # name, raw value and weight
+        self.decay: list[Tensor] = []  # the terms of the weight decay
+        self.repeated: list[str] = []  # called more than once before `constrain`
+        self.habits: list[str] = []  # warnings of what the closure does in vain
+        self.edited = False  # whether it changed the weights
         self.without_graph: list[str] = []
         self.unconnected: list[str] = []  # with a graph that leads to none of the parameters
 

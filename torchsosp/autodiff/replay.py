@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, MutableSet
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsosp.autodiff.interception import refuse_reentrant_caller
+from torchsosp.autodiff.switches import WITHOUT_CUDNN
 
 _Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]  # each tensor, and its contents
 
@@ -48,7 +50,8 @@ class Replay:
         self._before: _Buffers = {}
         self._after: _Buffers = {}
         self._wrappers: dict[nn.Module, dict[str, bool]] = {}
-        self._moved = False
+        self._moved, self._thread, self._switches = False, threading.get_ident(), ExitStack()
+        self._recurrent = False
 
     @property
     def first_random_state(self) -> list[Tensor]:
@@ -82,6 +85,7 @@ class Replay:
                 self._after = {key: _saved(*key) for key in self._before}
 
     def finish(self, keep_effects: bool) -> None:
+        self._switches.close()
         for wrapper, switches in self._wrappers.items():
             vars(wrapper).update(switches)
         if keep_effects and not self._watching:
@@ -92,6 +96,12 @@ class Replay:
             _restore(self._after)
 
     def _notice(self, module: nn.Module, _: Any) -> None:
+        # The hook is the whole process's, and other threads' modules are not this closure's.
+        if threading.get_ident() != self._thread:
+            return
+        if isinstance(module, nn.RNNBase) and not self._recurrent:
+            self._recurrent = True
+            self._switches.enter_context(WITHOUT_CUDNN.held())
         if not torch.is_grad_enabled():
             refuse_reentrant_caller()
         if module._buffers or isinstance(module, DistributedDataParallel):

@@ -12,6 +12,7 @@ from torchsosp.certificate.report import Status
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm
 from torchsosp.linalg.lanczos import lowest_eigenpair
+from torchsosp.linalg.symmetric import eigh
 
 _DENSE_PARAMETERS = 300
 _FAILURE_PROBABILITY = 1e-6
@@ -104,11 +105,11 @@ class CurvatureTest:
 
     def _by_decomposition(self, hessian: Tensor, project: Matvec) -> Curvature:
         identity = torch.eye(len(hessian), dtype=hessian.dtype, device=hessian.device)
-        kept, vectors = torch.linalg.eigh(project(identity))
+        kept, vectors = eigh(project(identity))
         basis = vectors[:, kept > 0.5]
         if not basis.shape[1]:
             return Curvature("second_order", math.inf, None, 0.0)
-        values, vectors = torch.linalg.eigh(basis.T @ hessian @ basis)
+        values, vectors = eigh(basis.T @ hessian @ basis)
         # The entries' own rounding, and that of the decomposition.
         rounding = self._linear.epsilon * float((basis.T.abs() @ hessian.abs() @ basis.abs()).max())
         rounding += torch.finfo(values.dtype).eps * float(values.abs().max())

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchsosp.linalg.symmetric import symmetrized
+from torchsosp.linalg.symmetric import eigh, symmetrized
 
 
 class Matrices(NamedTuple):
@@ -39,7 +38,7 @@ class Frame:
 
     def __init__(self, groups: Sequence[Matrices], flat: Tensor) -> None:
         self._groups = groups
-        pairs = [torch.linalg.eigh(group.of(flat)) for group in groups]
+        pairs = [eigh(group.of(flat)) for group in groups]
         self._vectors = [vectors for _, vectors in pairs]
         self.diagonalized = replaced(flat, groups, lambda i, _: pairs[i][0].diag_embed())
 

@@ -1,4 +1,4 @@
-"""Constraints as modules whose calls inside a closure are recorded."""
+"""Constraints as modules whose calls are recorded."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from torchsosp.constraints import pending
 
 
 class Call(NamedTuple):
@@ -35,6 +37,11 @@ def listening(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def is_listening() -> bool:
+    """Whether an optimizer or a certificate is calling a closure."""
+    return _listener.get() is not None
 
 
 class Constraint(nn.Module):
@@ -102,13 +109,16 @@ class Constraint(nn.Module):
         self, *args: Any, weight: Any = None, index: Any = None, strict: Any = None, **kwargs: Any
     ) -> Any:
         value = super().__call__(*args, **kwargs)
-        listener = _listener.get()
-        if listener is not None:
-            listener(self, Call(value, weight, index, strict))
+        _record(self, value, weight, index, strict)
         return value
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}"
+
+
+@torch._disable_dynamo  # a compiled model must hand over real tensors
+def _record(constraint: Constraint, *parts: Any) -> None:
+    (_listener.get() or pending.keep)(constraint, Call(*parts))
 
 
 def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:

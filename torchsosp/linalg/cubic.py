@@ -11,6 +11,7 @@ from torchsosp.linalg import Array, Matvec, to_array
 from torchsosp.linalg.basis import Basis, norm
 from torchsosp.linalg.lanczos import Lanczos, estimate_norm
 from torchsosp.linalg.secular import solve_secular
+from torchsosp.linalg.symmetric import eigh
 
 # The accepted chance that a random vector fails to reveal a hard case.
 _HARD_CASE_RISK = 1e-3
@@ -42,7 +43,7 @@ class DenseCubic:
         matrix = hessian.detach().cpu().double()
         if not bool(matrix.isfinite().all()):
             raise FloatingPointError("The cubic model's Hessian is NaN or infinite.")
-        values, self._vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
+        values, self._vectors = eigh((matrix + matrix.T) / 2)
         self._values = to_array(values)
         self._like = gradient
         self._gradient = self._coordinates(gradient)

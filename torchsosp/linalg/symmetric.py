@@ -8,6 +8,12 @@ def symmetrized(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 
 
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Apple's MPS has none, so there the CPU computes it."""
+    values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.device.type == "mps" else matrix)
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
 def rebuilt(values: Tensor, vectors: Tensor) -> Tensor:
     """The matrices with these eigenvalues and eigenvectors."""
     return symmetrized(vectors * values.unsqueeze(-2) @ vectors.mT)

@@ -20,6 +20,7 @@ from torchsosp.minibatch.preconditioner import Metric
 from torchsosp.minibatch.tuning import Tuning
 
 _LARGE = 2**20  # beyond this many parameters no Lanczos basis is stored
+_TYPICAL = 25.0  # sharpness for each matrix, as measured on MLPs, CNNs and transformers
 
 
 class Sharpness(Stateful):
@@ -37,7 +38,7 @@ class Sharpness(Stateful):
 
     def __init__(self, shapes: Sequence[torch.Size], tuning: Tuning) -> None:
         self._widths = [max(min(sides(shape)) / tuning.narrow, 1.0) for shape in shapes]
-        self._tuning = tuning
+        self._tuning, self._layers = tuning, max(1, sum(min(sides(s)) > 1 for s in shapes))
         self.value = self.rms = 0.0
 
     def curvatures(self, rms: float) -> list[float]:
@@ -68,6 +69,10 @@ class Sharpness(Stateful):
             # Batches differ, so the last measurement counts too, unless it is far out of date.
             self.value = math.sqrt(new * min(self._current(metric.rms), 4 * new)) or new
         self.rms = metric.rms
+
+    def assume(self, metric: Metric) -> None:
+        """Where it cannot be measured."""
+        self.value, self.rms = _TYPICAL * self._layers, metric.rms
 
     def _current(self, rms: float) -> float:
         return self.value * max(1.0, self.rms / rms) if rms else self.value

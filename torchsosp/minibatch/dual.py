@@ -192,5 +192,9 @@ class Dual(Stateful):
         coverage = coverage_of(layout, seen)
         return multipliers * (seen if coverage is None else seen * coverage)
 
+    def shares(self, layout: Layout, part: Evaluation) -> Tensor:
+        """How much a part of a batch counts for each entry, against the usual part."""
+        return (part.weight / self.tracker.mean_weight).nan_to_num_(0.0).where(~layout.indexed, 1.0)
+
     def stiffness(self, layout: Layout, multipliers: Tensor) -> Product:
         return rule.stiffness(layout, multipliers, self.penalties)

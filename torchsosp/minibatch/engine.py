@@ -58,6 +58,7 @@ class Engine(Method):
         self.sharpness, self.saddle = Sharpness(shapes, tuning), SaddleSearch(tuning)
         self.step_length = StepLength(len(params), like, tuning)
         self.mover = Mover()
+        problem.keep_edits()
 
     @property
     def needs_products(self) -> bool:
@@ -73,31 +74,66 @@ class Engine(Method):
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
         evaluation = problem.evaluate()
+        self._follow(problem, evaluation)
+        if settings.lr == 0:
+            return self._rest(problem, evaluation)
+        view = self._view(problem, settings, evaluation)
+        scaled = view or evaluation
+        escape = self._measure(problem, scaled, settings) if self.needs_products else None
+        applied, self.multipliers = self._update_multipliers(problem, settings, evaluation)
+        correction = self._correction(problem, settings, scaled)
+        raw = evaluation.by_parameter(problem.parameters, applied, last=True)
+        return self._checked_step(problem, settings, evaluation, view, raw, correction, escape)
+
+    def _follow(self, problem: Problem, evaluation: Evaluation) -> None:
         self.multipliers = problem.layout.pad_multipliers(self.multipliers)
         if self.dual.follow(problem.layout, evaluation, self.multipliers) and self.schedule.count:
             self.schedule.hasten()
-        if settings.lr == 0:
-            evaluation.require_finite(problem.layout)
-            return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
-        pace = self.schedule.pace(settings.lr)
-        view = self.interior.view(problem, evaluation, self._rates(settings))
-        scaled = view or evaluation
-        escape = self._measure(problem, scaled, settings) if self.needs_products else None
 
-        rates = self._rates(settings)
-        applied, self.multipliers = self.dual.update(
-            problem.layout, evaluation, self.multipliers, self._gains(rates), self.schedule
+    def _rest(self, problem: Problem, evaluation: Evaluation) -> Iteration:
+        evaluation.require_finite(problem.layout)
+        return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
+
+    def _view(
+        self, problem: Problem, settings: Settings, evaluation: Evaluation
+    ) -> ScaledEvaluation | None:
+        self.schedule.pace(settings.lr)
+        return (
+            self.interior.view(problem, evaluation, self._rates(settings))
+            if problem.region
+            else None
         )
+
+    def _update_multipliers(
+        self, problem: Problem, settings: Settings, evaluation: Evaluation
+    ) -> tuple[Tensor, Tensor]:
+        """Those for this batch, and the next λ."""
+        gains = self._gains(self._rates(settings)) if self.dual.tracker.exact_blocks else []
+        return self.dual.update(problem.layout, evaluation, self.multipliers, gains, self.schedule)
+
+    def _correction(
+        self, problem: Problem, settings: Settings, at: Evaluation
+    ) -> Correction | None:
         bounds = [
-            self._tuning.longest_correction * radius * lr / pace
+            self._tuning.longest_correction * radius * lr / self.schedule.last_pace
             for radius, lr in zip(self.step_length.reaches(), settings.rates, strict=True)
         ]
-        correction = self.dual.correction(problem, scaled, settings.rates, bounds)
-        raw = gradients = evaluation.by_parameter(problem.parameters, applied, last=True)
-        if view is not None:
-            gradients = self.interior.gradients(problem, view, raw)
+        return self.dual.correction(problem, at, settings.rates, bounds)
+
+    def _checked_step(
+        self,
+        problem: Problem,
+        settings: Settings,
+        evaluation: Evaluation,
+        view: ScaledEvaluation | None,
+        raw: Pieces,
+        correction: Correction | None,
+        escape: Tensor | None,
+    ) -> Iteration:
+        rates = self._rates(settings)
+        gradients = raw if view is None else self.interior.gradients(problem, view, raw)
         energies = self._checked(problem, evaluation, gradients, correction)
-        self.preconditioner.reserve(applied)
+        self.preconditioner.reserve(self.multipliers)
 
         def commit() -> Callable[[], Mapping[str, float]]:
             directions = self.preconditioner.direction(gradients, energies, raw)
@@ -118,8 +154,13 @@ class Engine(Method):
         deviations = self.preconditioner.deviations()
         return [rate / deviation for rate, deviation in zip(rates, deviations, strict=True)]
 
-    def _measure(self, problem: Problem, at: Evaluation, settings: Settings) -> Tensor | None:
-        """Renew what is due. Returns a confirmed direction of negative curvature, if any."""
+    def _measure(
+        self, problem: Problem, at: Evaluation, settings: Settings, live: bool = False
+    ) -> Tensor | None:
+        """Renew what is due. Returns a confirmed direction of negative curvature, if any.
+
+        If `live`, the steps see `.grad`, which may be scaled or clipped.
+        """
         schedule, parameters, before = self.schedule, problem.parameters, cost(problem.counts)
         due, escape = schedule.due, None
         self.preconditioner.release()
@@ -137,11 +178,14 @@ class Engine(Method):
         stalled = False
         if due and (self.dual.tracker.exact_blocks or not warming):
             gradients = parameters.split(at.gradient(held))
-            metric = self.preconditioner.preview(gradients, held)
-            self.sharpness.measure(problem, metric, gradients, at.hessian(held), movable)
+            metric = self.preconditioner.preview(gradients, held, rescaled=live)
+            if at.has_products:
+                self.sharpness.measure(problem, metric, gradients, at.hessian(held), movable)
+            else:
+                self.sharpness.assume(metric)
             rates = self._rates(settings)
             self.dual.measure_responses(problem, at, metric, rates, self._gains(rates))
-            stalled = self.step_length.confined or not metric.rms
+            stalled = at.has_products and (self.step_length.confined or not metric.rms)
             del metric
         if due:
             schedule.measured()
@@ -191,6 +235,8 @@ class Engine(Method):
         schedule, parameters = self.schedule, problem.parameters
         if not self.step_length.marks:
             self.step_length.begin(parameters.params)
+        if self.preconditioner.count == 1:
+            self.sharpness.rms = self.preconditioner.rms  # only now is the scale of `.grad` known
         if self.sharpness.outdated(self.preconditioner.rms):
             schedule.measure_soon()
         if schedule.stand_still(self.dual.undecided and escape is None):

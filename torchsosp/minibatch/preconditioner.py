@@ -58,18 +58,24 @@ class Preconditioner(Stateful):
         pairs = zip(self.energies, self._numels, strict=True)
         return [math.sqrt(energy / (numel or 1) + damping) for energy, numel in pairs]
 
-    def preview(self, gradients: Pieces, like: Tensor) -> Metric:
-        """P as it would be after these gradients. No state changes."""
+    def preview(self, gradients: Pieces, like: Tensor, rescaled: bool = False) -> Metric:
+        """P as it would be after these gradients. No state changes.
+
+        If `rescaled`, the earlier ones may have had another scale, and are brought to theirs.
+        """
         self.release()
         squares = like.new_empty(self.rotation.size)
         pieces = self.rotation.split(squares)
         self.rotation.apply(gradients, pieces)
         squares.square_()
-        energies = self._blended(torch.stack([piece.sum() for piece in pieces]).tolist())
+        found = torch.stack([piece.sum() for piece in pieces]).tolist()
+        scale = sum(found) / sum(self.energies) if rescaled and self.rms and sum(found) else 1.0
+        energies = self._blended([energy / scale for energy in found])
         if self.count:
-            squares.lerp_(self.second_moment, 1 - self._gain(self._tuning.decay))
+            squares.div_(scale).lerp_(self.second_moment, 1 - self._gain(self._tuning.decay))
         rms = math.sqrt(sum(energies) / sum(self._numels))
-        return Metric(self.rotation, squares.add_(self._damping(energies)).rsqrt_(), rms)
+        squares.add_(self._damping(energies)).rsqrt_()
+        return Metric(self.rotation, squares.div_(math.sqrt(scale)) if rescaled else squares, rms)
 
     def reserve(self, like: Tensor) -> None:
         """Allocate all that `direction` needs in bulk."""

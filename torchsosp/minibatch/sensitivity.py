@@ -105,7 +105,11 @@ class Sensitivity(Stateful):
         if not sum(shares):
             return
         engaged, overlap = present & ~self.doubtful & (responses > 0), 1.0
-        if int(engaged.sum()) > 1:
+        if int(engaged.sum()) > 1 and not evaluation.has_products:
+            aligned = torch.where(engaged, responses.rsqrt(), 0.0)
+            energies = metric.energies(parameters.split(evaluation.vjp(aligned)))
+            overlap = max(1.0, sum(map(mul, energies, rates)) / int(engaged.sum()))
+        elif int(engaged.sum()) > 1:
             inverse = torch.where(engaged, responses.rsqrt(), 0.0)
             mode = problem.random(len(engaged)) * engaged
             for _ in range(2):
@@ -136,6 +140,11 @@ class Sensitivity(Stateful):
     def _probed(self, problem: Problem, evaluation: Evaluation) -> Tensor:
         """Hutchinson's estimate. It is rough, so the last one counts too."""
         lengths, count = torch.zeros_like(self.lengths), self._tuning.probes
+        if not evaluation.has_products:  # then one length for each constraint must do
+            seen = evaluation.weight > 0
+            for span, signs in self._groups(problem, seen, torch.ones_like(lengths)):
+                lengths[span] = length(evaluation.vjp(signs)) / length(signs)
+            return lengths
         for _ in range(count):
             lengths = lengths.hypot(evaluation.jvp(problem.random(problem.parameters.size).sign_()))
         lengths /= math.sqrt(count)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsosp._state import Stateful, declare
 from torchsosp.linalg.basis import split
+from torchsosp.linalg.symmetric import eigh
 
 _WHOLE_SPACE = 1500  # up to this many parameters no basis is needed
 _NUMBERS, _MOST_ROWS, _FEWEST_ROWS = 2**25, 1000, 8
@@ -87,7 +88,7 @@ class BroydenInverse(Stateful):
             return
         capacity = max(_FEWEST_ROWS, min(_MOST_ROWS, _NUMBERS // self.basis.shape[1]))
         if len(self.basis) >= capacity:
-            values, vectors = torch.linalg.eigh(self.core)
+            values, vectors = eigh(self.core)
             values = values.clamp_min(1e-14 * float(values[-1]))
             kept = (values / self.elsewhere).log().abs().topk(capacity // 2).indices
             self.basis, self.core = vectors[:, kept].T @ self.basis, values[kept].diag()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ from torchsosp.errors import NoInteriorError, require_non_negative, require_posi
 from torchsosp.feasibility import restore, without_interior
 from torchsosp.method import Iteration, MethodFactory, Settings, Signal
 from torchsosp.optim.admission import Constraints, refuse_prices
+from torchsosp.optim.conventions import unwrapped
 from torchsosp.optim.pickling import PicklableOptimizer
 from torchsosp.optim.result import Result
 from torchsosp.optim.solving import run_to_end
@@ -99,6 +100,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         """The last step's figures. Violations are those at the point where it began."""
         return dict(self._stats)
 
+    @unwrapped
     def step(self, closure: Any = None, hessian_closure: Any = None) -> Any:
         """One primal iteration and the updates that are due. Returns the loss where it began.
 
@@ -106,11 +108,19 @@ class ConstrainedOptimizer(PicklableOptimizer):
         """
         if hessian_closure is not None and not self._method.takes_hessian_closure:
             raise ValueError("Only SCPD.paper and ICPD.paper take a hessian_closure: leave it out.")
+        transaction = self._transaction(closure, hessian_closure, stepping=True)
+        return self._advance(
+            transaction, lambda _: self._method.iterate(self._problem, self._settings())
+        )
+
+    def _advance(
+        self, transaction: AbstractContextManager[Tensor], iterate: Callable[[Tensor], Iteration]
+    ) -> Tensor:
+        """All that can fail runs inside `transaction`, which yields the present point."""
         figures: Callable[[], Mapping[str, float]]
         with ExitStack() as committing:
-            with self._transaction(closure, hessian_closure, stepping=True) as start:
-                problem = self._problem
-                iteration = self._method.iterate(problem, self._settings())
+            with transaction as start:
+                problem, iteration = self._problem, iterate(start)
                 if self._steps + 1 == (_BATCHES_BEFORE_WARNING if self._stochastic else 1):
                     problem.warn_of_unseen()
                 if iteration.commit is None:
@@ -124,6 +134,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
             self._stats = Stats(self._steps, problem, iteration.evaluation, figures)
         return iteration.evaluation.closure_loss
 
+    @unwrapped
     def solve(self, closure: Any, max_steps: int = 1000, progress: bool | None = None) -> Result:
         """Step on a fixed closure until the certificate passes, or until that is hopeless.
 
@@ -148,6 +159,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
             result = run_to_end(step, inspect, self._persist, tol, max_steps, progress)
         return result
 
+    @unwrapped
     def restore_feasibility(self, closure: Any, tol: float = 1e-6) -> float:
         """Make the smallest move that meets the constraints, and return the violation left.
 
@@ -210,14 +222,13 @@ class ConstrainedOptimizer(PicklableOptimizer):
         self, closure: Any, hessian_closure: Any = None, stepping: bool = False
     ) -> Iterator[Tensor]:
         self._follow_parameters()
-        decay = self._per_parameter("weight_decay") if "weight_decay" in self.defaults else ()
         if stepping and not self._method.takes_prices:
             refuse_prices(self._problem.layout.constraints)
         products = not stepping or self._method.needs_products
         with (
             rollback_on_error(self._problem, self._method),
             self._problem.using(
-                closure, decay, hessian_closure, keep_effects=stepping, products=products
+                closure, self._decay(), hessian_closure, keep_effects=stepping, products=products
             ) as start,
         ):
             yield start
@@ -228,6 +239,9 @@ class ConstrainedOptimizer(PicklableOptimizer):
             require_non_negative(**{option: group[option]})
             values += [float(group[option])] * sum(p.requires_grad for p in group["params"])
         return tuple(values)
+
+    def _decay(self) -> tuple[float, ...]:
+        return self._per_parameter("weight_decay") if "weight_decay" in self.defaults else ()
 
     def _settings(self) -> Settings:
         tol = self._tol or self._problem.parameters.default_tolerance

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
+import torch
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torchsosp._state import rollback_on_error
+from torchsosp.autodiff.interception import refuse_zero_redundancy
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.restrictions import Restriction
@@ -17,6 +20,21 @@ from torchsosp.errors import require_non_negative
 from torchsosp.method import Method, MethodFactory
 from torchsosp.optim import checkpoint
 from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def unwrapped(method: Function) -> Function:
+    """Runs on the optimizer itself, and outside `torch.compile`.
+
+    Lightning's wrapper inherits the methods and reads the attributes, but would keep its writes.
+    """
+
+    @wraps(method)
+    def call(self: ConventionalOptimizer, *args: Any, **kwargs: Any) -> Any:
+        return method(self._itself(), *args, **kwargs)
+
+    return cast(Function, torch._disable_dynamo(call))
 
 
 class ConventionalOptimizer(Optimizer):
@@ -38,6 +56,8 @@ class ConventionalOptimizer(Optimizer):
         tol: float | None,
         seed: int,
     ) -> None:
+        refuse_zero_redundancy()
+        self._itself = weakref.ref(self)
         self._from_groups: list[Restriction] = []
         super().__init__(params, defaults)
         listed = admitted(constraints, self, self._handles) + self._from_groups
@@ -48,6 +68,7 @@ class ConventionalOptimizer(Optimizer):
         if self._problem.region and not self._optimizer_rebuilding:
             self._problem.enter(self._problem.parameters.read())
 
+    @unwrapped
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The key "constraints" may list sets and constraints that come with the new tensors.
 
@@ -118,7 +139,7 @@ class ConventionalOptimizer(Optimizer):
             finally:
                 self._optimizer_stepping = False
 
-        return step
+        return cast(Callable[..., Any], torch._disable_dynamo(step))
 
     def _packed(self) -> dict[str, Any]:
         record = {
@@ -146,9 +167,17 @@ class ConventionalOptimizer(Optimizer):
         return self._problem.parameters.describes(params)
 
     def _follow_parameters(self) -> None:
-        """Parameters may have been frozen, unfrozen or converted since the last call."""
-        if not self._is_current():
-            self._restart()
+        """Parameters may have been frozen, unfrozen, converted or moved since the last call."""
+        if self._is_current():
+            return
+        params = [p for group in self.param_groups for p in group["params"]]
+        # Lightning, for one, moves the model to the CPU after training.
+        moved = (
+            self._packed() if self._problem.parameters.describes(params, anywhere=True) else None
+        )
+        self._restart()
+        if moved is not None:
+            self._unpack(moved)
 
     def _restart(self, added: Sequence[Restriction] = ()) -> None:
         """Start afresh, but for the multipliers."""

@@ -29,6 +29,7 @@ def upgraded_method(old: State, shapes: list[list[int]]) -> State:
         "sharpness": {"value": 0.0, "rms": 0.0},
         "saddle": {"lowest": 0.0, "candidate": None, "pending": False},
         "step_length": _step_length(old["step_size"], len(shapes), empty),
+        "parts": 1,
         "interior": old["interior"],
         "mover": {"remainder": old["remainder"]},
     }

@@ -24,7 +24,7 @@ class PicklableOptimizer(ConventionalOptimizer):
     """
 
     _internals: ClassVar[frozenset[str]] = frozenset(
-        {"_from_groups", "_tol", "_steps", "_stats", "_problem", "_factory", "_method"}
+        {"_itself", "_from_groups", "_tol", "_steps", "_stats", "_problem", "_factory", "_method"}
     )
     _constructor_options: dict[str, Any]
     _paper_options: dict[str, Any] | None

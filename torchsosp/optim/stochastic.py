@@ -9,14 +9,14 @@ from typing import ClassVar, Literal
 from torch.optim.optimizer import ParamsT
 
 from torchsosp.method import MethodFactory
-from torchsosp.minibatch.engine import Engine
+from torchsosp.minibatch.loop import LoopEngine
 from torchsosp.minibatch.subproblem import Subproblem
 from torchsosp.minibatch.tuning import TUNING, Tuning
 from torchsosp.optim.admission import Constraints
-from torchsosp.optim.base import ConstrainedOptimizer
+from torchsosp.optim.looping import LoopingOptimizer
 
 
-class MinibatchOptimizer(ConstrainedOptimizer):
+class MinibatchOptimizer(LoopingOptimizer):
     """A subclass names its subproblem, and the method that `solve` runs."""
 
     _stochastic = True
@@ -40,7 +40,7 @@ class MinibatchOptimizer(ConstrainedOptimizer):
         super().__init__(
             params,
             constraints,
-            partial(Engine, norm=norm, subproblem=self._subproblem, tuning=self._tuning),
+            partial(LoopEngine, norm=norm, subproblem=self._subproblem, tuning=self._tuning),
             lr=lr,
             tol=tol,
             seed=seed,

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsosp.linalg.symmetric import eigh
 from torchsosp.sets.curvature import Curvature, Dims, Rows, all_dims
 
 # Rounding errors of the parameters' dtype that separate a point from a curved boundary.
@@ -101,7 +102,7 @@ class Barrier(ParameterSet):
         hessian = torch.autograd.functional.hessian(self._value, x).reshape(size, size)
         # Equilibrating first keeps the small eigenvalues accurate near the boundary.
         scale = hessian.diagonal().clamp_min(torch.finfo(x.dtype).tiny).sqrt()
-        values, vectors = torch.linalg.eigh(hessian / scale / scale[:, None])
+        values, vectors = eigh(hessian / scale / scale[:, None])
         root = values.clamp_min(0).sqrt()[:, None] * vectors.T * scale
         return Curvature(rows=Rows(root.reshape(size, *x.shape), self._dims))
 

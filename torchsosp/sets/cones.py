@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsosp.linalg.symmetric import is_definite, rebuilt, symmetrized
+from torchsosp.linalg.symmetric import eigh, is_definite, rebuilt, symmetrized
 from torchsosp.sets.base import Barrier
 from torchsosp.sets.curvature import Curvature, Spectral
 
@@ -82,7 +82,7 @@ class PositiveSemidefinite(Barrier):
         return -torch.cholesky_inverse(torch.linalg.cholesky_ex(symmetrized(x)).L)
 
     def _curvature(self, x: Tensor) -> Curvature:
-        values, vectors = torch.linalg.eigh(symmetrized(x))
+        values, vectors = eigh(symmetrized(x))
 
         def function(f: Map) -> Map:
             scale = f(1 / (values[..., :, None] * values[..., None, :]))
@@ -94,7 +94,7 @@ class PositiveSemidefinite(Barrier):
 
     def _bent(self, x: Tensor, move: Tensor) -> Tensor:
         """Coupling a small eigenvalue to a large one is done as a shear, which keeps both."""
-        values, vectors = torch.linalg.eigh(symmetrized(x))
+        values, vectors = eigh(symmetrized(x))
         change, small, large = vectors.mT @ move @ vectors, values[..., None], values[..., None, :]
         sheared = (large > 10 * small) & (change.abs() < large / 2)
         shear = sheared * change / large + torch.eye(x.shape[-1]).to(x)
@@ -104,11 +104,11 @@ class PositiveSemidefinite(Barrier):
         return symmetrized(vectors @ (shear @ core @ shear.mT - values.diag_embed()) @ vectors.mT)
 
     def _project(self, x: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(symmetrized(x))
+        values, vectors = eigh(symmetrized(x))
         return rebuilt(values.clamp_min(0), vectors)
 
     def _enter(self, x: Tensor, depth: float) -> Tensor:
-        values, vectors = torch.linalg.eigh(symmetrized(x))
+        values, vectors = eigh(symmetrized(x))
         return torch.where(self._inside(x), x, rebuilt(_lifted(values, depth, self), vectors))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -79,6 +78,6 @@ class Intersection:
 def _merged(boxes: Sequence[Box]) -> Box | None:
     if len(boxes) < 2:
         return boxes[0] if boxes else None
-    lower = reduce(torch.maximum, [box._lower for box in boxes], torch.tensor(-math.inf))
-    upper = reduce(torch.minimum, [box._upper for box in boxes], torch.tensor(math.inf))
+    lower = reduce(torch.maximum, [box._lower for box in boxes])
+    upper = reduce(torch.minimum, [box._upper for box in boxes])
     return Box(boxes[0].parameter, lower, upper, name=" and ".join(box.name for box in boxes))

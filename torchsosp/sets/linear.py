@@ -71,8 +71,8 @@ class Polytope(Barrier):
         """With slacks as variables, this is a search for positive ones under equalities."""
         count, size = self._matrix.shape
         lifted = torch.cat([x.reshape(-1), self._slack(x)])
-        lower = torch.cat([torch.full([size], -math.inf), torch.zeros(count)])
-        system = torch.cat([self._matrix, torch.eye(count)], 1)
+        lower = torch.cat([self._limits.new_full([size], -math.inf), self._limits.new_zeros(count)])
+        system = torch.cat([self._matrix, self._limits.new_ones(count).diag()], 1)
         sets = [Box(lifted, lower, math.inf), LinearEquality(lifted, system, self._limits)]
         point = entered(Intersection(sets, lifted), lifted)
         if point is None or not self.contains(point[:size]):

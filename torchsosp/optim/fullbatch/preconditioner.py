@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg import Matvec
+from torchsosp.linalg.symmetric import eigh
 
 _LARGEST_BLOCK = 256
 
@@ -56,11 +57,11 @@ def _product(groups: list[tuple[slice, int]], blocks: list[Tensor]) -> Callable[
 
 def _core(gram: Tensor, stiffness: Tensor) -> Tensor:
     """G^(−1/2) (I − (I + G^(1/2) D G^(1/2))^(−1/2)) G^(−1/2), on the range of G."""
-    values, vectors = torch.linalg.eigh(gram)
+    values, vectors = eigh(gram)
     kept = values > 1e-6 * values[..., -1:]
     roots = torch.where(kept, values, 1).sqrt()[..., None, :]
     wide, narrow = (vectors * kept[..., None, :] * roots**power for power in (1, -1))
-    stiff, rotation = torch.linalg.eigh(wide.mT @ stiffness @ wide)
+    stiff, rotation = eigh(wide.mT @ stiffness @ wide)
     basis = narrow @ rotation
     core: Tensor = basis * (1 - (1 + stiff.clamp_min(0)).rsqrt())[..., None, :] @ basis.mT
     return core

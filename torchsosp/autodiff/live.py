@@ -1,0 +1,103 @@
+"""Evaluations in the ordinary loop, where the user runs the forward and the backward pass."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff import attention, graph, interception, processes
+from torchsosp.autodiff.evaluation import Counts, Evaluation, NoSecondDerivative, Product
+from torchsosp.autodiff.graph_evaluation import GraphEvaluation
+from torchsosp.autodiff.recording import Readings
+from torchsosp.constraints.layout import Layout
+
+
+class LiveEvaluation(GraphEvaluation):
+    """The user's own graph. It cannot be built again, so differences are no way out."""
+
+    _twice_differentiable = False
+
+    def term(self, multipliers: Tensor) -> Tensor:
+        """multipliersᵀc, with its graph."""
+        values = self._outputs[1]
+        with torch.enable_grad():
+            return values.dot(multipliers[: len(values)])
+
+    def refuse_reentrant(self) -> None:
+        interception.refuse_reentrant_graph(self._outputs)
+
+    def _check_once(self) -> None:
+        if self._twice_differentiable:
+            return
+        nodes = graph.nodes(self._outputs)
+        if any(node.name() == "CompiledFunctionBackward" for node in nodes):
+            raise NoSecondDerivative("the model is compiled")
+        attention.make_twice_differentiable(nodes)
+        self._twice_differentiable = True
+
+    def _give_up(self, reason: str) -> None:
+        raise NoSecondDerivative(reason)
+
+    @property
+    def _by_differences(self) -> bool:
+        return False
+
+
+class Live(NamedTuple):
+    own: LiveEvaluation
+    shared: Evaluation  # over all processes
+    decay: list[Tensor]
+
+    def added(self, multipliers: Tensor) -> Tensor:
+        """What makes this rank's loss a Lagrangian, once gradients are averaged over ranks."""
+        if self.shared is not self.own:
+            share = (self.own.weight / self.shared.weight).nan_to_num_(0.0)
+            multipliers = multipliers * share * processes.count()
+        with torch.enable_grad():
+            return sum(self.decay, self.own.term(multipliers))
+
+
+class Spent(Evaluation):
+    """What is left of evaluations once their graphs are gone."""
+
+    @staticmethod
+    def of(evaluation: Evaluation) -> Spent:
+        readings = Readings(evaluation.values, evaluation.strict, evaluation.weight)
+        return Spent(evaluation.point, evaluation.loss, evaluation.closure_loss, readings, Counts())
+
+    @staticmethod
+    def pooled(parts: Sequence[Spent], layout: Layout, point: Tensor) -> Spent:
+        """The parts of one batch, each counted by its weight. The weight is their mean."""
+        found = [[layout.pad(row) for row in (p.values, p.strict, p.weight)] for p in parts]
+        values, strict, total = found[0]
+        for more_values, more_strict, weight in found[1:]:
+            total = total + weight
+            # Unlike a sum, this leaves a value that is the same in all parts exactly as it is.
+            share = (weight / total).nan_to_num_(0.0)
+            values, strict = values.lerp(more_values, share), strict.lerp(more_strict, share)
+        loss = torch.stack([part.loss for part in parts]).mean()
+        reported = torch.stack([part.closure_loss.reshape(()) for part in parts]).mean()
+        return Spent(point, loss, reported, Readings(values, strict, total / len(parts)), Counts())
+
+    def _gone(self, *_: object) -> NoReturn:
+        raise RuntimeError("The graph of this evaluation has been freed.")
+
+    def _jacobian(self) -> Tensor:
+        self._gone()
+
+    def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        self._gone()
+
+    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        self._gone()
+
+    def _jvp(self, direction: Tensor) -> Tensor:
+        self._gone()
+
+    def _hessian(
+        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
+    ) -> Product:
+        self._gone()

@@ -1,0 +1,60 @@
+"""Torch's process-wide switches, held while any thread needs second derivatives."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+
+class Shared:
+    """Enters a context for the first thread that asks, and leaves it with the last."""
+
+    def __init__(self, context: Callable[[], AbstractContextManager[object]]) -> None:
+        self._context, self._stack = context, ExitStack()
+        self._lock, self._holders = threading.Lock(), 0
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._stack.enter_context(self._context())
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._stack.close()
+
+
+@contextmanager
+def _unfused() -> Iterator[None]:
+    """Fused attention and compiled graphs have no double backward."""
+    # A compiled model warns of the hook that finds its buffers, though it runs eagerly here.
+    warnings.filterwarnings("ignore", r"Using `torch.compile.* when there are global hooks")
+    added = warnings.filters[0]
+    try:
+        with sdpa_kernel(SDPBackend.MATH), torch.compiler.set_stance("force_eager"):
+            yield
+    finally:
+        with suppress(ValueError):
+            warnings.filters.remove(added)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    """Its recurrent layers have no double backward, and no backward at all in `eval()`."""
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
+
+
+UNFUSED, WITHOUT_CUDNN = Shared(_unfused), Shared(_without_cudnn)

@@ -1,0 +1,155 @@
+"""The ordinary loop: `constrain(loss).backward()`, and then `step()`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import rollback_on_error
+from torchsosp.autodiff.caller import checked_loss
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.live import LiveEvaluation, Spent
+from torchsosp.constraints.modules import is_listening
+from torchsosp.constraints.restrictions import Restriction
+from torchsosp.errors import NonFiniteError
+from torchsosp.method import Iteration, MethodFactory
+from torchsosp.minibatch.loop import LoopEngine, Prepared
+from torchsosp.optim.accumulation import Accumulation, Part
+from torchsosp.optim.base import ConstrainedOptimizer
+from torchsosp.optim.conventions import unwrapped
+
+
+class _LoopForm(Exception):
+    """The closure calls `constrain`, so it must run with its own backward pass."""
+
+
+class LoopingOptimizer(ConstrainedOptimizer):
+    _internals = ConstrainedOptimizer._internals | {"_accumulation"}
+    _accumulation: Accumulation
+    _optimizer_looping = False  # whether the last closure called `constrain`
+    _optimizer_asking = False  # whether this one does
+
+    @unwrapped
+    def constrain(self, loss: Tensor) -> Tensor:
+        """A scalar with the loss's value and the Lagrangian's gradient, to call `backward` on.
+
+        It takes up the constraint values recorded since its last call. To accumulate, call it for
+        each part of the batch, and divide its results by their number. Without gradients enabled
+        it returns the loss, and changes nothing.
+        """
+        if not torch.is_grad_enabled():
+            return loss
+        if is_listening():  # in `solve` or `certify`, the closure's loss is all that is wanted
+            if self._optimizer_asking:
+                raise _LoopForm
+            return loss
+        checked_loss(loss, "constrain() takes the loss as a scalar tensor")
+        self._follow_parameters()
+        engine, problem = self._engine(), self._problem
+        self._accumulation.follow(problem.parameters.params)
+        with rollback_on_error(problem, engine), problem.live(loss, self._decay()) as live:
+            prepared = None if self._accumulation.prepared else self._prepare(live.own, live.shared)
+            added = live.added(engine.applied(problem, self._settings(), live.shared))
+        output = loss + (added - added.detach()).to(loss.dtype)
+        self._accumulation.add(Part(Spent.of(live.shared), prepared), output)
+        return output
+
+    @unwrapped
+    def step(self, closure: Any = None, hessian_closure: Any = None) -> Any:
+        """One step: on the closure's batch, or on `.grad` after `constrain(loss).backward()`.
+
+        Returns the closure's loss. If it raises, parameters and state are as they were.
+        """
+        single = callable(closure) and hessian_closure is None
+        if closure is None and hessian_closure is None:
+            return self._step_on_gradients()
+        if not (single and isinstance(self._method, LoopEngine)):
+            return super().step(closure, hessian_closure)
+        if self._optimizer_looping or not self._accumulation.empty:
+            calls = self._accumulation.calls
+            loss = _called(closure)
+            self._optimizer_looping = self._accumulation.calls > calls or loss is None
+            if self._optimizer_looping:
+                return self._step_on_gradients(loss) if self._accumulation.counted else None
+            self._accumulation.clear()
+            self.zero_grad()
+        self._optimizer_asking = True
+        try:
+            return super().step(closure)
+        except _LoopForm:
+            self._optimizer_looping = True
+        finally:
+            self._optimizer_asking = False
+        return self._step_on_gradients(_called(closure))
+
+    @unwrapped
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._accumulation.forget_counted()
+        super().zero_grad(set_to_none)
+
+    def _use(self, factory: MethodFactory) -> None:
+        super()._use(factory)
+        self._accumulation = Accumulation()
+
+    def _restart(self, added: Sequence[Restriction] = ()) -> None:
+        super()._restart(added)
+        self._accumulation.clear()
+
+    def _engine(self) -> LoopEngine:
+        if not isinstance(self._method, LoopEngine):
+            raise TypeError("The published form needs a closure: call optimizer.step(closure).")
+        return self._method
+
+    def _prepare(self, own: LiveEvaluation, shared: Evaluation) -> Prepared:
+        engine, problem = self._engine(), self._problem
+        if engine.needs_products:
+            own.refuse_reentrant()
+        try:
+            with rollback_on_error(engine):
+                return engine.prepare(problem, self._settings(), shared)
+        except NonFiniteError:
+            pass  # `GradScaler` will skip this step, or else `step` will say so
+        except RuntimeError as error:
+            if "donated buffers" not in str(error):
+                raise
+            problem.warn_once(
+                "This compiled graph allows only one backward pass, so the constraints cannot be "
+                "measured or projected on, and may go unenforced. Set "
+                "torch._functorch.config.donated_buffer = False before compiling."
+            )
+        return Prepared()
+
+    def _step_on_gradients(self, loss: Any = None) -> Any:
+        self._follow_parameters()
+        parts, problem = self._accumulation.counted, self._problem
+        gradients = problem.parameters.gradients()
+        if not parts or all(gradient is None for gradient in gradients):
+            raise TypeError(
+                "A closure is required, or gradients from constrain(). Write "
+                "optimizer.constrain(loss).backward() before optimizer.step(), with no zero_grad() "
+                "in between, or call optimizer.step(closure) with a function that returns the loss."
+            )
+        engine, prepared = self._engine(), self._accumulation.prepared or Prepared()
+        self._accumulation.clear()
+        evaluations = [part.evaluation for part in parts]
+
+        def iterate(start: Tensor) -> Iteration:
+            batch = Spent.pooled(evaluations, problem.layout, start)
+            return engine.finish(problem, self._settings(), batch, gradients, prepared, len(parts))
+
+        self._advance(self._holding(), iterate)
+        return loss
+
+    @contextmanager
+    def _holding(self) -> Iterator[Tensor]:
+        with rollback_on_error(self._problem, self._method), self._problem.holding() as start:
+            yield start
+
+
+def _called(closure: Any) -> Any:
+    with torch.enable_grad():
+        return closure()
