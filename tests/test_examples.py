@@ -118,7 +118,13 @@ def check_input_convex(names, printed):
     assert names["chord_gap"] > -1e-5 and names["loss"] < names["costs"].var() / 2
 
 
+def check_trainer_lora(names, printed):
+    first, last = names["logs"][0], names["logs"][-1]
+    assert last["loss"] < first["loss"] and last["sosp/violation/drift"] < names["BOUND"]
+
+
 CHECKS = {
+    "trainer_lora": check_trainer_lora,
     "input_convex": check_input_convex,
     "physics_informed": check_physics_informed,
     "distributed": check_distributed,
@@ -146,6 +152,9 @@ def isolated(tmp_path, monkeypatch):
         torch.manual_seed(0)
         yield
     torch.set_default_dtype(dtype)
+    if state := sys.modules.get("accelerate.state"):
+        state.AcceleratorState._reset_state(reset_partial_state=True)
+        state.GradientState._reset_state()
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)

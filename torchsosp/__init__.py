@@ -5,6 +5,7 @@ from torchsosp.autodiff.processes import single_process
 from torchsosp.certificate import Certificate, certify
 from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
 from torchsosp.errors import NoInteriorError, NonFiniteError
+from torchsosp.huggingface import log_to_trainer
 from torchsosp.optim.adaptive_barrier import FOABM, SOABM
 from torchsosp.optim.barrier_al import BarrierAL
 from torchsosp.optim.icpd import ICPD
@@ -49,6 +50,7 @@ __all__ = [
     "StochasticBarrierAL",
     "certify",
     "log_to_tensorboard",
+    "log_to_trainer",
     "single_process",
 ]
 

@@ -80,6 +80,14 @@ class Job:
             self.loss = self.optimizer.step(partial(self.closure, (ALL[:16] + 5 * step) % 32))
         return self
 
+    def loop(self, steps=20):
+        for step in range(steps):
+            for part in (ALL[:8], ALL[8:16]):
+                (self.optimizer.constrain(self.closure((part + 5 * step) % 32)) / 2).backward()
+            self.optimizer.step()
+            self.optimizer.zero_grad()
+        return self.optimizer.stats["loss"]
+
     def outcome(self):
         weights = [p.detach().clone() for p in self.model.parameters()]
         return [weights, dict(sorted(self.optimizer.multipliers.items()))]
@@ -218,6 +226,9 @@ SCENARIOS = {
     "SCPD-DDP-index": partial(minibatches, sosp.SCPD, wrapper={}, sampled=True),
     "StochasticBarrierAL-index": partial(minibatches, sosp.StochasticBarrierAL, sampled=True),
     "StochasticBarrierAL-DDP": partial(minibatches, sosp.StochasticBarrierAL, wrapper={}),
+    "loop-DDP": partial(
+        assert_like_one_process, sosp.SCPD, Job.loop, wrapper={"find_unused_parameters": True}
+    ),
     "solve": solve_and_certify,
     "chunks": unequal_shares_in_chunks,
     "SCPD-BatchNorm": partial(batch_norm, sosp.SCPD, 2),

@@ -102,6 +102,10 @@ def refuse_reentrant_caller() -> None:
         raise ValueError(_REENTRANT)
 
 
+def called_from(module: str) -> bool:
+    return _frame(module) is not None
+
+
 def _frame(module: str, function: str | None = None) -> FrameType | None:
     """The innermost running call of this function, or of any in the module."""
     frame = inspect.currentframe()

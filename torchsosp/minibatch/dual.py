@@ -163,7 +163,7 @@ class Dual(Stateful):
             self.ceiling.warn_of_unmet(problem, window)
         if not schedule.window_length:
             return multipliers
-        if bool(window.pressed.any()) and not self.ceiling.given_up(layout):
+        if schedule.settled and bool(window.pressed.any()) and not self.ceiling.given_up(layout):
             schedule.measure_soon()  # the units may have grown with the multiplier
         return self.ceiling.judge(problem, window, schedule.count)
 

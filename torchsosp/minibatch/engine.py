@@ -185,7 +185,8 @@ class Engine(Method):
                 self.sharpness.assume(metric)
             rates = self._rates(settings)
             self.dual.measure_responses(problem, at, metric, rates, self._gains(rates))
-            stalled = at.has_products and (self.step_length.confined or not metric.rms)
+            confined = self.step_length.confined and schedule.settled
+            stalled = at.has_products and (confined or not metric.rms)
             del metric
         if due:
             schedule.measured()

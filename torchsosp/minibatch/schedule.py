@@ -49,6 +49,11 @@ class Schedule(Stateful):
         return self.count < self.alert_until
 
     @property
+    def settled(self) -> bool:
+        """Whether the windows are long enough to show that progress has stopped."""
+        return self.count >= self._tuning.longest_wait / 2 - self._tuning.memory
+
+    @property
     def window_length(self) -> int:
         """The steps in the present window if this one completes it, else 0."""
         tuning, length = self._tuning, self.count + 1 - self.window

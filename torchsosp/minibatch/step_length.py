@@ -26,7 +26,7 @@ class StepLength(Stateful):
     Attributes:
         boosts: each tensor's factor on the radius, at least 1.
         decay: a factor on all steps, at most 1.
-        confined: whether the last window went nowhere.
+        confined: whether the last window went almost nowhere.
         pace: `lr` over its largest value, when the window began. While a scheduler lowers it, the
             decay is left to that.
         marks: a sample of each tensor's entries when the window began.
@@ -96,9 +96,9 @@ class StepLength(Stateful):
         ]
         made = sum(square * param.numel() for square, param in zip(squares, params, strict=True))
         ratio = made / way / (sum(paths) / path) if sum(paths) else 0.0
-        self.confined = ratio < tuning.confined
+        self.confined = ratio < tuning.confined / 2
         scheduled, self.pace = pace < self.pace, pace
-        if self.confined and sum(paths) and not scheduled:
+        if ratio < tuning.confined and sum(paths) and not scheduled:
             self.decay = max(_LEAST_DECAY, self.decay * max(ratio / tuning.confined, 0.5))
         elif ratio > 1:
             self.decay = min(1.0, self.decay * min(ratio, growth))

@@ -18,7 +18,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.errors import require_non_negative
 from torchsosp.method import Method, MethodFactory
-from torchsosp.optim import checkpoint
+from torchsosp.optim import checkpoint, distributed_checkpoint
 from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -96,7 +96,12 @@ class ConventionalOptimizer(Optimizer):
 
         def add(_: Optimizer, state_dict: dict[str, Any]) -> None:
             self._follow_parameters()
-            state_dict["state"][checkpoint.KEY] = self._packed()
+            if distributed_checkpoint.is_calling():
+                params = (p for group in self.param_groups for p in group["params"])
+                trainable = [at for at, param in enumerate(params) if param.requires_grad]
+                state_dict["state"] = distributed_checkpoint.by_parameter(self._packed(), trainable)
+            else:
+                state_dict["state"][checkpoint.KEY] = self._packed()
 
         # As the innermost hook, it lets the user's hooks act before and after all of the work.
         with self.register_state_dict_post_hook(add, prepend=True):
@@ -106,7 +111,8 @@ class ConventionalOptimizer(Optimizer):
         """Loads all of the checkpoint, or raises and loads none of it."""
 
         def take(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
-            saved = checkpoint.take(given.get("state"), type(self).__name__)
+            state = distributed_checkpoint.gathered(given.get("state"))
+            saved = checkpoint.take(state, type(self).__name__)
             checkpoint.check_groups(given.get("param_groups"), self.param_groups, options)
             self._unpack(saved)
             return {**given, "state": {}}
@@ -133,6 +139,8 @@ class ConventionalOptimizer(Optimizer):
         def step(self: ConventionalOptimizer, *args: Any, **kwargs: Any) -> Any:
             if self._optimizer_stepping:
                 return func(self, *args, **kwargs)
+            if not self.param_groups[0]["lr"] and distributed_checkpoint.is_calling():
+                return None  # it steps at lr = 0 to make Adam allocate its state
             self._optimizer_stepping = True
             try:
                 return hooked(self, *args, **kwargs)

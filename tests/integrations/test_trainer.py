@@ -1,0 +1,59 @@
+"""The stock Hugging Face Trainer, with LoRA, accumulation, clipping and checkpointing."""
+
+import pytest
+import torch
+
+import torchsosp as sosp
+from tests.optimizers import assert_identical
+
+
+@pytest.fixture(autouse=True)
+def forgotten_settings():
+    yield
+    state = pytest.importorskip("accelerate").state  # it keeps them in the process
+    state.AcceleratorState._reset_state(reset_partial_state=True)
+    state.GradientState._reset_state()
+
+
+def trained(folder, resume=None, **options):
+    transformers, peft = pytest.importorskip("transformers"), pytest.importorskip("peft")
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 16, "n_positions": 8, "n_embd": 16, "n_layer": 2, "n_head": 2}
+    config = transformers.GPT2Config(bos_token_id=0, eos_token_id=0, use_cache=False, **sizes)
+    lora = peft.LoraConfig(target_modules=["c_attn"], fan_in_fan_out=True, task_type="CAUSAL_LM")
+    model = peft.get_peft_model(transformers.GPT2LMHeadModel(config), lora)
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(3, (64, 8))]
+    rare = sosp.Inequality(name="rare")
+    optimizer = sosp.SCPD(model.parameters(), [rare])
+
+    class Trainer(transformers.Trainer):
+        def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+            loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
+            rare(outputs.logits.softmax(-1)[..., 0].mean() - 0.06)
+            loss = optimizer.constrain(loss)
+            return (loss, outputs) if return_outputs else loss
+
+    arguments = transformers.TrainingArguments(
+        folder,
+        **{"max_steps": 30, "warmup_steps": 2, "save_steps": 15, "logging_steps": 10},
+        **{"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2, "use_cpu": True},
+        **{"report_to": "none", "disable_tqdm": True, "max_grad_norm": 0.05, **options},
+    )
+    trainer = Trainer(
+        model, arguments, train_dataset=rows, eval_dataset=rows[:8], optimizers=(optimizer, None)
+    )
+    sosp.log_to_trainer(optimizer, trainer)
+    trainer.train(resume)
+    return trainer, optimizer, [p.detach() for p in model.parameters() if p.requires_grad]
+
+
+def test_training_logs_figures_and_resumes(tmp_path):
+    trainer, optimizer, weights = trained(tmp_path / "whole")
+    logs = [log for log in trainer.state.log_history if "loss" in log]
+    assert [log["sosp/step"] for log in logs] == [10, 20, 30]
+    assert logs[-1]["loss"] < logs[0]["loss"] and logs[-1]["sosp/multiplier/rare"] > 0
+    assert optimizer.stats["hessian_products"] > 0
+    assert_identical(trained(tmp_path, str(tmp_path / "whole" / "checkpoint-15"))[2], weights)
+    # Evaluation and recomputed activations change nothing.
+    options = {"eval_strategy": "steps", "eval_steps": 30, "gradient_checkpointing": True}
+    torch.testing.assert_close(trained(tmp_path, **options)[2], weights, atol=2e-2, rtol=0)
