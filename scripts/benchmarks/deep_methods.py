@@ -45,7 +45,12 @@ def warm_up_and_decay(progress: float) -> float:
 
 
 def ours(
-    optimizer_class: Callable[..., Any], task: Task, *, schedule: bool = True, **options: object
+    optimizer_class: Callable[..., Any],
+    task: Task,
+    *,
+    schedule: bool = True,
+    loop: bool = False,
+    **options: object,
 ) -> Session:
     constraint = sosp.Inequality(name="bound")
     optimizer = optimizer_class(task.trainable(), [constraint], **options)
@@ -56,7 +61,12 @@ def ours(
         return loss
 
     def step() -> None:
-        optimizer.step(partial(closure, task.draw()))
+        if loop:
+            optimizer.constrain(closure(task.draw())).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+        else:
+            optimizer.step(partial(closure, task.draw()))
 
     trainer = Trainer(step, optimizer if schedule else None, decay)
     return Session(trainer, lambda: optimizer.multipliers["bound"])
@@ -142,6 +152,7 @@ ABLATIONS = {
 }
 OURS = {
     "scpd": Method("SCPD", _scpd),
+    "loop": Method("SCPD, the ordinary loop", partial(_scpd, loop=True)),
     "half-time": Method("SCPD, half the time", _scpd, share=1 / 2),
     "barrier-al": Method("StochasticBarrierAL", partial(ours, sosp.StochasticBarrierAL)),
     "no-scheduler": Method("SCPD, no scheduler", partial(_scpd, schedule=False)),

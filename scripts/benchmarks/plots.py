@@ -43,19 +43,16 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=report.RESULTS)
     parser.add_argument("--to", type=Path, help="the pictures' folder (default: the results')")
     args = parser.parse_args()
-    sizes = {"headline": (1, 2), "minibatch": (2, 3), "physics": (1, 3)}
+    sizes = {"minibatch": (2, 3), "physics": (1, 3)}
     figures = {k: Figure((4 * c, 3 * r), layout="constrained") for k, (r, c) in sizes.items()}
     grids = {name: figure.subplots(*sizes[name]) for name, figure in figures.items()}
-    minibatch(grids["headline"][0], "neyman-pearson", "loss", args.results)
-    physics(grids["headline"][1], "poisson", args.results)
     for row, figure in zip(grids["minibatch"], ("loss", "violation"), strict=True):
         for axes, task in zip(row, TASKS, strict=True):
             minibatch(axes, task, figure, args.results)
     for axes, task in zip(grids["physics"], ("poisson", "burgers", "wide"), strict=True):
         physics(axes, task, args.results)
     for name, figure in figures.items():
-        for axes in figure.axes if name == "headline" else figure.axes[:1]:
-            axes.legend(loc="best", fontsize="small", framealpha=0.5)
+        figure.axes[0].legend(loc="best", fontsize="small", framealpha=0.5)
         figure.savefig((args.to or args.results) / f"{name}.png", dpi=90)
 
 

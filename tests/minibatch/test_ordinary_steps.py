@@ -68,3 +68,16 @@ def test_the_averages_change_in_place():
     places = stage.momentum.data_ptr(), stage.second_moment.data_ptr()
     train(optimizer, lambda: x.square().sum(), 30)
     assert (stage.momentum.data_ptr(), stage.second_moment.data_ptr()) == places
+
+
+def test_a_run_with_fused_attention_resumes_bit_for_bit():
+    def run(tokens, optimizer, steps):
+        train(optimizer, lambda: F.scaled_dot_product_attention(*[tokens] * 3).sin().mean(), steps)
+        return tokens
+
+    tokens = torch.randn(2, 2, 5, 8, requires_grad=True)
+    whole = sosp.SCPD([tokens])
+    copy = run(tokens, whole, 10).detach().clone().requires_grad_()
+    resumed = sosp.SCPD([copy])
+    resumed.load_state_dict(whole.state_dict())
+    assert torch.equal(run(copy, resumed, 5), run(tokens, whole, 5))

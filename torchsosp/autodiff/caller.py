@@ -15,7 +15,7 @@ from torchsosp.autodiff import graph, habits, interception
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.replay import Replay
-from torchsosp.autodiff.switches import UNFUSED
+from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION
 from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
@@ -74,11 +74,13 @@ class Caller:
         weight_decay: Sequence[float],
         keep_effects: bool,
         random_state: list[Tensor] | None,
-        products: bool = True,
+        products: bool,
+        watching: bool,
     ) -> Iterator[Replay]:
         """The modes hold for backward passes too, where checkpoints call the model again.
 
         Without `products` there are only gradients, and the model runs as it would under Adam.
+        If `watching`, it runs eagerly, so that `Replay` finds its modules.
         """
         interception.refuse_accelerate_accumulation()
         kind = self._parameters.device.type
@@ -87,14 +89,15 @@ class Caller:
         for constraint in self._layout.constraints:
             pending.take(constraint)  # or its graph would stay alive
         replay = self.replay = Replay(
-            self._parameters.device, self._modules, random_state, products
+            self._parameters.device, self._modules, random_state, watching, products
         )
         succeeded = False
         try:
             with (
                 torch.no_grad(),
                 torch.autocast(kind, enabled=False) if self._autocast else nullcontext(),
-                UNFUSED.held() if products else nullcontext(),
+                EAGER.held() if watching else nullcontext(),
+                PLAIN_ATTENTION.held() if products else nullcontext(),
             ):
                 yield replay
             succeeded = True

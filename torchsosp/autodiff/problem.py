@@ -126,11 +126,13 @@ class Problem(Stateful):
         self._chunks = chunks_of(closure)
         self._hessian_chunks = [Chunk(hessian_closure, slot=HESSIAN_SLOT)] * bool(hessian_closure)
         # The first call finds the closure's modules, and chunks are called more than once.
-        self._products = products = products or not self._known or len(self._chunks) > 1
-        copied = products or bool(self._region)
+        self._products = watching = products or not self._known or len(self._chunks) > 1
+        copied = watching or bool(self._region)
         start, restore = self._parameters.read() if copied else self._parameters.stand_in(), True
         try:
-            session = self._caller.session(weight_decay, keep_effects, self._fixed_random, products)
+            session = self._caller.session(
+                weight_decay, keep_effects, self._fixed_random, products, watching
+            )
             with session as replay:
                 if self._fixed:
                     self._fixed_random = replay.first_random_state

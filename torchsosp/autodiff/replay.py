@@ -42,6 +42,7 @@ class Replay:
         modules: MutableSet[nn.Module],
         random_state: list[Tensor] | None,
         watching: bool,
+        products: bool,
     ) -> None:
         self._device, self._modules, self._watching = device, modules, watching
         self._initial = self._final = _random_state(device)
@@ -51,7 +52,7 @@ class Replay:
         self._after: _Buffers = {}
         self._wrappers: dict[nn.Module, dict[str, bool]] = {}
         self._moved, self._thread, self._switches = False, threading.get_ident(), ExitStack()
-        self._recurrent = False
+        self._spare_cudnn = not products  # or it is off already
 
     @property
     def first_random_state(self) -> list[Tensor]:
@@ -99,8 +100,8 @@ class Replay:
         # The hook is the whole process's, and other threads' modules are not this closure's.
         if threading.get_ident() != self._thread:
             return
-        if isinstance(module, nn.RNNBase) and not self._recurrent:
-            self._recurrent = True
+        if isinstance(module, nn.RNNBase) and not self._spare_cudnn:
+            self._spare_cudnn = True
             self._switches.enter_context(WITHOUT_CUDNN.held())
         if not torch.is_grad_enabled():
             refuse_reentrant_caller()

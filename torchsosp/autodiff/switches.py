@@ -34,13 +34,13 @@ class Shared:
 
 
 @contextmanager
-def _unfused() -> Iterator[None]:
-    """Fused attention and compiled graphs have no double backward."""
+def _eager() -> Iterator[None]:
+    """A compiled graph has no double backward, and hides its modules."""
     # A compiled model warns of the hook that finds its buffers, though it runs eagerly here.
     warnings.filterwarnings("ignore", r"Using `torch.compile.* when there are global hooks")
     added = warnings.filters[0]
     try:
-        with sdpa_kernel(SDPBackend.MATH), torch.compiler.set_stance("force_eager"):
+        with torch.compiler.set_stance("force_eager"):
             yield
     finally:
         with suppress(ValueError):
@@ -57,4 +57,5 @@ def _without_cudnn() -> Iterator[None]:
         torch.backends.cudnn.enabled = before
 
 
-UNFUSED, WITHOUT_CUDNN = Shared(_unfused), Shared(_without_cudnn)
+EAGER, WITHOUT_CUDNN = Shared(_eager), Shared(_without_cudnn)
+PLAIN_ATTENTION = Shared(lambda: sdpa_kernel(SDPBackend.MATH))  # fused has no double backward

@@ -72,7 +72,10 @@ class LoopingOptimizer(ConstrainedOptimizer):
         if self._optimizer_looping or not self._accumulation.empty:
             calls = self._accumulation.calls
             loss = _called(closure)
-            self._optimizer_looping = self._accumulation.calls > calls or loss is None
+            # Lightning skips a batch with a closure that returns None and adds no gradient.
+            idle = all(param.grad is None for param in self._problem.parameters.params)
+            skipped = loss is None and (idle or bool(self._accumulation.counted))
+            self._optimizer_looping = self._accumulation.calls > calls or skipped
             if self._optimizer_looping:
                 return self._step_on_gradients(loss) if self._accumulation.counted else None
             self._accumulation.clear()
