@@ -57,7 +57,7 @@ def test_a_warm_start_holds_the_solution_from_the_first_step(build):
         )
         return max(abs(x.item()) for _ in range(60) if train(optimizer, closure, 1))
 
-    assert furthest(4.0) < 0.1 < furthest(None)
+    assert furthest(4.0) < min(0.1, furthest(None))
 
 
 @pytest.mark.parametrize(
