@@ -84,7 +84,7 @@ def refuse_accelerate_accumulation() -> None:
 
 
 def refuse_zero_redundancy() -> None:
-    if _frame("torch.distributed.optim.zero_redundancy_optimizer"):
+    if called_from("torch.distributed.optim.zero_redundancy_optimizer"):
         raise TypeError(
             "ZeroRedundancyOptimizer gives each rank other parameters, but the constraints tie "
             "them all together. Give every rank the optimizer itself."

@@ -7,6 +7,7 @@ and the coordinates are Q G above (I - QᵀQ) G. Either way the rotation R has R
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -15,6 +16,10 @@ from torch import Tensor
 def sides(shape: torch.Size) -> tuple[int, int]:
     """Of a tensor as a matrix, with its first dimension as the rows."""
     return math.prod(shape[:1]), math.prod(shape[1:])
+
+
+def matrix_count(shapes: Iterable[torch.Size]) -> int:
+    return sum(min(sides(shape)) > 1 for shape in shapes)
 
 
 def first_basis(length: int, rank: int, like: Tensor) -> Tensor:

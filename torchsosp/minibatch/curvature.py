@@ -15,7 +15,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.lanczos import Lanczos
-from torchsosp.minibatch.bases import sides
+from torchsosp.minibatch.bases import matrix_count, sides
 from torchsosp.minibatch.preconditioner import Metric
 from torchsosp.minibatch.tuning import Tuning
 
@@ -38,7 +38,7 @@ class Sharpness(Stateful):
 
     def __init__(self, shapes: Sequence[torch.Size], tuning: Tuning) -> None:
         self._widths = [max(min(sides(shape)) / tuning.narrow, 1.0) for shape in shapes]
-        self._tuning, self._layers = tuning, max(1, sum(min(sides(s)) > 1 for s in shapes))
+        self._tuning, self._layers = tuning, max(1, matrix_count(shapes))
         self.value = self.rms = 0.0
 
     def curvatures(self, rms: float) -> list[float]:

@@ -14,7 +14,7 @@ from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Method, Settings
-from torchsosp.minibatch.bases import sides
+from torchsosp.minibatch.bases import matrix_count
 from torchsosp.minibatch.curvature import SaddleSearch, Sharpness
 from torchsosp.minibatch.dual import Dual
 from torchsosp.minibatch.interior import Interior, ScaledEvaluation
@@ -45,7 +45,7 @@ class Engine(Method):
         super().__init__(problem)
         params, like = problem.parameters.params, problem.parameters.zeros(0)
         shapes = [param.shape for param in params]
-        tuning = tuning.for_depth(sum(min(sides(shape)) > 1 for shape in shapes))
+        tuning = tuning.for_depth(matrix_count(shapes))
         self._subproblem, self._tuning = subproblem, tuning
         self.norm = norm
         self.schedule = Schedule(tuning)
@@ -168,8 +168,7 @@ class Engine(Method):
             self.dual.test(problem.layout, at)
         if due or (schedule.alert and self.dual.awaited(problem.layout, at)):
             self.dual.measure(problem, at, self.multipliers)
-            schedule.alert_until = 0 if self.dual.all_seen(at) else schedule.alert_until
-        elif self.dual.all_seen(at):
+        if self.dual.all_seen(at):
             schedule.alert_until = 0
         held = self.dual.held(problem.layout, at, self.multipliers)
         movable = [lr > 0 for lr in settings.rates]
