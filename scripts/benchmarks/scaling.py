@@ -171,8 +171,8 @@ def growth(title: str, jobs: dict[int, Job]) -> str:
     return table([title, "ms a step", "Growth", "Peak MiB", "Growth"], rows)
 
 
-# These few steps include two measurements, so they are dearer than the mean step of a long run.
-SHORT = Job(steps=8)
+# These steps include a Hessian product beside the full state, and are dearer than a long run's.
+SHORT = Job(steps=32)
 
 
 def parameters() -> str:
