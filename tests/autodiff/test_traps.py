@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsosp as sosp
 from tests.known import normal, variable
 from tests.optimizers import Training, assert_identical, every_optimizer
+from torchsosp.autodiff import graph_evaluation
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 
@@ -88,7 +89,10 @@ BY_DIFFERENCES = {
     "detached": (mlp, lambda m: DetachedCube.apply(m(DATA))),
     "ctc_loss": (mlp, ctc),
     "EmbeddingBag": (lambda: nn.EmbeddingBag(5, 3), lambda m: m(TOKENS)),
+    # Exact from torch 2.14 on.
     "cdist": (mlp, lambda m: torch.cdist(m(DATA), DATA)),
+    "cdist, with zeros": (mlp, lambda m: torch.cdist(*[m(DATA)] * 2)),
+    "pdist": (mlp, lambda m: torch.pdist(m(DATA)[0])),
 }
 CASES = EXACT | BY_DIFFERENCES
 
@@ -132,6 +136,28 @@ def test_products_match_differences_of_plain_gradients(name):
         torch.testing.assert_close(dense @ direction, product, atol=1e-5, rtol=1e-5)
     notices = [w for w in caught if "differences of gradients" in str(w.message)]
     assert len(notices) == problem.fallback.active <= (name in BY_DIFFERENCES)
+
+
+@pytest.mark.parametrize(
+    ("known", "size"), [(True, 1.0), (True, 1e-10), (False, 1.0)], ids=["known", "small", "unknown"]
+)
+def test_a_wrong_batching_rule_does_not_reach_the_jacobian(known, size, monkeypatch):
+    if not known:
+        monkeypatch.setattr(graph_evaluation, "_WRONG_IN_BATCHES", ())
+    x, bound = variable(normal(2, 4)), sosp.Inequality()
+
+    def values(x):
+        return torch.cat([x[0], size * torch.cdist(x, DATA[0]).flatten()])
+
+    def closure():
+        bound(values(x))
+        return x.sum()
+
+    problem = Problem(FlatParameters([x]), [bound], 0)
+    with problem.using(closure):
+        found = problem.evaluate().jacobian()
+    expected = torch.autograd.functional.jacobian(values, x).flatten(1)
+    torch.testing.assert_close(found, expected, atol=0, rtol=1e-9)
 
 
 def test_a_linear_loss_and_constraint_have_no_curvature():

@@ -35,8 +35,8 @@ def reaches(output: Tensor, tensors: Iterable[Tensor]) -> bool:
     return not leaves(nodes([output])).isdisjoint(map(id, tensors))
 
 
-def largest_activation(outputs: Iterable[Tensor]) -> int:
-    shapes = (meta.shape for node in nodes(outputs) for meta in node._input_metadata)
+def largest_activation(among: Iterable[Any]) -> int:
+    shapes = (meta.shape for node in among for meta in node._input_metadata)
     return max(map(math.prod, shapes), default=1)
 
 

@@ -19,6 +19,8 @@ Gradients = Sequence[Tensor | None]
 
 # Batched backward passes hold about this many numbers for each activation.
 _BATCH_NUMBERS = 2**20
+# Under `vmap`, torch's backward pass of `cdist` gives every row the result of the first.
+_WRONG_IN_BATCHES = ("CdistBackward",)
 _UNSUPPORTED = ("not implemented", "differentiate twice", "double backward", "sparse", "numpy()")
 
 
@@ -209,24 +211,35 @@ class GraphEvaluation(Evaluation):
 
     def _rows(self, product: Product, count: int, batched: bool) -> Tensor:
         """The products with all unit vectors."""
-
-        def units(start: int, stop: int) -> Tensor:
-            rows = self.point.new_zeros(min(stop, count) - start, count)
-            rows.diagonal(start).fill_(1)
+        rows = self._batched_rows(product, count) if batched and count > 2 else None
+        if rows is not None and self._reproduces(rows, product):
             return rows
+        return torch.stack([product(self._units(i, 1, count)[0]) for i in range(count)])
 
-        if batched and count > 2:
-            batch = _BATCH_NUMBERS // max(graph.largest_activation(self._outputs), len(self.point))
-            self._parameters.write(self.point)
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "There is a performance drop")
-                    if batch > 2:
-                        starts, mapped = range(0, count, batch), torch.vmap(product)
-                        return torch.cat([mapped(units(i, i + batch)) for i in starts])
-            except RuntimeError:
-                pass  # not every backward pass can be batched; a real fault comes up again below
-        return torch.stack([product(units(i, i + 1)[0]) for i in range(count)])
+    def _batched_rows(self, product: Product, count: int) -> Tensor | None:
+        nodes = graph.nodes(self._outputs)
+        batch = _BATCH_NUMBERS // max(graph.largest_activation(nodes), len(self.point))
+        if batch <= 2 or any(node.name().startswith(_WRONG_IN_BATCHES) for node in nodes):
+            return None
+        self._parameters.write(self.point)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                starts, mapped = range(0, count, batch), torch.vmap(product)
+                return torch.cat([mapped(self._units(i, batch, count)) for i in starts])
+        except RuntimeError:
+            return None  # not every backward pass can be batched; a real fault comes up again
+
+    def _reproduces(self, rows: Tensor, product: Product) -> bool:
+        """A wrong batching rule raises no error, so one plain pass checks a mix of the rows."""
+        mix = torch.arange(1, len(rows) + 1, device=rows.device).sin().to(rows.dtype)
+        error = (mix @ rows - product(mix)).norm()
+        return bool(error <= self._differences.epsilon() ** 0.5 * rows.norm())
+
+    def _units(self, start: int, most: int, count: int) -> Tensor:
+        rows = self.point.new_zeros(min(most, count - start), count)
+        rows.diagonal(start).fill_(1)
+        return rows
 
 
 def _dense(gradients: Gradients) -> Gradients:
