@@ -1,23 +1,120 @@
-"""Closures written for Adam: `backward()` is caught, and what relies on it is refused."""
+"""Catches what a closure does: its `backward()`, what relies on that, and the modules it uses."""
 
 from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.jit._recursive import wrap_cpp_module
 from torch.overrides import TorchFunctionMode
 
 from torchsosp.autodiff import graph
+from torchsosp.autodiff.switches import Shared
 
 _REENTRANT = (
     "Reentrant checkpointing hides the graph that second derivatives need. Pass "
     "use_reentrant=False to torch.utils.checkpoint."
 )
+
+_NORMALIZATIONS = (nn.functional.batch_norm, nn.functional.instance_norm)
+
+Observer = Callable[[nn.Module | Tensor], None]
+
+
+class _ThisThread(threading.local):
+    """The hooks are the whole process's, and other threads' modules are not this closure's."""
+
+    observer: Observer | None = None
+
+
+_THREAD = _ThisThread()
+_SCRIPT_OWNERS: WeakKeyDictionary[Any, nn.Module] = WeakKeyDictionary()  # by compiled method
+
+
+@contextmanager
+def observing(observer: Observer) -> Iterator[None]:
+    """Reports each module before this thread uses it, however it is called.
+
+    Under a `BackwardInterceptor` it also reports the statistics that a normalization is given.
+    """
+    outer = _THREAD.observer
+
+    def both(used: nn.Module | Tensor) -> None:
+        if outer is not None:
+            outer(used)
+        observer(used)
+
+    _THREAD.observer = both
+    try:
+        with _HOOKS.held():
+            yield
+    finally:
+        _THREAD.observer = outer
+
+
+def _report(used: nn.Module | Tensor, *_: Any) -> None:
+    if _THREAD.observer is not None:
+        _THREAD.observer(used)
+
+
+def _report_call(module: nn.Module, _: Any) -> None:
+    if _THREAD.observer is not None and not torch.is_grad_enabled():
+        refuse_reentrant_caller()
+    if not isinstance(module, torch.jit.ScriptModule):  # its method reports it
+        _report(module)
+
+
+def _report_script(method: Any) -> None:
+    """TorchScript calls its submodules without Python."""
+    if _THREAD.observer is None:
+        return
+    if method not in _SCRIPT_OWNERS:
+        _SCRIPT_OWNERS[method] = wrap_cpp_module(method.owner)
+    for module in _SCRIPT_OWNERS[method].modules():
+        _report(module)
+
+
+def _report_lookup(module: nn.Module) -> None:
+    """A direct `forward` runs no hook, but has to look up its parameters and buffers."""
+    if "_buffers" in vars(module) and not isinstance(module, torch.jit.ScriptModule):
+        _report(module)
+
+
+@contextmanager
+def _preceded(cls: type, name: str, report: Callable[[Any], None]) -> Iterator[None]:
+    entry, method = vars(cls)[name], getattr(cls, name)
+
+    def reporting(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        report(self)
+        return method(self, *args, **kwargs)
+
+    setattr(cls, name, reporting)
+    try:
+        yield
+    finally:
+        setattr(cls, name, entry)
+
+
+@contextmanager
+def _hooks() -> Iterator[None]:
+    with (
+        nn.modules.module.register_module_forward_pre_hook(_report_call),
+        nn.modules.module.register_module_buffer_registration_hook(_report),
+        _preceded(nn.Module, "__getattr__", _report_lookup),
+        _preceded(torch.ScriptMethod, "__call__", _report_script),
+    ):
+        yield
+
+
+_HOOKS = Shared(_hooks)
 
 
 class BackwardInterceptor(TorchFunctionMode):
@@ -48,6 +145,8 @@ class BackwardInterceptor(TorchFunctionMode):
                 term = root if seed is None else (root * seed).sum()
                 self.loss = term if self.loss is None else self.loss + term
             return None
+        if func in _NORMALIZATIONS:
+            _report_statistics(*args, **kwargs)
         reads_gradient = getattr(getattr(func, "__self__", None), "__name__", "") == "grad"
         if self.loss is not None and reads_gradient and _frame("torch.nn.utils.clip_grad"):
             raise ValueError(
@@ -58,6 +157,15 @@ class BackwardInterceptor(TorchFunctionMode):
         if self.loss is not None and reads_gradient:
             self.reads_gradient |= any(args[0] is param for param in self._params)
         return func(*args, **kwargs)
+
+
+def _report_statistics(
+    input: Tensor, running_mean: Any = None, running_var: Any = None, *_: Any, **options: Any
+) -> None:
+    if options.get("training") or options.get("use_input_stats"):
+        for statistic in (running_mean, running_var):
+            if statistic is not None:
+                _report(statistic)
 
 
 def refuse_accumulated(params: Sequence[Tensor]) -> None:

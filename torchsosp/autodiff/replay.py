@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator, MutableSet
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.weak import WeakIdKeyDictionary
 
-from torchsosp.autodiff.interception import refuse_reentrant_caller
+from torchsosp.autodiff.interception import called_from, observing
 from torchsosp.autodiff.switches import WITHOUT_CUDNN
 
 _Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]  # each tensor, and its contents
@@ -24,6 +25,11 @@ _DDP_SWITCHES = (
     "find_unused_parameters",
     "static_graph",
 )
+_RECURRENT = ("RNN", "LSTM", "GRU")
+
+# Few modules change their buffers in `eval()`, and ordinary steps copy only theirs.
+_CHANGING_IN_EVAL: WeakSet[nn.Module] = WeakSet()
+_HOLDERS = WeakIdKeyDictionary()  # a module for each buffer that came without its own
 
 
 class Replay:
@@ -32,8 +38,8 @@ class Replay:
     Each closure has a slot. The first call of a slot has its ordinary effects, and later ones none.
 
     Args:
-        modules: those with buffers that closures have called. If `watching`, a global hook adds to
-            them. A compiled model would trace that hook, so ordinary steps rely on the known ones.
+        modules: those with buffers that closures have called. If `watching`, global hooks add to
+            them. A compiled model would trace those, so ordinary steps rely on the known ones.
     """
 
     def __init__(
@@ -51,7 +57,8 @@ class Replay:
         self._before: _Buffers = {}
         self._after: _Buffers = {}
         self._wrappers: dict[nn.Module, dict[str, bool]] = {}
-        self._moved, self._thread, self._switches = False, threading.get_ident(), ExitStack()
+        self._noted: dict[int, nn.Module] = {}  # in this call, by id
+        self._moved, self._switches = False, ExitStack()
         self._spare_cudnn = not products  # or it is off already
 
     @property
@@ -60,7 +67,7 @@ class Replay:
 
     @property
     def has_buffers(self) -> bool:
-        return bool(self._before)
+        return any(_may_change(module) for module, _ in self._before)
 
     @contextmanager
     def call(self, slot: int, counts: bool = True) -> Iterator[None]:
@@ -74,14 +81,14 @@ class Replay:
         if first and counts:
             _restore(self._after)
         self._moved = True
-        if not self._watching:
-            for module in self._modules:
-                self._note(module)
-        watch = nn.modules.module.register_module_forward_pre_hook
-        with watch(self._notice) if self._watching else nullcontext():
+        self._noted.clear()
+        for module in self._modules:
+            self._note(module)
+        with observing(self._notice) if self._watching else nullcontext():
             yield
         if first and self._watching:
             self._final = _random_state(self._device)
+            _CHANGING_IN_EVAL.update(_changed_in_eval(self._before))
             if counts:
                 self._after = {key: _saved(*key) for key in self._before}
 
@@ -96,37 +103,86 @@ class Replay:
         if keep_effects:
             _restore(self._after)
 
-    def _notice(self, module: nn.Module, _: Any) -> None:
-        # The hook is the whole process's, and other threads' modules are not this closure's.
-        if threading.get_ident() != self._thread:
-            return
-        if isinstance(module, nn.RNNBase) and not self._spare_cudnn:
+    def _notice(self, used: nn.Module | Tensor) -> None:
+        if isinstance(used, Tensor):
+            self._adopt_tensor(used)
+        elif id(used) not in self._noted:
+            self._noted[id(used)] = used
+            self._adopt(used)
+
+    def _adopt(self, module: nn.Module) -> None:
+        if _is_recurrent(module) and not self._spare_cudnn:
             self._spare_cudnn = True
             self._switches.enter_context(WITHOUT_CUDNN.held())
-        if not torch.is_grad_enabled():
-            refuse_reentrant_caller()
         if module._buffers or isinstance(module, DistributedDataParallel):
             self._modules.add(module)
-            self._note(module)
+            if not called_from("torch.nn.utils.stateless"):
+                self._note(module)
+            elif module.training:  # `functional_call` may only have lent it these buffers
+                for buffer in module.buffers(recurse=False):
+                    self._adopt_tensor(buffer)
+
+    def _adopt_tensor(self, tensor: Tensor) -> None:
+        if torch._C._functorch.is_functorch_wrapped_tensor(tensor) or not _is_plain(tensor):
+            return
+        if not any(tensor is buffer for buffer, _ in self._before.values()):
+            holder = _holder(tensor)
+            self._modules.add(holder)
+            self._note(holder)
 
     def _note(self, module: nn.Module) -> None:
         if isinstance(module, DistributedDataParallel) and module not in self._wrappers:
             self._wrappers[module] = {name: getattr(module, name) for name in _DDP_SWITCHES}
             vars(module).update(dict.fromkeys(_DDP_SWITCHES, False))
-        if module.training:
+        expected = _may_change(module)
+        if expected or self._watching:
             for name, buffer in module._buffers.items():
                 real = buffer is not None and not nn.parameter.is_lazy(buffer)
-                if real and (module, name) not in self._before:
+                if real and (module, name) not in self._before and (expected or _is_plain(buffer)):
                     self._before[module, name] = _saved(module, name)
 
 
+def _is_recurrent(module: nn.Module) -> bool:
+    if isinstance(module, torch.jit.RecursiveScriptModule):
+        return module.original_name in _RECURRENT
+    return isinstance(module, nn.RNNBase)
+
+
+def _holder(buffer: Tensor) -> nn.Module:
+    """It shares the buffer's memory, and lives as long."""
+    if buffer not in _HOLDERS:
+        _HOLDERS[buffer] = nn.Module()
+        _HOLDERS[buffer]._buffers["held"] = buffer.detach()
+    holder: nn.Module = _HOLDERS[buffer]
+    return holder
+
+
+def _may_change(module: nn.Module) -> bool:
+    return module.training or module in _CHANGING_IN_EVAL
+
+
+def _changed_in_eval(buffers: _Buffers) -> Iterator[nn.Module]:
+    for (module, name), (buffer, contents) in buffers.items():
+        if _may_change(module) or not _is_plain(buffer):
+            continue
+        if module._buffers[name] is not buffer or not torch.equal(buffer, contents):
+            yield module
+
+
+def _is_plain(buffer: Tensor) -> bool:
+    """Whether it can surely be compared and written, as a frozen model's constants may not."""
+    special = buffer.is_meta or buffer.is_quantized or buffer.is_inference()
+    return buffer.layout == torch.strided and not special
+
+
 def _saved(module: nn.Module, name: str) -> tuple[Tensor, Tensor]:
-    buffer: Tensor = getattr(module, name)
+    buffer: Any = module._buffers[name]
     return buffer, buffer.detach().clone()
 
 
 def _restore(buffers: _Buffers) -> None:
-    for (module, name), (buffer, contents) in buffers.items():
+    # Modules may share a buffer, and then the earliest copy counts.
+    for (module, name), (buffer, contents) in reversed(buffers.items()):
         module._buffers[name] = buffer
         if buffer.is_sparse or buffer.shape != contents.shape:
             buffer.data = contents.clone()
