@@ -109,6 +109,7 @@ def sandwich(layout: Layout, left: Tensor, middle: Tensor, right: Tensor) -> Ten
 def _reach(layout: Layout, positive: Tensor, change: Tensor) -> Tensor:
     """For each block, the share of `change` up to 1 that leaves it well positive definite."""
     root = inverse(layout, positive, 0.5)
-    relative = sandwich(layout, root, change, root).nan_to_num(-math.inf).clamp(-1e100, 1e100)
+    limit = torch.finfo(change.dtype).max ** (1 / 3)  # its square must not overflow
+    relative = sandwich(layout, root, change, root).nan_to_num(-math.inf).clamp(-limit, limit)
     fall = layout.pooled(-layout.frame(relative).diagonalized)
     return _FRACTION / fall.clamp_min(_FRACTION)

@@ -111,7 +111,8 @@ class Simplex(NonNegative):
         self._dim = negative_dim(self, dim)
 
     def _equalities(self) -> tuple[Rows, Tensor]:
-        ones = torch.ones(torch.atleast_1d(self.parameter).shape, dtype=torch.float64)
+        shape = torch.atleast_1d(self.parameter).shape
+        ones = torch.ones(shape, dtype=torch.float64, device="cpu")
         return Rows(ones[None], (self._dim,)), to_blocks(ones, (self._dim,))[..., :1]
 
     def _project(self, x: Tensor) -> Tensor:

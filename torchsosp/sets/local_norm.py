@@ -107,8 +107,10 @@ def _orthonormalized(rows: Rows) -> tuple[Rows, Tensor]:
     if len(rows.matrix) == 1:
         length = torch.linalg.vector_norm(rows.blocks, dim=-1, keepdim=True)
         return rows.with_blocks(rows.blocks / torch.where(length > 0, length, 1)), length
-    basis, triangle = torch.linalg.qr(rows.blocks.mT)
-    return rows.with_blocks(basis.mT), triangle
+    columns = rows.blocks.mT
+    # Apple's MPS would allocate the square of the number of entries.
+    basis, triangle = torch.linalg.qr(columns.cpu() if columns.device.type == "mps" else columns)
+    return rows.with_blocks(basis.mT.to(columns.device)), triangle.to(columns.device)
 
 
 def _inverse_root(rows: Rows, flat: bool) -> Map:
