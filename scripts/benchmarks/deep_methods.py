@@ -50,6 +50,7 @@ def ours(
     *,
     schedule: bool = True,
     loop: bool = False,
+    parts: int = 1,
     **options: object,
 ) -> Session:
     constraint = sosp.Inequality(name="bound")
@@ -62,7 +63,8 @@ def ours(
 
     def step() -> None:
         if loop:
-            optimizer.constrain(closure(task.draw())).backward()
+            for part in task.cut(task.draw(), parts):
+                _share(optimizer.constrain(closure(part)), parts).backward()
             optimizer.step()
             optimizer.zero_grad()
         else:
@@ -72,8 +74,12 @@ def ours(
     return Session(trainer, lambda: optimizer.multipliers["bound"])
 
 
-def adam(task: Task, *, lr: float, dual: Dual) -> Session:
-    return _dual_ascent(task, _fused_adam(task, lr, without=[]), dual)
+def _share(loss: Tensor, parts: int) -> Tensor:
+    return loss if parts == 1 else loss / parts
+
+
+def adam(task: Task, *, lr: float, dual: Dual, parts: int = 1) -> Session:
+    return _dual_ascent(task, _fused_adam(task, lr, without=[]), dual, parts)
 
 
 def muon(task: Task, *, lr: float, dual: Dual) -> Session:
@@ -101,18 +107,22 @@ def _fused_adam(task: Task, lr: float, without: list[Tensor]) -> torch.optim.Ada
     return torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
 
 
-def _dual_ascent(task: Task, primal: torch.optim.Optimizer, dual: Dual) -> Session:
+def _dual_ascent(task: Task, primal: torch.optim.Optimizer, dual: Dual, parts: int = 1) -> Session:
     """The alternating update of Cooper's augmented Lagrangian, written out to save its overhead."""
     multipliers = torch.tensor(0.0)  # takes the constraint's shape in the first step
 
-    def step() -> None:
+    def lagrangian(part: object) -> Tensor:
         nonlocal multipliers
-        loss, values = task.measure(task.draw())
+        loss, values = task.measure(part)
         with torch.no_grad():
-            multipliers = multipliers.add(values, alpha=dual.lr).relu_()
+            multipliers = multipliers.add(values, alpha=dual.lr / parts).relu_()
             applied = multipliers.add(values, alpha=dual.penalty).relu_()
+        return loss + applied @ values
+
+    def step() -> None:
         primal.zero_grad()
-        (loss + applied @ values).backward()
+        for part in task.cut(task.draw(), parts):
+            _share(lagrangian(part), parts).backward()
         primal.step()
 
     return Session(Trainer(step, primal, warm_up_and_decay), lambda: multipliers)

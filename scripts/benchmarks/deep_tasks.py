@@ -48,6 +48,14 @@ class Task(ABC):
     def measure(self, batch: Any) -> tuple[Tensor, Tensor]:
         """The loss, and a vector of values that should be at most 0."""
 
+    def cut(self, batch: Any, parts: int) -> list[Any]:
+        """Interleaved parts, which keep the mix if `parts` divides each kind of example."""
+        if parts == 1:
+            return [batch]
+        if isinstance(batch, Tensor):
+            return [batch[first::parts] for first in range(parts)]
+        return list(zip(*(self.cut(member, parts) for member in batch), strict=True))
+
     def trainable(self) -> list[nn.Parameter]:
         return [param for param in self.model.parameters() if param.requires_grad]
 
@@ -153,17 +161,17 @@ class Retain(Task):
         head = nn.Linear(encoder.config.hidden_size, len(self.MODULES))
         return nn.ModuleDict({"encoder": encoder, "head": head})
 
-    def draw(self) -> tuple[Tensor, Tensor]:
-        """A snippet of each module in turn, then four of prose; and the embeddings of those."""
+    def draw(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A snippet of each module, then four of prose; the labels; the prose's embeddings."""
         modules, prose, originals = self._corpus()
         chosen = torch.randint(len(prose), (4,))
         code = [deep_data.draw_snippets(tokens, 1, self.LENGTH) for tokens in modules]
-        return torch.cat([*code, prose[chosen]]), originals[chosen]
+        return torch.cat([*code, prose[chosen]]), torch.arange(len(code)), originals[chosen]
 
-    def measure(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        snippets, originals = batch
-        code, prose = _embed(self.model.encoder, snippets).split(len(self.MODULES))
-        loss = F.cross_entropy(self.model.head(code), torch.arange(len(code)))
+    def measure(self, batch: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        snippets, labels, originals = batch
+        code, prose = _embed(self.model.encoder, snippets).split(len(labels))
+        loss = F.cross_entropy(self.model.head(code), labels)
         distance = 1 - F.cosine_similarity(prose, originals).mean()
         return loss, (distance - self.BOUND).view(1)
 

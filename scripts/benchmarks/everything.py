@@ -12,6 +12,7 @@ import report
 COMMANDS = (
     "deep",
     "deep --tasks Bottleneck Tether",
+    "loop",
     "minibatch",
     "physics",
     "plots",
