@@ -1,4 +1,4 @@
-"""Starting processes is slow, so one launch runs all the scenarios of `two_ranks.py`."""
+"""Starting processes is slow, so one launch runs all the scenarios of a script."""
 
 import os
 import socket
@@ -6,12 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.integrations.two_ranks import SCENARIOS
+import pytest
+
+from tests.integrations import sharded_ranks, two_ranks
 
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def test_two_ranks_under_torchrun():
+@pytest.mark.parametrize("script", [two_ranks, sharded_ranks])
+def test_two_ranks_under_torchrun(script):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -19,7 +22,7 @@ def test_two_ranks_under_torchrun():
     command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     done = subprocess.run(
-        [*command, "-m", "tests.integrations.two_ranks"],
+        [*command, "-m", script.__name__],
         cwd=ROOT,
         env={**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"},
         capture_output=True,
@@ -27,4 +30,4 @@ def test_two_ranks_under_torchrun():
         timeout=600,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert all(done.stdout.count(f"passed {name};") == 2 for name in SCENARIOS), done.stdout
+    assert all(done.stdout.count(f"passed {name};") == 2 for name in script.SCENARIOS), done.stdout

@@ -201,14 +201,6 @@ def only_rank_0_reports():
         assert any(Path(folder).iterdir()) == ("2/2" in shown.getvalue()) == (job.rank == 0)
 
 
-def sharded_parameters_are_refused():
-    from torch.distributed.fsdp import fully_shard
-
-    model = fully_shard(nn.Linear(4, 4), mesh=dist.init_device_mesh("cpu", (2,)))
-    with pytest.raises(TypeError, match="'weight' is sharded.*DistributedDataParallel"):
-        sosp.SCPD(model.named_parameters())
-
-
 def example():
     with (
         mock.patch.multiple(
@@ -239,7 +231,6 @@ SCENARIOS = {
     "ICPD-faults": partial(faults_on_one_rank, sosp.ICPD),
     "undefined": undefined_trial_points_on_one_rank,
     "reports": only_rank_0_reports,
-    "sharded": sharded_parameters_are_refused,
     "example": example,
 }
 

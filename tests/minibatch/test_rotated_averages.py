@@ -3,6 +3,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.minibatch import bases
 from torchsosp.minibatch.preconditioner import Preconditioner
 from torchsosp.minibatch.rotation import Rotation
@@ -17,7 +18,12 @@ def preconditioner(shapes, rotated):
     tuning = SMALL if rotated else Tuning()
     rotation = Rotation([torch.Size(s) for s in shapes], [rotated] * len(shapes), LIKE, tuning)
     params = [torch.zeros(shape).double() for shape in shapes]
-    return Preconditioner(rotation, params, [False] * len(shapes), tuning)
+    return Preconditioner(
+        rotation,
+        FlatParameters([p.requires_grad_() for p in params]),
+        [False] * len(shapes),
+        tuning,
+    )
 
 
 def direction(stage, gradients):

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsosp.autodiff import graph, habits, interception
+from torchsosp.autodiff import graph, habits, interception, processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.replay import Replay
+from torchsosp.autodiff.shards import plain
 from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION
 from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
@@ -124,7 +125,9 @@ class Caller:
 
     def take_up(self, loss: Tensor, weight_decay: Sequence[float]) -> Output:
         """The output of a forward pass that the user has run."""
-        recording, constraints = Recording(self._layout, self._parameters), self._layout.constraints
+        # All ranks together weigh 1, so that a checkpoint's averages fit any number of them.
+        recording = Recording(self._layout, self._parameters, default_weight=1 / processes.count())
+        constraints = self._layout.constraints
         for constraint, waiting in [(one, pending.take(one)) for one in constraints]:
             if waiting is not None:
                 recording.hear(constraint, waiting.call)
@@ -141,9 +144,9 @@ class Caller:
         for position in self._automatic:
             if position not in recording.readings:
                 self._layout.constraints[position]()
-        pairs = zip(weight_decay, self._parameters.params, strict=False)
+        pairs = zip(weight_decay, self._parameters.tensors, strict=False)
         terms = [decay / 2 * param.square().sum() for decay, param in pairs if decay]
-        recording.decay = terms
+        recording.decay = terms = [plain(sum(terms[1:], terms[0]))] if terms else []
         loss = sum(terms, loss)
         if spoiled := recording.spoiled():
             graph.silence_nans(spoiled, loss)
@@ -155,7 +158,7 @@ class Caller:
         for position, (values, _, _) in recording.readings.items():
             if position not in self._traced and values.requires_grad:
                 self._traced.add(position)
-                if not graph.reaches(values, self._parameters.params):
+                if not graph.reaches(values, self._parameters.leaves):
                     recording.unconnected.append(self._layout.constraints[position].name)
 
     @contextmanager

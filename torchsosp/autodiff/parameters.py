@@ -7,7 +7,15 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torchsosp.autodiff.shards import Shards, is_distributed
+
 _LARGE = 2**20  # too many for batched products, which cannot write in place
+ONLY_THE_LOOP = (
+    "sharded parameters (DTensor, FSDP) work only with SCPD and StochasticBarrierAL, in the loop "
+    "optimizer.constrain(loss).backward(); optimizer.step(). Closures, sets, solve, certify, "
+    "calibrate and restore_feasibility need all the parameters on each rank: use "
+    "DistributedDataParallel, or load the weights into a plain model"
+)
 
 
 class FlatParameters:
@@ -17,13 +25,22 @@ class FlatParameters:
         params: frozen ones are left out.
         precise: work in float64 whatever the parameters' dtype, where the device has it.
         names: for error messages (default: positions).
+
+    Attributes:
+        tensors: the trainable ones, as they were given.
+        shapes, numels: of those.
+        sizes, size: of what this process holds of them.
     """
+
+    sharded, shards, has_products = False, Shards(), True
 
     def __init__(
         self, params: Sequence[Tensor], precise: bool = False, names: Sequence[str] = ()
     ) -> None:
-        _check(params, [repr(name) for name in names] or [str(i) for i in range(len(params))])
-        self.params = [p for p in params if p.requires_grad]
+        self._check(params, [repr(name) for name in names] or list(map(str, range(len(params)))))
+        self.tensors = [p for p in params if p.requires_grad]
+        self.shapes = [p.shape for p in self.tensors]
+        self.numels = [p.numel() for p in self.tensors]
         self.device = self.params[0].device
         self.sizes = [p.numel() for p in self.params]
         self.size = sum(self.sizes)
@@ -31,11 +48,22 @@ class FlatParameters:
         double = torch.float64 in dtypes or (precise and self.device.type != "mps")
         self.dtype = torch.float64 if double else torch.float32
         self.epsilon = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self.coarse = self.epsilon > torch.finfo(torch.float32).eps
         self._exact = dtypes == {self.dtype}
         self._held: Tensor | None = None
         self.model_dtype = max(dtypes | {torch.float32}, key=lambda dtype: dtype.itemsize)
         self.default_tolerance = 1e-6 if self.epsilon < 1e-12 else 1e-4
-        self._types = [(p.dtype, p.device, p.shape) for p in self.params]
+        self._types = [(p.dtype, p.device, p.shape) for p in self.tensors]
+
+    @property
+    def params(self) -> list[Tensor]:
+        """What steps write to."""
+        return self.tensors
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        """What stands for them in a graph."""
+        return self.tensors
 
     def describes(self, params: Iterable[Tensor], anywhere: bool = False) -> bool:
         """Whether the trainable ones among `params` are still these, and of the same kind.
@@ -43,9 +71,9 @@ class FlatParameters:
         If `anywhere`, they may have moved to another device.
         """
         trainable = [p for p in params if p.requires_grad]
-        return len(trainable) == len(self.params) and all(
+        return len(trainable) == len(self.tensors) and all(
             new is old and (new.dtype, kind[1] if anywhere else new.device, new.shape) == kind
-            for new, old, kind in zip(trainable, self.params, self._types, strict=True)
+            for new, old, kind in zip(trainable, self.tensors, self._types, strict=True)
         )
 
     def read(self) -> Tensor:
@@ -61,6 +89,22 @@ class FlatParameters:
         """Each `.grad`, dense and in the working dtype."""
         found = (param.grad for param in self.params)
         return [None if g is None else g.detach().to_dense().to(self.dtype) for g in found]
+
+    def has_gradient(self) -> bool:
+        found = (param.grad for param in self.params if param.grad is not None)
+        return any(bool(gradient.to_dense().any()) for gradient in found)
+
+    def whole(self, flat: Tensor) -> Tensor:
+        """The flat vector that all ranks' shards make up."""
+        return flat
+
+    def own(self, flat: Tensor) -> Tensor:
+        """The inverse of `whole`."""
+        return flat
+
+    def distributed(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
+        """The tensor of this shape of which each rank holds some rows."""
+        return rows
 
     def add(self, moves: Sequence[Tensor]) -> None:
         self._held = None
@@ -121,33 +165,35 @@ class FlatParameters:
         pairs = zip(values, self.sizes, strict=True)
         return torch.cat([self.zeros(size).fill_(value) for value, size in pairs])
 
+    def _check(self, given: Sequence[Tensor], names: Sequence[str]) -> None:
+        params = [p for p in given if p.requires_grad]
+        if not params:
+            listed = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+            raise ValueError(
+                f"No parameter requires a gradient (looked at: {listed}): call requires_grad_() on "
+                "at least one."
+            )
+        names = [name for name, p in zip(names, given, strict=True) if p.requires_grad]
+        for name, param, fault in zip(names, params, self._sharding_faults(params), strict=True):
+            if fault := _fault(param) or fault:
+                raise TypeError(f"Parameter {name} is {fault}.")
+        if len({p.device for p in params}) > 1:
+            raise ValueError("The parameters are on several devices: move them to one.")
+        if len({id(p) for p in params}) < len(params):
+            raise ValueError("A parameter is listed twice: list tied parameters once.")
 
-def _check(given: Sequence[Tensor], names: Sequence[str]) -> None:
-    params = [p for p in given if p.requires_grad]
-    if not params:
-        listed = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
-        raise ValueError(
-            f"No parameter requires a gradient (looked at: {listed}): call requires_grad_() on at "
-            "least one."
-        )
-    for name, param in zip(names, given, strict=True):
-        fault = _fault(param) if param.requires_grad else None
-        if fault:
-            raise TypeError(f"Parameter {name} is {fault}.")
-    if len({p.device for p in params}) > 1:
-        raise ValueError("The parameters are on several devices: move them to one.")
-    if len({id(p) for p in params}) < len(params):
-        raise ValueError("A parameter is listed twice: list tied parameters once.")
+    def _sharding_faults(self, params: Sequence[Tensor]) -> list[str | None]:
+        return [f"sharded, and {ONLY_THE_LOOP}" if is_distributed(p) else None for p in params]
+
+
+def joined(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
 
 
 def _fault(param: Tensor) -> str | None:
-    # By name, as importing DTensor is slow and needs a distributed build of torch.
-    distributed = any(kind.__name__ in ("DTensor", "ShardedTensor") for kind in type(param).__mro__)
-    if distributed or hasattr(param, "_is_flat_param") or hasattr(param, "_fsdp_flattened"):
-        return (
-            "sharded (DTensor or FSDP), but every rank must hold all the parameters: use "
-            "DistributedDataParallel or no wrapper"
-        )
+    legacy = any(kind.__name__ == "ShardedTensor" for kind in type(param).__mro__)
+    if legacy or hasattr(param, "_is_flat_param") or hasattr(param, "_fsdp_flattened"):
+        return "sharded by FullyShardedDataParallel, which is not supported: use fully_shard"
     if torch.nn.parameter.is_lazy(param) or param.is_meta:
         return "not initialized: load its weights, or call a lazy model once, before this"
     if param.layout != torch.strided:

@@ -19,8 +19,10 @@ from torchsosp.autodiff.differences import Differences, Fallback
 from torchsosp.autodiff.evaluation import Counts, Evaluation
 from torchsosp.autodiff.graph_evaluation import GraphEvaluation
 from torchsosp.autodiff.live import Live, LiveEvaluation
-from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
 from torchsosp.autodiff.recording import Outside
+from torchsosp.autodiff.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
+from torchsosp.autodiff.sharded_parameters import ShardedParameters
 from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint
@@ -49,6 +51,8 @@ class Problem(Stateful):
     ) -> None:
         constraints = [one for one in restrictions if isinstance(one, Constraint)]
         sets = [one for one in restrictions if isinstance(one, ParameterSet)]
+        if sets and parameters.sharded:
+            raise TypeError(f"{sets[0]!r} is refused: {ONLY_THE_LOOP}.")
         self.layout = Layout(constraints, parameters.device)
         self.seed, self.draws = seed, 0
         self.counts, self.fallback = Counts(), Fallback()
@@ -123,6 +127,7 @@ class Problem(Stateful):
             products: if not, the block makes one evaluation, takes only gradients, and checks them
                 and the values for NaN itself. Without sets the point is then only a stand-in.
         """
+        self.refuse_sharded()
         self._chunks = chunks_of(closure)
         self._hessian_chunks = [Chunk(hessian_closure, slot=HESSIAN_SLOT)] * bool(hessian_closure)
         # The first call finds the closure's modules, and chunks are called more than once.
@@ -168,12 +173,7 @@ class Problem(Stateful):
         for shapes in processes.agreed(take_up, loss.device) if processes.active() else [take_up()]:
             self.layout.register(shapes)
         with self.holding() as point:
-            differences = self._differences(lambda _: None, outputs[0])
-            own = LiveEvaluation(self._parameters, point, outputs[0], differences, self.counts)
-            shared: Evaluation = own
-            if processes.active():
-                shared = AveragedEvaluation(point, [Part(lambda: own, 1)], self.layout, self.counts)
-            yield Live(own, shared, outputs[0].recording.decay)
+            yield Live(*self._live_evaluations(outputs[0], point), outputs[0].recording.decay)
         for constraint in self.layout.constraints:
             pending.take(constraint)  # a checkpoint may have called it again
 
@@ -239,6 +239,21 @@ class Problem(Stateful):
                 f"Constraint {name!r} has never been seen, so it is not enforced. Call it in the "
                 "closure or before constrain(), or give it a function without arguments."
             )
+
+    def refuse_sharded(self) -> None:
+        if self._parameters.sharded:
+            raise TypeError(f"This call is refused: {ONLY_THE_LOOP}.")
+
+    def _live_evaluations(self, output: Output, point: Tensor) -> tuple[LiveEvaluation, Evaluation]:
+        """This rank's, and that of all ranks."""
+        parameters, differences = self._parameters, self._differences(lambda _: None, output)
+        if isinstance(parameters, ShardedParameters):
+            gathered = GatheredEvaluation(parameters, output, differences, self.counts)
+            return gathered, ShardedEvaluation(gathered, self.layout, self.counts)
+        own = LiveEvaluation(parameters, point, output, differences, self.counts)
+        if not processes.active():
+            return own, own
+        return own, AveragedEvaluation(point, [Part(lambda: own, 1)], self.layout, self.counts)
 
     def _shared(self, point: Tensor) -> Tensor:
         """As under DistributedDataParallel, all ranks begin from the first one's parameters."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.shards import plain
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint
 from torchsosp.linalg.symmetric import is_definite, symmetrized
@@ -68,6 +69,7 @@ class Recording:
                 f"Constraint {name!r} must be a floating-point tensor computed from the "
                 f"parameters, not {found}. Pass a measurement without a gradient as strict=."
             )
+        call = Call(*map(plain, call))
         if not call.value.requires_grad and call.weight is None:
             self.without_graph.append(name)
         self.shapes[position], self.readings[position] = self._read(constraint, call)

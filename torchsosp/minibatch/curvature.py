@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm as length
@@ -97,40 +98,46 @@ class SaddleSearch(Stateful):
     def advance(self, problem: Problem, hessian: Matvec, movable: Tensor | None) -> Tensor | None:
         """Search, or test the last search's candidate. Returns a direction that is confirmed."""
         masked = hessian if movable is None else lambda v: hessian(v * movable).mul_(movable)
+        parameters = problem.parameters
         if self.pending:
-            return self._confirmed(masked)
-        self._search(problem, masked)
+            return self._confirmed(parameters, masked)
+        self._search(problem, lambda whole: parameters.whole(masked(parameters.own(whole))))
         return None
 
     @staticmethod
-    def add_escape(moves: list[Tensor], escape: list[Tensor], rates: Sequence[float]) -> None:
-        """The cubic model's hard case: a step of the usual size along `escape`, not uphill.
+    def add_escape(
+        parameters: FlatParameters, moves: list[Tensor], direction: Tensor, rates: Sequence[float]
+    ) -> None:
+        """The cubic model's hard case: a step of the usual size along `direction`, not uphill.
 
         One is enough, as the preconditioner enlarges whatever gradient it gives rise to.
         """
-        agreement = sum(float((a * b).sum()) for a, b in zip(moves, escape, strict=True))
-        largest = max(float(piece.abs().max()) for piece in escape if piece.numel())
+        escape, shards = parameters.split(direction), parameters.shards
+        products = [(a * b).sum() for a, b in zip(moves, escape, strict=True)]
+        agreement = float(shards.total(torch.stack(products).sum()))
+        largest = float(shards.peaks([direction]))
         for move, piece, rate in zip(moves, escape, rates, strict=True):
             move.add_(piece, alpha=math.copysign(rate / largest, agreement))
 
     def _search(self, problem: Problem, hessian: Matvec) -> None:
-        size, products = problem.parameters.size, self._tuning.products
+        parameters = problem.parameters
+        size, products = sum(parameters.numels), self._tuning.products
         start = hessian(problem.random(size))
         if not (found := length(start)):
             return
         start /= found
         if self.candidate is not None:
-            start.mul_(0.1).add_(self.candidate)  # go on where the last search stopped
+            start.mul_(0.1).add_(parameters.whole(self.candidate))  # go on from the last search
         lowest = _by_descent if size > _LARGE else _by_lanczos
         self.lowest, direction = lowest(hessian, start, products)
-        self.pending = self.lowest < -(problem.parameters.epsilon**0.5) * found / math.sqrt(size)
-        self.candidate = direction if self.pending or size <= _LARGE else None
+        self.pending = self.lowest < -(parameters.epsilon**0.5) * found / math.sqrt(size)
+        self.candidate = parameters.own(direction) if self.pending or size <= _LARGE else None
 
-    def _confirmed(self, hessian: Matvec) -> Tensor | None:
+    def _confirmed(self, parameters: FlatParameters, hessian: Matvec) -> Tensor | None:
         """The candidate, if its curvature is negative on this batch too."""
         candidate, self.candidate, self.pending = self.candidate, None, False
         assert candidate is not None
-        self.lowest = float(candidate.dot(hessian(candidate)))
+        self.lowest = float(parameters.shards.total(candidate.dot(hessian(candidate))))
         return candidate if self.lowest < 0 else None
 
 

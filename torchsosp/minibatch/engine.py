@@ -23,6 +23,7 @@ from torchsosp.minibatch.preconditioner import Pieces, Preconditioner
 from torchsosp.minibatch.projection import Correction
 from torchsosp.minibatch.rotation import Rotation
 from torchsosp.minibatch.schedule import Schedule, cost
+from torchsosp.minibatch.sharded_rotation import ShardedRotation
 from torchsosp.minibatch.step_length import StepLength
 from torchsosp.minibatch.subproblem import Subproblem
 from torchsosp.minibatch.tuning import Tuning
@@ -43,8 +44,8 @@ class Engine(Method):
 
     def __init__(self, problem: Problem, norm: str, subproblem: Subproblem, tuning: Tuning) -> None:
         super().__init__(problem)
-        params, like = problem.parameters.params, problem.parameters.zeros(0)
-        shapes = [param.shape for param in params]
+        parameters = problem.parameters
+        shapes, shards, like = parameters.shapes, parameters.shards, parameters.zeros(0)
         tuning = tuning.for_depth(matrix_count(shapes))
         self._subproblem, self._tuning = subproblem, tuning
         self.norm = norm
@@ -53,10 +54,11 @@ class Engine(Method):
         self.interior = Interior(problem, tuning)
         # A rotation would mix the directions that a curved boundary has just told apart.
         chosen = [norm == "kronecker" and not curved for curved in self.interior.structured]
-        rotation = Rotation(shapes, chosen, like, tuning)
-        self.preconditioner = Preconditioner(rotation, params, self.interior.boxed, tuning)
+        build = partial(ShardedRotation, shards=shards) if parameters.sharded else Rotation
+        rotation = build(shapes, chosen, like, tuning)
+        self.preconditioner = Preconditioner(rotation, parameters, self.interior.boxed, tuning)
         self.sharpness, self.saddle = Sharpness(shapes, tuning), SaddleSearch(tuning)
-        self.step_length = StepLength(len(params), like, tuning)
+        self.step_length = StepLength(len(shapes), like, tuning)
         self.mover = Mover()
         problem.keep_edits()
 
@@ -207,10 +209,10 @@ class Engine(Method):
         present = [gradient for gradient in gradients if gradient is not None]
         values = evaluation.values.sum() + evaluation.strict.sum()
         extra = correction.moves if correction else []
-        norms = torch._foreach_norm([*present, *extra])
+        norms = problem.parameters.shards.norms([*present, *extra])
         alarm = self.dual.alarm(problem.layout, evaluation)
-        loss, total, alarmed, *lengths = torch.stack(
-            [evaluation.loss, values, alarm, *norms]
+        loss, total, alarmed, *lengths = torch.cat(
+            [torch.stack([evaluation.loss, values, alarm]), norms]
         ).tolist()
         if not math.isfinite(loss + total):
             evaluation.require_finite(problem.layout)
@@ -234,7 +236,7 @@ class Engine(Method):
         """Turn the directions into moves, and make them. Returns each one's length."""
         schedule, parameters = self.schedule, problem.parameters
         if not self.step_length.marks:
-            self.step_length.begin(parameters.params)
+            self.step_length.begin(parameters)
         if self.preconditioner.count == 1:
             self.sharpness.rms = self.preconditioner.rms  # only now is the scale of `.grad` known
         if self.sharpness.outdated(self.preconditioner.rms):
@@ -246,12 +248,12 @@ class Engine(Method):
             if correction:
                 torch._foreach_add_([moves[at] for at in correction.positions], correction.moves)
             if escape is not None:
-                self.saddle.add_escape(moves, parameters.split(escape), rates)
+                self.saddle.add_escape(parameters, moves, escape, rates)
             lengths = self.mover.move(problem, view, moves, settings)
             self.step_length.add(lengths, rates)
         if steps := schedule.end_step():
             self.step_length.judge(
-                parameters.params,
+                parameters,
                 steps,
                 settings.lr,
                 schedule.last_pace,
@@ -260,7 +262,7 @@ class Engine(Method):
         return lengths
 
     def _figures(self, problem: Problem, rates: list[float], lengths: Tensor) -> dict[str, float]:
-        sizes, total = problem.parameters.sizes, problem.parameters.size
+        sizes, total = problem.parameters.numels, sum(problem.parameters.numels)
         step_size, radius = (
             sum(value * size for value, size in zip(values, sizes, strict=True)) / total
             for values in (rates, self.step_length.radii())

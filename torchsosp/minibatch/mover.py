@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
@@ -36,7 +35,7 @@ class Mover(Stateful):
             point = view.advanced(parameters.flatten(moves), settings.movable(problem))
             parameters.write(point)
             moves = parameters.split(point - view.point)
-        elif parameters.epsilon > torch.finfo(torch.float32).eps:
+        elif parameters.coarse:
             exact = parameters.flatten(moves).add_(parameters.read())
             exact = exact if self.remainder is None else exact.add_(self.remainder)
             point = parameters.rounded(exact)
@@ -44,4 +43,4 @@ class Mover(Stateful):
             parameters.write(point)
         else:
             parameters.add(moves)
-        return torch.stack(torch._foreach_norm(moves))
+        return parameters.shards.norms(moves)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.shards import Shards
 from torchsosp.minibatch.rotation import Rotation
 from torchsosp.minibatch.tuning import Tuning
 
@@ -32,18 +34,18 @@ class Preconditioner(Stateful):
     _pieces: list[Tensor]
 
     def __init__(
-        self, rotation: Rotation, params: Sequence[Tensor], masked: Sequence[bool], tuning: Tuning
+        self, rotation: Rotation, parameters: FlatParameters, masked: Sequence[bool], tuning: Tuning
     ) -> None:
-        self._tuning, self._numels = tuning, [param.numel() for param in params]
+        self._tuning, self._numels, self._shards = tuning, parameters.numels, parameters.shards
         self.rotation = rotation
         self.count = 0
         self.momentum = self.second_moment = torch.zeros(0)
-        self.energies = [0.0] * len(params)
+        self.energies = [0.0] * len(self._numels)
         self.touched = [
             torch.zeros(param.shape, dtype=torch.bool, device=param.device)
             if masked[position] or position in rotation.positions
             else None
-            for position, param in enumerate(params)
+            for position, param in enumerate(parameters.params)
         ]
         self._after_load()
 
@@ -68,14 +70,15 @@ class Preconditioner(Stateful):
         pieces = self.rotation.split(squares)
         self.rotation.apply(gradients, pieces)
         squares.square_()
-        found = torch.stack([piece.sum() for piece in pieces]).tolist()
+        found = _sums(pieces, self._shards)
         scale = sum(found) / sum(self.energies) if rescaled and self.rms and sum(found) else 1.0
         energies = self._blended([energy / scale for energy in found])
         if self.count:
             squares.div_(scale).lerp_(self.second_moment, 1 - self._gain(self._tuning.decay))
         rms = math.sqrt(sum(energies) / sum(self._numels))
         squares.add_(self._damping(energies)).rsqrt_()
-        return Metric(self.rotation, squares.div_(math.sqrt(scale)) if rescaled else squares, rms)
+        squares = squares.div_(math.sqrt(scale)) if rescaled else squares
+        return Metric(self.rotation, self._shards, squares, rms)
 
     def reserve(self, like: Tensor) -> None:
         """Allocate all that `direction` needs in bulk."""
@@ -140,8 +143,8 @@ class Metric:
         rms: the size of a typical gradient entry.
     """
 
-    def __init__(self, rotation: Rotation, scale: Tensor, rms: float) -> None:
-        self._rotation, self._scale, self.rms = rotation, scale, rms
+    def __init__(self, rotation: Rotation, shards: Shards, scale: Tensor, rms: float) -> None:
+        self._rotation, self._shards, self._scale, self.rms = rotation, shards, scale, rms
 
     def times(self, tensors: Pieces, factors: Sequence[float]) -> list[Tensor]:
         """P times each tensor, times its factor."""
@@ -154,11 +157,14 @@ class Metric:
         """gᵀPg for each tensor g."""
         coordinates, pieces = self._rotated(tensors)
         coordinates.square_().mul_(self._scale)
-        found: list[float] = torch.stack([piece.sum() for piece in pieces]).tolist()
-        return found
+        return _sums(pieces, self._shards)
 
     def _rotated(self, tensors: Pieces) -> tuple[Tensor, list[Tensor]]:
         coordinates = torch.empty_like(self._scale)
         pieces = self._rotation.split(coordinates)
         self._rotation.apply(tensors, pieces)
         return coordinates, pieces
+
+
+def _sums(pieces: Sequence[Tensor], shards: Shards) -> list[float]:
+    return shards.total(torch.stack([piece.sum() for piece in pieces])).tolist()

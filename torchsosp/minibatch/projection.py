@@ -43,17 +43,16 @@ def correction(
     distances = excess * inverse_lengths
     size = distances.norm()
     pulls = (distances / size).nan_to_num_(0.0, 0.0, 0.0).mul_(inverse_lengths)
-    pieces = evaluation.by_parameter(problem.parameters, pulls, only=blocks)
+    parameters, shards = problem.parameters, problem.parameters.shards
+    pieces = evaluation.by_parameter(parameters, pulls, only=blocks)
     normals = {at: piece for at, piece in enumerate(pieces) if piece is not None and weights[at]}
-    normals = {at: piece for at, piece in normals.items() if piece.numel()}
+    normals = {at: piece for at, piece in normals.items() if parameters.numels[at]}
     if not normals:
         return None
     moves = torch._foreach_mul(list(normals.values()), [weights[at] for at in normals])
     slope = torch.stack([(n * m).sum() for n, m in zip(normals.values(), moves, strict=True)]).sum()
-    largest = torch._foreach_div(
-        torch._foreach_norm(moves, torch.inf), [bounds[at] for at in normals]
-    )
-    full = wanted * size / slope
+    largest = torch._foreach_div(shards.peaks(moves).unbind(), [bounds[at] for at in normals])
+    full = wanted * size / shards.total(slope)
     allowed = torch.minimum(full, 1 / torch.stack(largest).max()).nan_to_num_(0.0, 0.0)
     torch._foreach_mul_(moves, -allowed)
     return Correction(list(normals), list(moves), (allowed / full).nan_to_num_(1.0))

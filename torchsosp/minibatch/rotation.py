@@ -40,12 +40,26 @@ class Rotation(Stateful):
                     rank = side if side <= tuning.longest_side else min(tuning.rank, *sides)
                     self.bases.append(bases.first_basis(side, rank, like))
         self.covariances = [torch.zeros_like(basis) for basis in self.bases]
-        self._after_load()
+        self._basis_shapes = [basis.shape for basis in self.bases]
+        self._first_basis = {position: 2 * at for at, position in enumerate(self.positions)}
+        self._coordinate_shapes = [tuple(shape) for shape in shapes]
+        for position, rows, columns in self._matrices():
+            self._coordinate_shapes[position] = tuple(map(bases.coordinate_count, (rows, columns)))
+        self._views = self._held_shapes()
+        self._sizes = [math.prod(shape) for shape in self._views]
 
     @property
     def size(self) -> int:
         """The number of coordinates."""
         return sum(self._sizes)
+
+    @property
+    def coordinate_shapes(self) -> list[tuple[int, ...]]:
+        return self._coordinate_shapes
+
+    @property
+    def basis_shapes(self) -> list[torch.Size]:
+        return self._basis_shapes
 
     def split(self, coordinates: Tensor) -> list[Tensor]:
         """Each tensor's part, as a view."""
@@ -98,9 +112,5 @@ class Rotation(Stateful):
     def _matrices(self) -> Iterator[tuple[int, Tensor, Tensor]]:
         return zip(self.positions, self.bases[::2], self.bases[1::2], strict=True)
 
-    def _after_load(self) -> None:
-        self._first_basis = {position: 2 * at for at, position in enumerate(self.positions)}
-        self._views = [tuple(shape) for shape in self._shapes]
-        for position, rows, columns in self._matrices():
-            self._views[position] = bases.coordinate_count(rows), bases.coordinate_count(columns)
-        self._sizes = [math.prod(shape) for shape in self._views]
+    def _held_shapes(self) -> list[tuple[int, ...]]:
+        return self.coordinate_shapes

@@ -58,12 +58,13 @@ class Sensitivity(Stateful):
         lengths = torch.zeros_like(values) if one_by_one else self._probed(problem, evaluation)
         forces = torch.zeros_like(values)
         loss_gradient = evaluation.gradient(torch.zeros_like(values))
-        whole = length(loss_gradient) or 1.0
+        norm = problem.parameters.shards.length
+        whole = norm(loss_gradient) or 1.0
         for span, weights in self._groups(problem, seen, None if one_by_one else lengths):
             normal = evaluation.vjp(weights)
             if one_by_one:
-                lengths[span] = length(normal)
-            forces[span] = length(normal.ne_(0).mul_(loss_gradient)) or whole
+                lengths[span] = norm(normal)
+            forces[span] = norm(normal.ne_(0).mul_(loss_gradient)) or whole
             del normal
         # A hinge is flat where it holds, and steep again at its bound.
         slack = layout.inequality & ~layout.indexed & (values < 0) & (multipliers == 0)
@@ -140,13 +141,15 @@ class Sensitivity(Stateful):
     def _probed(self, problem: Problem, evaluation: Evaluation) -> Tensor:
         """Hutchinson's estimate. It is rough, so the last one counts too."""
         lengths, count = torch.zeros_like(self.lengths), self._tuning.probes
+        parameters = problem.parameters
         if not evaluation.has_products:  # then one length for each constraint must do
             seen = evaluation.weight > 0
             for span, signs in self._groups(problem, seen, torch.ones_like(lengths)):
-                lengths[span] = length(evaluation.vjp(signs)) / length(signs)
+                lengths[span] = parameters.shards.length(evaluation.vjp(signs)) / length(signs)
             return lengths
         for _ in range(count):
-            lengths = lengths.hypot(evaluation.jvp(problem.random(problem.parameters.size).sign_()))
+            probe = parameters.own(problem.random(sum(parameters.numels)))
+            lengths = lengths.hypot(evaluation.jvp(probe.sign_()))
         lengths /= math.sqrt(count)
         known = ~self.doubtful & (lengths > 0)
         return torch.where(known, lengths.hypot(self.lengths) / math.sqrt(2), lengths)

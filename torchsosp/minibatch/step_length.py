@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.minibatch.tuning import Tuning
 
 _SAMPLE = 4096  # this many entries are enough to tell how far a tensor has gone
@@ -55,9 +56,11 @@ class StepLength(Stateful):
     def factor(self, count: int) -> float:
         return self.decay * min(1.0, (count + 1) / self._tuning.memory)
 
-    def begin(self, params: Sequence[Tensor]) -> None:
-        self.marks = [_sample(param).to(self.moved.dtype, copy=True) for param in params]
-        self.moved, self.allowed = torch.zeros_like(self.moved), [0.0] * len(params)
+    def begin(self, parameters: FlatParameters) -> None:
+        shards, pairs = parameters.shards, zip(parameters.params, parameters.shapes, strict=True)
+        samples = (_sample(*shards.whole([param], [shape])) for param, shape in pairs)
+        self.marks = [shards.own(sample).to(self.moved.dtype, copy=True) for sample in samples]
+        self.moved, self.allowed = torch.zeros_like(self.moved), [0.0] * len(self.marks)
 
     def add(self, lengths: Tensor, rates: Sequence[float]) -> None:
         self.moved = self.moved.addcmul(lengths, lengths)
@@ -65,7 +68,7 @@ class StepLength(Stateful):
 
     def judge(
         self,
-        params: Sequence[Tensor],
+        parameters: FlatParameters,
         steps: int,
         lr: float,
         pace: float,
@@ -73,14 +76,15 @@ class StepLength(Stateful):
     ) -> None:
         """End a window. A small `lr` asks for small steps, so it slows their growth too."""
         tuning, marks, moved, allowed = self._tuning, self.marks, self.moved, self.allowed
-        self.begin(params)
+        self.begin(parameters)
         before = self.headings
         self.headings = [new - old for new, old in zip(self.marks, marks, strict=True)]
         pairs = zip(self.headings, before or self.headings, strict=True)
-        products = torch.stack([(new * way).mean() for new, old in pairs for way in (new, old)])
-        squares, onward, paths = torch.stack(
-            [*products.nan_to_num_().view(-1, 2).T, moved]
-        ).tolist()
+        sums = torch.stack([(new * way).sum() for new, old in pairs for way in (new, old)])
+        sums = parameters.shards.total(sums.nan_to_num_()).view(-1, 2).T
+        totals, onward, paths = torch.stack([*sums, moved]).tolist()
+        numels = parameters.numels
+        squares = [total / (sample_size(n) or 1) for total, n in zip(totals, numels, strict=True)]
         way, path = _random_walk(tuning.momentum, steps)
         growth = tuning.lift ** (min(1.0, lr) * min(1.0, steps / tuning.growth_steps))
         ratios = [
@@ -94,7 +98,7 @@ class StepLength(Stateful):
                 self.boosts, ratios, onward, curvatures, strict=True
             )
         ]
-        made = sum(square * param.numel() for square, param in zip(squares, params, strict=True))
+        made = sum(square * numel for square, numel in zip(squares, numels, strict=True))
         ratio = made / way / (sum(paths) / path) if sum(paths) else 0.0
         self.confined = ratio < tuning.confined / 2
         scheduled, self.pace = pace < self.pace, pace
@@ -113,9 +117,17 @@ class StepLength(Stateful):
         return max(1.0, min(boost * change, most))
 
 
+def sample_size(numel: int) -> int:
+    return len(range(0, numel, _spacing(numel)))
+
+
 def _sample(param: Tensor) -> Tensor:
+    return param.detach().reshape(-1)[:: _spacing(param.numel())]
+
+
+def _spacing(numel: int) -> int:
     # An odd spacing visits every column of a matrix whose width is a power of 2.
-    return param.detach().reshape(-1)[:: param.numel() // _SAMPLE | 1]
+    return numel // _SAMPLE | 1
 
 
 def _random_walk(momentum: float, steps: int) -> tuple[float, float]:

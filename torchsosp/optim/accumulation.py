@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchsosp.autodiff.live import Spent
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.minibatch.loop import Prepared
 
 
@@ -45,10 +45,9 @@ class Accumulation:
         self.calls += 1
         output.register_hook(lambda _: setattr(part, "differentiated", True))
 
-    def follow(self, params: Sequence[Tensor]) -> None:
+    def follow(self, parameters: FlatParameters) -> None:
         """A model's own `zero_grad` does not tell the optimizer."""
-        gradients = (param.grad for param in params if param.grad is not None)
-        if self.counted and not any(bool(gradient.to_dense().any()) for gradient in gradients):
+        if self.counted and not parameters.has_gradient():
             self.forget_counted()
 
     def forget_counted(self) -> None:

@@ -82,6 +82,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         return optimizer
 
     def _publish(self, options: dict[str, Any]) -> None:
+        self._problem.refuse_sharded()
         self._use(self._published(**options))
         self._paper_options, self._solving_factory = options, None
 
@@ -145,6 +146,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         """
         require_non_negative(max_steps=max_steps)
         self._follow_parameters()
+        self._problem.refuse_sharded()
         progress = progress if processes.is_first() else False
 
         def step() -> tuple[Signal | None, dict[str, float]]:

@@ -16,7 +16,7 @@ from torchsosp.sets.base import ParameterSet
 KEY = "torchsosp"
 
 _REMEDY = "Build the optimizer as the one that saved it was built."
-_DAMAGED = "The checkpoint is damaged: {}. Use an earlier one, or load only the model's weights."
+DAMAGED = "The checkpoint is damaged: {}. Use an earlier one, or load only the model's weights."
 
 
 def pack(problem: Problem, method: Method, record: dict[str, Any]) -> dict[str, Any]:
@@ -28,6 +28,10 @@ def pack(problem: Problem, method: Method, record: dict[str, Any]) -> dict[str, 
         "problem": problem.state_dict(),
         "method": method.state_dict(),
     }
+    return sealed(packed)
+
+
+def sealed(packed: dict[str, Any]) -> dict[str, Any]:
     return {**packed, "checksum": _checksum(packed)}
 
 
@@ -35,7 +39,7 @@ def check_groups(saved: Any, groups: list[dict[str, Any]], options: list[str]) -
     if not isinstance(saved, list) or not all(
         isinstance(group, dict) and {"params", *options} <= set(group) for group in saved
     ):
-        raise ValueError(_DAMAGED.format("its parameter groups are incomplete"))
+        raise ValueError(DAMAGED.format("its parameter groups are incomplete"))
     sizes, own = ([len(group["params"]) for group in listed] for listed in (saved, groups))
     if sizes != own:
         raise ValueError(
@@ -53,9 +57,9 @@ def take(state: Any, optimizer: str) -> dict[str, Any]:
         )
     require_readable(saved.get("format_version"))
     if saved.get("checksum") != _checksum(saved):
-        raise ValueError(_DAMAGED.format("an entry is missing, or has another shape or type"))
+        raise ValueError(DAMAGED.format("an entry is missing, or has another shape or type"))
     if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(_DAMAGED.format("its format version is unknown"))
+        raise ValueError(DAMAGED.format("its format version is unknown"))
     if saved["optimizer"] != optimizer:
         raise ValueError(
             f"The checkpoint was saved by {saved['optimizer']}, not by {optimizer}. {_REMEDY}"
@@ -102,7 +106,7 @@ def _converter(saved: dict[str, Any], problem: Problem) -> Callable[[Tensor], Te
 def _identity(problem: Problem, method: Method) -> dict[str, Any]:
     return {
         "algorithm": method.algorithm,
-        "parameter shapes": [list(p.shape) for p in problem.parameters.params],
+        "parameter shapes": [list(shape) for shape in problem.parameters.shapes],
         "constraints": [
             [c.kind, None if c.name == c._default_name else c.name, c.size]
             for c in problem.layout.constraints

@@ -15,6 +15,8 @@ from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.interception import refuse_zero_redundancy
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.sharded_parameters import ShardedParameters
+from torchsosp.autodiff.shards import is_distributed
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.errors import require_non_negative
 from torchsosp.method import Method, MethodFactory
@@ -96,10 +98,10 @@ class ConventionalOptimizer(Optimizer):
 
         def add(_: Optimizer, state_dict: dict[str, Any]) -> None:
             self._follow_parameters()
-            if distributed_checkpoint.is_calling():
-                params = (p for group in self.param_groups for p in group["params"])
-                trainable = [at for at, param in enumerate(params) if param.requires_grad]
-                state_dict["state"] = distributed_checkpoint.by_parameter(self._packed(), trainable)
+            parameters = self._problem.parameters
+            if distributed_checkpoint.is_calling() or parameters.sharded:
+                entries = distributed_checkpoint.split(self._packed(), parameters, self._method)
+                state_dict["state"] = dict(zip(self._trainable_positions(), entries, strict=True))
             else:
                 state_dict["state"][checkpoint.KEY] = self._packed()
 
@@ -111,7 +113,7 @@ class ConventionalOptimizer(Optimizer):
         """Loads all of the checkpoint, or raises and loads none of it."""
 
         def take(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
-            state = distributed_checkpoint.gathered(given.get("state"))
+            state = distributed_checkpoint.joined(given.get("state"), self._problem.parameters)
             saved = checkpoint.take(state, type(self).__name__)
             checkpoint.check_groups(given.get("param_groups"), self.param_groups, options)
             self._unpack(saved)
@@ -168,7 +170,13 @@ class ConventionalOptimizer(Optimizer):
     def _flat_parameters(self) -> FlatParameters:
         params = [p for group in self.param_groups for p in group["params"]]
         names = [name for group in self.param_groups for name in group.get("param_names", ())]
+        if self._stochastic and any(p.requires_grad and is_distributed(p) for p in params):
+            return ShardedParameters(params, names)
         return FlatParameters(params, precise=not self._stochastic, names=names)
+
+    def _trainable_positions(self) -> list[int]:
+        params = (p for group in self.param_groups for p in group["params"])
+        return [at for at, param in enumerate(params) if param.requires_grad]
 
     def _is_current(self) -> bool:
         params = (p for group in self.param_groups for p in group["params"])

@@ -50,7 +50,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
         checked_loss(loss, "constrain() takes the loss as a scalar tensor")
         self._follow_parameters()
         engine, problem = self._engine(), self._problem
-        self._accumulation.follow(problem.parameters.params)
+        self._accumulation.follow(problem.parameters)
         with rollback_on_error(problem, engine), problem.live(loss, self._decay()) as live:
             prepared = None if self._accumulation.prepared else self._prepare(live.own, live.shared)
             added = live.added(engine.applied(problem, self._settings(), live.shared))
@@ -69,15 +69,20 @@ class LoopingOptimizer(ConstrainedOptimizer):
             return self._step_on_gradients()
         if not (single and isinstance(self._method, LoopEngine)):
             return super().step(closure, hessian_closure)
-        if self._optimizer_looping or not self._accumulation.empty:
+        if (
+            self._optimizer_looping
+            or self._problem.parameters.sharded
+            or not self._accumulation.empty
+        ):
             calls = self._accumulation.calls
             loss = _called(closure)
             # Lightning skips a batch with a closure that returns None and adds no gradient.
-            idle = all(param.grad is None for param in self._problem.parameters.params)
+            idle = all(param.grad is None for param in self._problem.parameters.tensors)
             skipped = loss is None and (idle or bool(self._accumulation.counted))
             self._optimizer_looping = self._accumulation.calls > calls or skipped
             if self._optimizer_looping:
                 return self._step_on_gradients(loss) if self._accumulation.counted else None
+            self._problem.refuse_sharded()
             self._accumulation.clear()
             self.zero_grad()
         self._optimizer_asking = True

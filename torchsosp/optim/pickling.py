@@ -31,6 +31,10 @@ class PicklableOptimizer(ConventionalOptimizer):
     _solving_rates: tuple[float, ...]
 
     def __getstate__(self) -> dict[str, Any]:
+        if self._problem.parameters.sharded:
+            raise TypeError(
+                "An optimizer of sharded parameters cannot be copied: use state_dict()."
+            )
         recipe = {
             "trainable": list(self._problem.parameters.params),
             "constraints": self._problem.restrictions,

@@ -1,0 +1,220 @@
+"""What each of two processes runs under torchrun, with `fully_shard`."""
+
+import shutil
+import sys
+import tempfile
+import warnings
+from datetime import timedelta
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+from torch.distributed.tensor import Shard
+from torch.utils.checkpoint import checkpoint
+
+import torchsosp as sosp
+from tests.known import normal
+from torchsosp.autodiff.shards import plain
+
+INPUTS = normal(64, 3)
+TARGETS = INPUTS[:, 0] * INPUTS[:, 1] + 1
+
+
+class Network(nn.Module):
+    """Rows that do not divide evenly, a side too long for a square basis, and an empty shard."""
+
+    def __init__(self, recompute, width):
+        super().__init__()
+        self.first, self.last, self.recompute = nn.Linear(3, width), nn.Linear(131, 1), recompute
+        self.block = nn.Sequential(nn.Tanh(), nn.Linear(width, 131), nn.Tanh())
+
+    def forward(self, x):
+        block = partial(checkpoint, self.block, use_reentrant=False)
+        return self.last((block if self.recompute else self.block)(self.first(x)))
+
+
+def mesh_of(*shape):
+    return dist.init_device_mesh("cpu", shape, mesh_dim_names=("outer", "inner")[-len(shape) :])
+
+
+class Job:
+    """Without a mesh, one process takes the whole batch."""
+
+    def __init__(self, mesh, build=sosp.SCPD, recompute=False, sharding=None, width=5, **options):
+        torch.manual_seed(0)
+        self.model, self.mesh = (
+            Network(recompute, width).to(options.pop("dtype", torch.float64)),
+            mesh,
+        )
+        if mesh is not None:
+            for module in (self.model.block, self.model.last, self.model):
+                fully_shard(module, mesh=mesh, **(sharding or {}))
+        self.groups = sosp.Inequality(name="groups")
+        constraints = [
+            self.groups,
+            sosp.Equality(lambda: self.model.first.weight.square().sum() - 2, name="root's"),
+            sosp.Inequality(lambda: self.model.block[1].weight.square().sum() - 30, name="shard's"),
+        ]
+        self.optimizer = build(self.model.named_parameters(), constraints, **options)
+
+    def loss(self, rows):
+        rows = rows if self.mesh is None else rows[dist.get_rank() :: 2]
+        outputs = self.model(INPUTS[rows].to(self.model.first.bias.dtype)).squeeze(1)
+        members = torch.stack([rows % 4 == 1, rows % 3 == 0, rows == 5]).to(outputs)
+        self.groups(members @ outputs / members.sum(1) - 0.3, weight=members.sum(1))
+        return (outputs - TARGETS[rows].to(outputs)).square().mean()
+
+    def run(self, steps, start=0):
+        for step in range(start, start + steps):
+            for part in range(2):
+                if self.mesh is not None:
+                    self.model.set_requires_gradient_sync(part == 1)
+                loss = self.loss((torch.arange(16) + 16 * part + 5 * step) % 64)
+                (self.optimizer.constrain(loss) / 2).backward()
+            nn.utils.clip_grad_norm_(self.model.parameters(), 5.0)
+            self.optimizer.step()
+            self.optimizer.zero_grad()
+        return self
+
+    def outcome(self):
+        weights = [plain(p.detach()).clone() for p in self.model.parameters()]
+        return [weights, self.optimizer.multipliers, self.optimizer.stats["step_norm"]]
+
+    def state(self):
+        return dict(zip("mo", get_state_dict(self.model, self.optimizer), strict=True))
+
+    def load(self, folder, **options):
+        state = self.state()
+        dcp.load(state, checkpoint_id=folder, **options)
+        saved = {"model_state_dict": state["m"], "optim_state_dict": state["o"]}
+        set_state_dict(self.model, self.optimizer, **saved)
+        return self
+
+
+def assert_like_one_process(steps=24, shape=(2,), atol=1e-6, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The graph has no second")
+        job = Job(mesh_of(*shape), **options).run(steps)
+    assert job.optimizer.stats["hessian_products"] >= 1
+    with sosp.single_process():
+        alone = Job(None, **options).run(steps).outcome()
+    torch.testing.assert_close(job.outcome(), alone, atol=atol, rtol=0)
+
+
+def storages(value):
+    if isinstance(value, torch.Tensor):
+        return {(value.untyped_storage().data_ptr(), value.untyped_storage().nbytes())}
+    if type(value).__module__.startswith("torchsosp.minibatch"):
+        value = list(getattr(value, "__dict__", {}).values())
+    return set().union(*map(storages, value)) if isinstance(value, list) else set()
+
+
+def half_of_the_state():
+    def held(mesh):
+        return sum(size for _, size in storages(Job(mesh, width=32).run(11).optimizer._method))
+
+    sharded = held(mesh_of(2))
+    with sosp.single_process():
+        share = sharded / held(None)
+    print(f"rank {dist.get_rank()} holds {share:.3f} of the state")
+    assert 0.45 < share < 0.55
+
+
+def resume():
+    folders = [tempfile.mkdtemp() if dist.get_rank() == 0 else None]
+    dist.broadcast_object_list(folders)
+    folder, job = folders[0], Job(mesh_of(2)).run(11)
+    dcp.save(job.state(), checkpoint_id=folder)
+    direct = Job(mesh_of(2))
+    direct.model.load_state_dict(job.model.state_dict())
+    direct.optimizer.load_state_dict(job.optimizer.state_dict())
+    expected = job.run(10, 11).outcome()
+    for resumed in (direct, Job(mesh_of(2)).load(folder)):
+        torch.testing.assert_close(resumed.run(10, 11).outcome(), expected, atol=0, rtol=0)
+    one_shard = Job(mesh_of(2, 1)).load(folder).run(10, 11)
+    torch.testing.assert_close(one_shard.outcome(), expected, atol=1e-6, rtol=0)
+    with sosp.single_process():
+        alone = Job(None).load(folder, no_dist=True).run(10, 11)
+    torch.testing.assert_close(alone.outcome(), expected, atol=1e-6, rtol=0)
+    with pytest.raises(ValueError, match="another rank's shard"):
+        one_shard.optimizer.load_state_dict(job.optimizer.state_dict())
+    with pytest.raises(ValueError, match="were not sharded"):
+        job.optimizer.load_state_dict(alone.optimizer.state_dict())
+    dist.barrier()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def saddle():
+    """At zero weights the gradient is zero, and only curvature shows the way."""
+    model = nn.Sequential(nn.Linear(3, 3, bias=False), nn.Linear(3, 3, bias=False)).double()
+    for param in model.parameters():
+        nn.init.zeros_(param)
+    optimizer = sosp.SCPD(fully_shard(model, mesh=mesh_of(2)).parameters())
+    for _ in range(60):
+        optimizer.constrain((model(INPUTS) - INPUTS).square().mean()).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    assert optimizer.stats["loss"] < 0.8 * INPUTS.square().mean()
+
+
+def too_large_to_gather():
+    policy = {"mp_policy": MixedPrecisionPolicy(torch.bfloat16, torch.float32)}
+    with mock.patch("torchsosp.autodiff.sharded_parameters._GATHERED", 10):
+        job = Job(mesh_of(2), sharding=policy, dtype=torch.float32)
+    with pytest.warns(UserWarning, match="too large to gather") as caught:
+        first = job.run(1).optimizer.stats["loss"]
+        job.run(25)
+    assert sum("too large" in str(warning.message) for warning in caught) == 1
+    assert job.optimizer.stats["loss"] < first and job.optimizer.stats["violation/root's"] < 0.05
+
+
+def refusals():
+    job = Job(mesh_of(2)).run(1)
+    before, params = job.outcome(), list(job.model.parameters())
+    closure = partial(job.loss, torch.arange(16))
+    for refused in [
+        partial(sosp.ICPD, params),
+        partial(sosp.SCPD.paper, params),
+        lambda: sosp.SCPD(params, [sosp.Box(params[0], -1, 1)]),
+        partial(sosp.certify, params, closure),
+        partial(job.optimizer.solve, closure),
+        partial(job.optimizer.restore_feasibility, closure),
+        partial(job.optimizer.step, closure),
+    ]:
+        with pytest.raises(TypeError, match=r"only with SCPD.*DistributedDataParallel"):
+            refused()
+    job.model.reshard()
+    torch.testing.assert_close(job.outcome(), before, atol=0, rtol=0)
+    with pytest.raises(TypeError, match="Parameter 6 is not under fully_shard"):
+        sosp.SCPD([*params, nn.Parameter(torch.ones(2))])
+    columns = nn.Linear(4, 4, bias=False)
+    fully_shard(columns, mesh=mesh_of(2), shard_placement_fn=lambda _: Shard(1))
+    with pytest.raises(TypeError, match=r"'weight' is placed as.*by rows"):
+        sosp.SCPD(columns.named_parameters())
+
+
+SCENARIOS = {
+    "SCPD": assert_like_one_process,
+    "recomputed": partial(
+        assert_like_one_process, 8, build=sosp.StochasticBarrierAL, recompute=True, weight_decay=0.1
+    ),
+    "diagonal-replicated": partial(assert_like_one_process, 8, (2, 1), norm="diagonal"),
+    "half": half_of_the_state,
+    "resume": resume,
+    "saddle": saddle,
+    "large": too_large_to_gather,
+    "refusals": refusals,
+}
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))  # a hang becomes an error
+    for name in sys.argv[1:] or SCENARIOS:
+        SCENARIOS[name]()
+        print(f"passed {name};", flush=True)
+    dist.destroy_process_group()
