@@ -139,29 +139,27 @@ def test_a_step_that_the_scaler_skips_leaves_no_trace(owner, set_to_none):
     assert_identical(*results)
 
 
-@pytest.mark.parametrize("units", [1.0, 1e-4])
-def test_float16_under_a_scaler_ends_where_float32_does(units):
+@pytest.mark.parametrize("units", [1.0, 1e-7])
+@pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler.step")
+def test_float16_under_a_scaler_finds_the_optimum(units):
     """Small units would underflow in float16, and the first scales overflow."""
-
-    def trained(half):
-        torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 1))
-        bound, data = sosp.Inequality(name="mean"), torch.randn(2048, 4)
-        optimizer = sosp.SCPD(model.parameters(), [bound])
-        scaler = torch.amp.GradScaler("cpu", init_scale=2**18 / units, enabled=half)
-        for step in range(200):
-            x = data[64 * (step % 32) :][:64]
-            with torch.autocast("cpu", torch.float16, enabled=half):
-                outputs = model(x).float()
-            bound(units * (outputs.mean() - 0.5))
-            loss = units * (outputs - 1 - x[:, :1]).square().mean()
-            scaler.scale(optimizer.constrain(loss)).backward()
-            scaler.step(optimizer), scaler.update(), optimizer.zero_grad()
-        assert (optimizer.stats["step"] < 200) == half
-        with torch.no_grad():
-            return [(model(data) - 0.5 - data[:, :1]).std(), optimizer.multipliers["mean"]]
-
-    torch.testing.assert_close(trained(True), trained(False), atol=0.1, rtol=0)
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 1))
+    bound, data = sosp.Inequality(name="mean"), torch.randn(2048, 4)
+    optimizer = sosp.SCPD(model.parameters(), [bound])
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
+    scaler = torch.amp.GradScaler("cpu", init_scale=2**18 / units)
+    for step in range(300):
+        x = data[64 * (step % 32) :][:64]
+        with torch.autocast("cpu", torch.float16):
+            outputs = model(x).float()
+        bound(units * (outputs.mean() - 0.5))
+        loss = units * (outputs - 1 - x[:, :1]).square().mean()
+        scaler.scale(optimizer.constrain(loss)).backward()
+        scaler.step(optimizer), scaler.update(), optimizer.zero_grad(), scheduler.step()
+    assert optimizer.stats["step"] < 300
+    assert (model(data) - 0.5 - data[:, :1]).square().mean() < 0.02
+    assert optimizer.multipliers["mean"].item() == pytest.approx(1, abs=0.1)
 
 
 def test_a_nan_is_reported_by_step_and_nothing_is_lost():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
@@ -28,6 +29,28 @@ class LiveEvaluation(GraphEvaluation):
 
     def refuse_reentrant(self) -> None:
         interception.refuse_reentrant_graph(self._outputs)
+
+    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        scale = self._scale(multipliers, loss_weight)
+        return super()._gradient(scale * multipliers, scale * loss_weight).div_(scale)
+
+    def _hessian(
+        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
+    ) -> Product:
+        scale = self._scale(multipliers, loss_weight)
+        scaled = None if stiffness is None else lambda change: scale * stiffness(change)
+        product = super()._hessian(scale * multipliers, scale * loss_weight, scaled)
+        return lambda direction: product(direction).div_(scale)
+
+    def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
+        """Keeps our own backward passes from underflowing in float16, as `GradScaler` does."""
+        if self._differences.epsilon() != torch.finfo(torch.float16).eps:
+            return 1.0
+        for scale in (1.0, 2.0**16, 2.0**32):
+            gradient = super()._gradient(scale * multipliers, scale * loss_weight)
+            if 0 < (peak := float(gradient.abs().max())) < math.inf:
+                return scale * 2.0 ** -math.frexp(peak)[1]
+        return 1.0
 
     def _check_once(self) -> None:
         if self._twice_differentiable:

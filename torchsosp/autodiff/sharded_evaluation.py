@@ -43,6 +43,9 @@ class GatheredEvaluation(LiveEvaluation):
             torch.autograd.backward(outputs, seeds, retain_graph=True, inputs=sharded.leaves)
             return sharded.flatten(sharded.gradients())
 
+    def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
+        return 1.0  # finding one takes passes whose number would differ between ranks
+
     def _backward(
         self,
         outputs: Gradients,
