@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from filelock import FileLock
+from torch.utils import backend_registration
 
 import torchsosp as sosp
 from tests.devices.cases import CASES, CLASSES, SETS
@@ -25,6 +26,8 @@ TOLERANCES = {"cuda": 1e-9, "mps": 1e-4}
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
     """One process for each set of rules, which parallel workers share."""
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot register a device in Python")
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
 

@@ -140,7 +140,6 @@ def test_a_step_that_the_scaler_skips_leaves_no_trace(owner, set_to_none):
 
 
 @pytest.mark.parametrize("units", [1.0, 1e-7])
-@pytest.mark.filterwarnings("ignore:Detected call of `lr_scheduler.step")
 def test_float16_under_a_scaler_finds_the_optimum(units):
     """Small units would underflow in float16, and the first scales overflow."""
     torch.manual_seed(0)
@@ -156,7 +155,9 @@ def test_float16_under_a_scaler_finds_the_optimum(units):
         bound(units * (outputs.mean() - 0.5))
         loss = units * (outputs - 1 - x[:, :1]).square().mean()
         scaler.scale(optimizer.constrain(loss)).backward()
-        scaler.step(optimizer), scaler.update(), optimizer.zero_grad(), scheduler.step()
+        scaler.step(optimizer), scaler.update(), optimizer.zero_grad()
+        if optimizer.stats:
+            scheduler.step()
     assert optimizer.stats["step"] < 300
     assert (model(data) - 0.5 - data[:, :1]).square().mean() < 0.02
     assert optimizer.multipliers["mean"].item() == pytest.approx(1, abs=0.1)
@@ -249,6 +250,7 @@ def test_fused_attention_gives_the_curvature_of_plain_attention(options, checkpo
 
 
 def test_a_compiled_model_trains_without_curvature_and_says_so_once():
+    torch.compiler.reset()  # another test's backward pass may have been compiled for a single use
     run = Run()
     run.forward = torch.compile(run.model, backend="aot_eager")
     with pytest.warns(UserWarning, match="no second derivative.*compiled") as caught:
