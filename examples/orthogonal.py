@@ -21,7 +21,7 @@ first, second = nn.Linear(784, 32), nn.Linear(32, 10)
 model = nn.Sequential(first, nn.Tanh(), second)
 
 # This constraint needs no data, so the optimizer evaluates it and the closure need not.
-orthogonal = sosp.Equality(lambda: first.weight @ first.weight.T - torch.eye(32), name="orthogonal")
+orthogonal = sosp.Orthogonal(first.weight, name="orthogonal")
 optimizer = sosp.SCPD(model.parameters(), [orthogonal])
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 

@@ -26,17 +26,15 @@ def check_by_hand(names, printed):
 
 
 def check_neyman_pearson(names, printed):
-    # An untrained network has log 10 = 2.3 on every digit.
-    assert names["losses"][0] < 0.2
-    assert max(names["losses"][1:]) <= names["BOUND"] + 1e-6
-    assert "stationarity" in printed
+    assert names["after"].status == "holds" and "Verdict: with 95%" in printed
+    assert printed.count("at least 0.75") == 18
     assert list(Path("runs").glob("*/events.out.tfevents.*"))
     assert f"--logdir {Path('runs').absolute()}" in printed
 
 
 def check_fairness(names, printed):
     # The labels have a gap of 0.13, and always answering "no" is 75% accurate.
-    assert names["gaps"].abs().max() < 0.03
+    assert names["report"].status == "holds" and abs(names["gap"]) < 0.03
     assert names["accuracy"] > 0.78
 
 

@@ -152,3 +152,24 @@ def test_bad_arguments_are_refused_before_any_step(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(FileExistsError):
         sosp.log_to_tensorboard(optimizer, tmp_path / "file")
+
+
+def test_the_layout_and_audits_are_logged(tmp_path):
+    x, cap = torch.zeros((), requires_grad=True), sosp.Inequality(name="cap")
+    optimizer = sosp.SCPD([x], [cap])
+
+    def closure(noise=0.0):
+        cap(x + noise)
+        return x.square()
+
+    chunks = [lambda noise=noise: closure(noise) for noise in torch.arange(6.0) / 7]
+    with sosp.log_to_tensorboard(optimizer, tmp_path):
+        take(3, optimizer, closure)
+        reports = [sosp.audit(chunks, [cap]), optimizer.calibrate([closure], chunks)]
+    sosp.audit(chunks, [cap])
+    expected = [(3, pytest.approx(report.upper["cap"].item())) for report in reports]
+    assert curve(tmp_path, "audit/cap/upper") == expected
+    events = read(tmp_path)
+    assert "holds" in str(events.Tensors("audit/text_summary")[-1])
+    layout = str(events.Tensors("custom_scalars__config__"))
+    assert "^violation/.*" in layout and "^multiplier/.*" in layout

@@ -2,8 +2,11 @@
 
 from torchsosp import _retired
 from torchsosp.autodiff.processes import single_process
-from torchsosp.certificate import Certificate, certify
+from torchsosp.certificate import Audit, Certificate, audit, certify
+from torchsosp.constraints.every_sample import EverySample
 from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
+from torchsosp.constraints.rates import GroupParity, RateBound
+from torchsosp.constraints.weights import Orthogonal, SpectralNorm
 from torchsosp.errors import NoInteriorError, NonFiniteError
 from torchsosp.huggingface import log_to_trainer
 from torchsosp.optim.adaptive_barrier import FOABM, SOABM
@@ -22,13 +25,16 @@ from torchsosp.sets.linear import LinearEquality, Polytope
 from torchsosp.tensorboard import log_to_tensorboard
 
 __all__ = [
+    "Audit",
     "Ball",
     "Barrier",
     "BarrierAL",
     "Box",
     "Certificate",
     "Equality",
+    "EverySample",
     "FOABM",
+    "GroupParity",
     "ICPD",
     "Inequality",
     "L1Ball",
@@ -39,15 +45,19 @@ __all__ = [
     "NoInteriorError",
     "NonFiniteError",
     "NonNegative",
+    "Orthogonal",
     "Polytope",
     "PositiveSemidefinite",
+    "RateBound",
     "Result",
     "SCPD",
     "SOABM",
     "SecondOrderCone",
     "Semidefinite",
     "Simplex",
+    "SpectralNorm",
     "StochasticBarrierAL",
+    "audit",
     "certify",
     "log_to_tensorboard",
     "log_to_trainer",

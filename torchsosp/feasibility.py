@@ -18,7 +18,7 @@ from torchsosp.errors import NoInteriorError
 from torchsosp.lagrangian.scaling import length_scale
 from torchsosp.sets.geometry import RegionNorm
 
-_MAX_STEPS, _MAX_HALVINGS, _MAX_JOLTS = 100, 12, 3
+_MAX_STEPS, _MAX_HALVINGS, _MAX_JOLTS, _MAX_RETREATS = 100, 12, 3, 4
 
 
 def restore(problem: Problem, tol: float) -> float:
@@ -40,6 +40,33 @@ def restore(problem: Problem, tol: float) -> float:
 def restored(problem: Problem, evaluation: Evaluation, tol: float) -> Evaluation:
     """A nearby point whose violation is at most `tol`, or else the least violated one found."""
     return _projected(problem, evaluation, lambda found: violation(problem, found) <= tol, 0.0)
+
+
+def restored_with_offsets(
+    problem: Problem, evaluation: Evaluation, offsets: Tensor, tolerances: Tensor
+) -> Evaluation:
+    """The same for the smooth values plus `offsets`, with a tolerance for each entry."""
+
+    def done(found: Evaluation) -> bool:
+        layout = problem.layout
+        return bool((layout.excess(found.strict).abs() <= layout.pooled(tolerances)).all())
+
+    with problem.offset(offsets):
+        start = evaluation.point
+        found = _projected(problem, problem.evaluate(start), done, 0.0)
+        # Those steps may have overshot. So project the start on the linearization there.
+        for _ in range(_MAX_RETREATS if done(found) else 0):
+            norm = problem.region.geometry(found.point).norm(1.0, 1e-30)
+            linear, away = Linearization(problem, found, norm=norm), found.point - start
+            move = norm.push(linear.project(norm.pull(away), linear.values).step.to(start))
+            trial = _retracted(problem, found.point, norm, move)
+            trial = None if trial is None else _projected(problem, trial, done, 0.0)
+            if trial is None or not done(trial) or torch.dist(trial.point, start) >= away.norm():
+                break
+            found = trial
+            if torch.dist(found.point, start) > 0.98 * away.norm():
+                break
+        return found
 
 
 def interior_evaluation(problem: Problem) -> Evaluation:

@@ -5,17 +5,24 @@ from __future__ import annotations
 import atexit
 import math
 import os
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torchsosp.certificate.audit import observers
+from torchsosp.certificate.audit_report import Audit
+from torchsosp.constraints.modules import Constraint
+from torchsosp.constraints.restrictions import Restriction
 from torchsosp.optim.base import ConstrainedOptimizer
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
+_SIDES = ("estimate", "lower", "upper")
 _MOST_CURVES = 16  # a constraint with more entries gets a histogram instead of a curve for each
 _HISTOGRAM_EVERY = 20  # in logged steps: a histogram costs far more time and disk than a scalar
 
@@ -31,6 +38,11 @@ def log_to_tensorboard(
     ``multiplier/<name>`` is a constraint's multiplier, or the largest magnitude if it has several
     entries. Up to 16 entries also get a curve each, ``multiplier/<name>/<flat index>``; more get
     ``multiplier_histogram/<name>`` on every 20th logged step.
+
+    The "Custom Scalars" tab has all violations on one chart and all multipliers on another. Every
+    ``audit`` or ``calibrate`` of the optimizer's constraints is logged too: its table as the text
+    ``audit``, and each constraint's worst entry as ``audit/<name>/estimate``, ``lower`` and
+    ``upper``, which that tab draws as a band.
 
     The horizontal axis is the optimizer's own step count, so a run resumed from a checkpoint
     continues its curves. In a folder, it hides what an earlier run logged from that step on.
@@ -78,13 +90,17 @@ class TensorBoardLog:
             )
         self._every = every
         self._logged = 0
-        self._hook = optimizer.register_step_post_hook(lambda *_: self._after_step(optimizer))
+        self._optimizer, self._laid_out = optimizer, False
+        observers.append(self._after_audit)
+        self._hook = optimizer.register_step_post_hook(lambda *_: self._after_step())
         # The writer's thread is a daemon: without this, an unclosed log loses its last events.
         atexit.register(self.close)
 
     def close(self) -> None:
         """Stop logging and write what is pending. Closing twice is harmless."""
         self._hook.remove()
+        if self._after_audit in observers:
+            observers.remove(self._after_audit)
         atexit.unregister(self.close)
         writer, self._writer = self._writer, None
         if writer is not None:
@@ -100,17 +116,38 @@ class TensorBoardLog:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _after_step(self, optimizer: ConstrainedOptimizer) -> None:
-        if not _is_first_rank():
-            return
-        stats = optimizer.stats
-        step = int(stats["step"])
+    def _opened(self, step: int) -> SummaryWriter:
         if self._writer is None:
             # Opened only now, because a checkpoint may be loaded after the log is attached.
             # The import waits too: it would slow every `import torchsosp`.
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(str(self._folder), purge_step=step, flush_secs=5)
+        if not self._laid_out and hasattr(self._writer, "add_custom_scalars"):
+            names = [one.name for one in self._optimizer._problem.layout.constraints]
+            self._writer.add_custom_scalars(_layout(names))
+        self._laid_out = True
+        return self._writer
+
+    def _after_audit(self, report: Audit, restrictions: Sequence[Restriction]) -> None:
+        own = [one for one in self._optimizer._problem.layout.constraints if one in restrictions]
+        if not (own and _is_first_rank()):
+            return
+        step = int(self._optimizer.stats.get("step", 0))
+        # A log that begins with an audit must not hide the step that it follows.
+        writer = self._opened(step + 1)
+        writer.add_text("audit", textwrap.indent(str(report), "    "), step)
+        for constraint in own:
+            for side, value in _worst_entry(report, constraint).items():
+                if math.isfinite(value):
+                    writer.add_scalar(f"audit/{constraint.name}/{side}", value, step)
+
+    def _after_step(self) -> None:
+        if not _is_first_rank():
+            return
+        optimizer, stats = self._optimizer, self._optimizer.stats
+        step = int(stats["step"])
+        writer = self._opened(step)
         if step % self._every:
             return
         scalars = {tag: value for tag, value in stats.items() if tag != "step"}
@@ -119,11 +156,33 @@ class TensorBoardLog:
             scalars.update(_multiplier_scalars(name, entries))
             if len(entries) > _MOST_CURVES and self._logged % _HISTOGRAM_EVERY == 0:
                 tag = f"multiplier_histogram/{name}"
-                self._writer.add_histogram(tag, entries.float(), step)
+                writer.add_histogram(tag, entries.float(), step)
         for tag, value in scalars.items():
             if math.isfinite(value):  # a figure not measured yet would spoil its chart's scale
-                self._writer.add_scalar(tag, value, step)
+                writer.add_scalar(tag, value, step)
         self._logged += 1
+
+
+def _layout(names: Sequence[str]) -> dict[str, dict[str, list[Any]]]:
+    charts = {
+        "Violations": ["Multiline", ["^violation/.*"]],
+        "Multipliers": ["Multiline", ["^multiplier/.*"]],
+    }
+    bands = {name: ["Margin", [f"audit/{name}/{side}" for side in _SIDES]] for name in names}
+    return {"Constraints": charts, "Audits": bands}
+
+
+def _worst_entry(report: Audit, constraint: Constraint) -> dict[str, float]:
+    """As a violation: positive values are on the wrong side."""
+    rows = [row for row in report._rows if row.constraint == constraint.name]
+    if not rows:
+        return {}
+    row = max(rows, key=lambda row: max(row.upper - row.at_most, row.at_least - row.lower))
+    if row.upper - row.at_most >= row.at_least - row.lower:
+        figures = [x - row.at_most for x in (row.estimate, row.lower, row.upper)]
+    else:
+        figures = [row.at_least - x for x in (row.estimate, row.upper, row.lower)]
+    return dict(zip(_SIDES, figures, strict=True))
 
 
 def _multiplier_scalars(name: str, entries: Tensor) -> dict[str, float]:

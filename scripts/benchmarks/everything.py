@@ -14,6 +14,7 @@ COMMANDS = (
     "deep --tasks Bottleneck Tether",
     "loop",
     "minibatch",
+    "unseen",
     "physics",
     "plots",
     "paper_speed",

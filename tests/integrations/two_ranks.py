@@ -213,7 +213,28 @@ def example():
     assert names["ranks"] == 2 and names["rare_mean"] < 1 + 1e-5 and names["error"] < 0.7
 
 
+def unseen_data():
+    """Ranks with different numbers of chunks get the verdicts of one process that has them all."""
+
+    def verdicts(mine):
+        level, every, mean = torch.ones(2).requires_grad_(), sosp.EverySample(), sosp.Inequality()
+
+        def closure(rows):
+            every(level[0] + rows[:, 0]), mean(level[1] + rows[:, 1].mean())
+            return (level - rows[:, 1:]).square().mean()
+
+        chunks = [partial(closure, rows) for rows in INPUTS.chunk(8)[mine]]
+        found = sosp.certify([level], chunks, [every, mean], sampled=True)
+        upper = sosp.audit(chunks, [mean]).upper[mean.name]
+        return [found.feasibility, found.stationarity, found.noise.standard_error, upper.item()]
+
+    shared = verdicts(slice(3, None) if dist.get_rank() else slice(3))
+    with sosp.single_process():
+        assert shared == pytest.approx(verdicts(slice(None)), rel=1e-5)
+
+
 SCENARIOS = {
+    "unseen": unseen_data,
     "SCPD": partial(minibatches, sosp.SCPD),
     "SCPD-DDP-index": partial(minibatches, sosp.SCPD, wrapper={}, sampled=True),
     "StochasticBarrierAL-index": partial(minibatches, sosp.StochasticBarrierAL, sampled=True),

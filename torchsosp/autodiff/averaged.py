@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -20,12 +23,21 @@ class Part(NamedTuple):
 
 
 class AveragedEvaluation(Evaluation):
-    """Values are averaged first, so that any penalty acts on the mean."""
+    """Values are averaged first, so that any penalty acts on the mean.
+
+    An entry that is a maximum over samples comes from the part where it is largest. That is unless
+    the parts are `live`: then each rank runs its own backward pass.
+    """
 
     def __init__(
-        self, point: Tensor, parts: Sequence[Part], layout: Layout, counts: Counts
+        self,
+        point: Tensor,
+        parts: Sequence[Part],
+        layout: Layout,
+        counts: Counts,
+        live: bool = False,
     ) -> None:
-        like = point.new_zeros(())
+        like, each = point.new_zeros(()), []
 
         def local() -> Tensor:
             nonlocal like
@@ -37,6 +49,8 @@ class AveragedEvaluation(Evaluation):
                 losses += part.weight * torch.stack(own)
                 rows = torch.stack([found.values, found.strict, torch.ones_like(found.values)])
                 sums = torch.stack([layout.pad(row) for row in sums]) + rows * found.weight
+                if layout.worst_case:
+                    each.append(found.values.masked_fill(found.weight == 0, -math.inf))
                 del found
             return torch.cat([losses, sums.reshape(-1)])
 
@@ -44,24 +58,63 @@ class AveragedEvaluation(Evaluation):
         totals = processes.total(local, point.new_empty(3 + 3 * layout.size))
         (loss, closure_loss, total), (values, strict, weight) = totals[:3], totals[3:].view(3, -1)
         self._parts, self._total = parts, float(total)
+        self._taken, self._factor = list(range(len(parts))), 1.0
         self._divisor = torch.where(weight > 0, weight, 1)
         readings = Readings(values / self._divisor, strict / self._divisor, weight)
+        self._winners: list[tuple[slice, Tensor]] = []
+        if layout.worst_case and not live:
+            self._take_maxima(
+                torch.stack([layout.pad(v, -math.inf) for v in each]), layout, readings
+            )
         closure_loss = (closure_loss / total).to(like).reshape(like.shape)
         super().__init__(point, loss / total, closure_loss, readings, counts)
 
+    @cached_property
+    def count(self) -> int:
+        """Of the parts on all ranks."""
+        return sum(processes.gathered(len(self._parts)))
+
+    def by_part(self, quantity: Callable[[Evaluation, Tensor, float], Tensor]) -> Tensor:
+        """A row on the CPU for each part of each rank.
+
+        `quantity` gets the part, its shares in the values, and its share in the loss.
+        """
+        own = [quantity(*self._shares(at)).cpu() for at in self._taken]
+        return torch.stack([row for rows in processes.gathered(own) for row in rows])
+
+    def of_parts(self, which: slice) -> AveragedEvaluation:
+        """With the derivatives of these among all ranks' parts, scaled up to stand for all."""
+        some, chosen = copy.copy(self), range(self.count)[which]
+        before = sum(processes.gathered(len(self._parts))[: processes.rank()])
+        some._taken = [at for at in self._taken if before + at in chosen]
+        some._factor = self.count / len(chosen)
+        vars(some).pop("_dense_jacobian", None)
+        return some
+
+    @property
+    def total_share(self) -> float:
+        """Of the parts in the loss: about 1, unless `of_parts` chose small or large ones."""
+        own = sum(self._parts[at].weight for at in self._taken)
+        return self._factor * sum(processes.gathered(own)) / self._total
+
+    def _take_maxima(self, each: Tensor, layout: Layout, readings: Readings) -> None:
+        own, part = each.max(0)
+        largest, rank = torch.stack(processes.gathered(own.cpu())).to(own.device).max(0)
+        for span in layout.worst_case:
+            maxima = largest[span].where(readings.weight[span] > 0, 0)
+            readings.values[span] = maxima
+            if readings.strict is not None:
+                readings.strict[span] = maxima
+            self._winners.append((span, part[span].where(rank[span] == processes.rank(), -1)))
+
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         return self._summed(
-            lambda found, part: found._gradient(
-                *self._shares(found, part, multipliers, loss_weight)
-            ),
+            lambda found, shares, share: found._gradient(multipliers * shares, loss_weight * share),
             self.point,
         )
 
     def _jvp(self, direction: Tensor) -> Tensor:
-        def product(found: Evaluation, _: Part) -> Tensor:
-            return found._jvp(direction) * found.weight / self._divisor
-
-        return self._summed(product, self.values)
+        return self._summed(lambda found, shares, _: found._jvp(direction) * shares, self.values)
 
     def _hessian(
         self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
@@ -71,43 +124,45 @@ class AveragedEvaluation(Evaluation):
         def product(direction: Tensor) -> Tensor:
             force = stiffness(self._jvp(direction)) if stiffness and len(self.values) else None
 
-            def of_part(found: Evaluation, part: Part) -> Tensor:
-                shares = self._shares(found, part, multipliers, loss_weight)
-                hessian = kept[0] if kept else found._hessian(*shares, None)
+            def of_part(found: Evaluation, shares: Tensor, share: float) -> Tensor:
+                weights = multipliers * shares, loss_weight * share
+                hessian = kept[0] if kept else found._hessian(*weights, None)
                 if len(self._parts) == 1:
                     kept[:] = [hessian]
                 if force is None:
                     return hessian(direction)
-                return hessian(direction) + found._gradient(*self._shares(found, part, force, 0.0))
+                return hessian(direction) + found._gradient(force * shares, 0.0)
 
             return self._summed(of_part, self.point)
 
         return product
 
     def _jacobian(self) -> Tensor:
-        def rows(found: Evaluation, _: Part) -> Tensor:
-            return found._jacobian() * (found.weight / self._divisor)[:, None]
-
-        return self._summed(rows, self.point.expand(len(self.values), -1))
+        return self._summed(
+            lambda found, shares, _: found._jacobian() * shares[:, None],
+            self.point.expand(len(self.values), -1),
+        )
 
     def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         return self._summed(
-            lambda found, part: found._dense_hessian(
-                *self._shares(found, part, multipliers, loss_weight)
+            lambda found, shares, share: found._dense_hessian(
+                multipliers * shares, loss_weight * share
             ),
             self.point.expand(len(self.point), -1),
         )
 
-    def _shares(
-        self, found: Evaluation, part: Part, multipliers: Tensor, loss_weight: float
-    ) -> tuple[Tensor, float]:
-        return multipliers * found.weight / self._divisor, loss_weight * part.weight / self._total
+    def _shares(self, at: int) -> tuple[Evaluation, Tensor, float]:
+        found = self._parts[at].evaluate()
+        shares = found.weight / self._divisor
+        for span, winners in self._winners:
+            shares[span] = winners == at
+        return found, self._factor * shares, self._factor * self._parts[at].weight / self._total
 
-    def _summed(self, term: Callable[[Evaluation, Part], Tensor], like: Tensor) -> Tensor:
+    def _summed(self, term: Callable[[Evaluation, Tensor, float], Tensor], like: Tensor) -> Tensor:
         def local() -> Tensor:
             result = like.new_zeros(like.shape)
-            for part in self._parts:
-                result += term(part.evaluate(), part)
+            for at in self._taken:
+                result += term(*self._shares(at))
             return result
 
         return processes.total(local, like)

@@ -88,7 +88,8 @@ class Spent(Evaluation):
 
     @staticmethod
     def of(evaluation: Evaluation) -> Spent:
-        readings = Readings(evaluation.values, evaluation.strict, evaluation.weight)
+        strict = None if evaluation.strict is evaluation.values else evaluation.strict
+        readings = Readings(evaluation.values, strict, evaluation.weight)
         return Spent(evaluation.point, evaluation.loss, evaluation.closure_loss, readings, Counts())
 
     @staticmethod
@@ -96,6 +97,7 @@ class Spent(Evaluation):
         """The parts of one batch, each counted by its weight. The weight is their mean."""
         found = [[layout.pad(row) for row in (p.values, p.strict, p.weight)] for p in parts]
         values, strict, total = found[0]
+        measured = any(part.strict is not part.values for part in parts)
         for more_values, more_strict, weight in found[1:]:
             total = total + weight
             # Unlike a sum, this leaves a value that is the same in all parts exactly as it is.
@@ -103,7 +105,8 @@ class Spent(Evaluation):
             values, strict = values.lerp(more_values, share), strict.lerp(more_strict, share)
         loss = torch.stack([part.loss for part in parts]).mean()
         reported = torch.stack([part.closure_loss.reshape(()) for part in parts]).mean()
-        return Spent(point, loss, reported, Readings(values, strict, total / len(parts)), Counts())
+        readings = Readings(values, strict if measured else None, total / len(parts))
+        return Spent(point, loss, reported, readings, Counts())
 
     def _gone(self, *_: object) -> NoReturn:
         raise RuntimeError("The graph of this evaluation has been freed.")

@@ -52,7 +52,7 @@ class FlatParameters:
         self._exact = dtypes == {self.dtype}
         self._held: Tensor | None = None
         self.model_dtype = max(dtypes | {torch.float32}, key=lambda dtype: dtype.itemsize)
-        self.default_tolerance = 1e-6 if self.epsilon < 1e-12 else 1e-4
+        self.default_tolerance = default_tolerance(self.epsilon)
         self._types = [(p.dtype, p.device, p.shape) for p in self.tensors]
 
     @property
@@ -184,6 +184,10 @@ class FlatParameters:
 
     def _sharding_faults(self, params: Sequence[Tensor]) -> list[str | None]:
         return [f"sharded, and {ONLY_THE_LOOP}" if is_distributed(p) else None for p in params]
+
+
+def default_tolerance(epsilon: float) -> float:
+    return 1e-6 if epsilon < 1e-12 else 1e-4
 
 
 def joined(tensors: Sequence[Tensor]) -> Tensor:

@@ -68,6 +68,7 @@ class Problem(Stateful):
         self._latest: Evaluation | None = None
         self._warned: set[str] = set()
         self._keeps_edits = False
+        self._offsets: Tensor | None = None
 
     @property
     def parameters(self) -> FlatParameters:
@@ -195,6 +196,15 @@ class Problem(Stateful):
         finally:
             self._caller.without_loss, self._latest = False, None
 
+    @contextmanager
+    def offset(self, offsets: Tensor) -> Iterator[None]:
+        """The strict values of evaluations are their smooth ones plus `offsets`."""
+        self._offsets = offsets
+        try:
+            yield
+        finally:
+            self._offsets = None
+
     def evaluate(self, point: Tensor | None = None) -> Evaluation:
         """At `point`, by default the one where the step began. Raises `NonFiniteError`."""
         point = self._start if point is None else self._parameters.rounded(point)
@@ -253,7 +263,9 @@ class Problem(Stateful):
         own = LiveEvaluation(parameters, point, output, differences, self.counts)
         if not processes.active():
             return own, own
-        return own, AveragedEvaluation(point, [Part(lambda: own, 1)], self.layout, self.counts)
+        return own, AveragedEvaluation(
+            point, [Part(lambda: own, 1)], self.layout, self.counts, live=True
+        )
 
     def _shared(self, point: Tensor) -> Tensor:
         """As under DistributedDataParallel, all ranks begin from the first one's parameters."""
@@ -279,6 +291,8 @@ class Problem(Stateful):
             evaluation = self._of_chunk(chunks[0], point)
         if self._products or self._region:
             evaluation.require_finite(self.layout)
+        if self._offsets is not None:
+            evaluation.strict = evaluation.values + self._offsets * evaluation.weight.sign()
         return evaluation
 
     def _outputs_on_all_ranks(self, chunks: Sequence[Chunk], point: Tensor) -> Output:

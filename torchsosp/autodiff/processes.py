@@ -42,8 +42,12 @@ def count() -> int:
     return dist.get_world_size() if active() else 1
 
 
+def rank() -> int:
+    return dist.get_rank() if active() else 0
+
+
 def is_first() -> bool:
-    return not active() or dist.get_rank() == 0
+    return rank() == 0
 
 
 def from_first_rank(tensor: Tensor) -> Tensor:
@@ -76,19 +80,22 @@ def agreed(find: Callable[[], Shapes], device: torch.device) -> list[Shapes]:
         new.update(find())
         return torch.tensor(float(len(new)), device=device)
 
-    return _gathered(new) if total(found, torch.zeros((), device=device)).item() else []
+    return gathered(new) if total(found, torch.zeros((), device=device)).item() else []
 
 
 def _raise_together(error: BaseException | None) -> NoReturn:
     kind = max((i for i, one in enumerate(_KINDS) if isinstance(error, one)), default=0)
-    reports = _gathered(None if error is None else (kind, dist.get_rank(), repr(error)))
-    deciding, rank, text = min(report for report in reports if report)
+    reports = gathered(None if error is None else (kind, dist.get_rank(), repr(error)))
+    deciding, culprit, text = min(report for report in reports if report)
     if error is not None and kind == deciding:
         raise error
-    raise _KINDS[deciding](f"On rank {rank}: {text}")
+    raise _KINDS[deciding](f"On rank {culprit}: {text}")
 
 
-def _gathered(value: Any) -> list[Any]:
+def gathered(value: Any) -> list[Any]:
+    """Every rank's value."""
+    if not active():
+        return [value]
     values: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(values, value)
     return values

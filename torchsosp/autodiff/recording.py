@@ -41,6 +41,7 @@ class Recording:
         self._guarded, self._default_weight = guarded, default_weight
         self._layout, self._parameters = layout, parameters
         self._positions = {id(c): i for i, c in enumerate(layout.constraints)}
+        self.calls: dict[int, Call] = {}
         self.shapes: dict[int, tuple[int, ...]] = {}
         self.readings: dict[int, Readings] = {}
         self._weighted: list[tuple[str, Tensor, Tensor]] = []  # name, raw value and weight
@@ -69,7 +70,7 @@ class Recording:
                 f"Constraint {name!r} must be a floating-point tensor computed from the "
                 f"parameters, not {found}. Pass a measurement without a gradient as strict=."
             )
-        call = Call(*map(plain, call))
+        call = self.calls[position] = Call(*map(plain, call))
         if not call.value.requires_grad and call.weight is None:
             self.without_graph.append(name)
         self.shapes[position], self.readings[position] = self._read(constraint, call)

@@ -137,8 +137,9 @@ class Replay:
         expected = _may_change(module)
         if expected or self._watching:
             for name, buffer in module._buffers.items():
-                real = buffer is not None and not nn.parameter.is_lazy(buffer)
-                if real and (module, name) not in self._before and (expected or _is_plain(buffer)):
+                if buffer is None or nn.parameter.is_lazy(buffer) or (module, name) in self._before:
+                    continue
+                if expected or _is_plain(buffer):
                     self._before[module, name] = _saved(module, name)
 
 

@@ -74,9 +74,9 @@ class ShardedEvaluation(AveragedEvaluation):
     """The mean over ranks."""
 
     def __init__(self, own: GatheredEvaluation, layout: Layout, counts: Counts) -> None:
-        super().__init__(own.point, [Part(lambda: own, 1)], layout, counts)
+        super().__init__(own.point, [Part(lambda: own, 1)], layout, counts, live=True)
         self._own = own
-        self._whole = AveragedEvaluation(own.point, self._parts, layout, counts)
+        self._whole = AveragedEvaluation(own.point, self._parts, layout, counts, live=True)
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         own = self._own

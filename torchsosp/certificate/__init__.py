@@ -1,7 +1,9 @@
-"""Judging whether a point meets the first- and second-order conditions for a minimum."""
+"""Judging a point: whether it is a minimum, and whether its constraints hold on unseen data."""
 
+from torchsosp.certificate.audit import audit
+from torchsosp.certificate.audit_report import Audit
 from torchsosp.certificate.certify import certify
 from torchsosp.certificate.report import Certificate
 from torchsosp.certificate.verdict import judge
 
-__all__ = ["Certificate", "certify", "judge"]
+__all__ = ["Audit", "Certificate", "audit", "certify", "judge"]

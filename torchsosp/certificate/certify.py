@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.report import Certificate
+from torchsosp.certificate.sampled import judge_sampled
 from torchsosp.certificate.verdict import judge
 from torchsosp.constraints.restrictions import Constraints, listed_restrictions
 from torchsosp.errors import require_positive
@@ -23,6 +24,7 @@ def certify(
     tol: float | None = None,
     max_products: int = 2000,
     seed: int = 0,
+    sampled: bool = False,
 ) -> Certificate:
     """Test whether the parameters are a second-order stationary point. Nothing is changed.
 
@@ -34,6 +36,8 @@ def certify(
             float64, else 1e-4).
         max_products: the Lanczos iterations allowed before the status is "inconclusive".
         seed: for the random vectors.
+        sampled: take the chunks as independent samples, and allow each condition its sampling
+            error. This is the test for a model that was trained on minibatches.
     """
     require_positive(tol=tol, max_products=max_products)
     tensors = _tensors(params)
@@ -43,6 +47,8 @@ def certify(
         evaluation = problem.evaluate()
         problem.warn_of_unseen()
         tol = tol or parameters.default_tolerance
+        if sampled:
+            return judge_sampled(problem, evaluation, tol, max_products)
         return judge(problem, evaluation, tol, max_products=max_products, seed=problem.seed)
 
 

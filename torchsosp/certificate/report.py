@@ -2,12 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
 Status = Literal[
-    "second_order", "first_order", "saddle", "not_stationary", "infeasible", "inconclusive"
+    "second_order",
+    "first_order",
+    "saddle",
+    "not_stationary",
+    "infeasible",
+    "inconclusive",
+    "within_noise",
 ]
 
 _MEANINGS = {
@@ -17,8 +23,17 @@ _MEANINGS = {
     "not_stationary": "feasible, but the loss can still fall",
     "infeasible": "a constraint is violated",
     "inconclusive": "the budget or the precision ran out; this is not a pass",
+    "within_noise": "these data cannot tell this point from a constrained minimum",
 }
 _MAX_NAMED = 5
+
+
+class Noise(NamedTuple):
+    """What `sampled=True` measures against."""
+
+    standard_error: float  # of the Lagrangian's gradient
+    most_errors: float  # how many of those the gradient may be long
+    violated: tuple[str, ...]  # by more than sampling explains
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +44,8 @@ class Certificate:
 
     Attributes:
         status: "second_order", "saddle", "not_stationary", "infeasible" or "inconclusive";
-            "first_order" replaces the first two when curvature is not asked for.
+            "first_order" replaces the first two when curvature is not asked for. With
+            `sampled=True` a pass is "within_noise", and all limits include the sampling error.
         feasibility: the largest violation, in the constraints' own units.
         stationarity: the Euclidean norm of ∇L. Each entry is allowed 4ε (|∇f| + |Jᵀλ|) for
             rounding before the norm is compared with `tol`.
@@ -46,6 +62,7 @@ class Certificate:
         violations: name → largest violation.
         tol: the tolerance that was applied.
         unseen: constraints that the closure never evaluated, of which nothing is claimed.
+        noise: the sampling error, with `sampled=True`.
     """
 
     status: Status
@@ -59,13 +76,34 @@ class Certificate:
     violations: dict[str, float]
     tol: float
     unseen: tuple[str, ...] = ()
+    noise: Noise | None = None
 
     @property
     def passed(self) -> bool:
         """Whether every condition that was asked for holds."""
-        return self.status in ("second_order", "first_order")
+        return self.status in ("second_order", "first_order", "within_noise")
 
     def __str__(self) -> str:
+        rows = self._rows() if self.noise is None else self._sampled_rows(self.noise)
+        width = max(len(row[0]) for row in rows)
+        lines = [f"  {name:<{width}}  {value:>10}  {limit}".rstrip() for name, value, limit in rows]
+        return "\n".join([f"{self.status}: {_MEANINGS[self.status]}", *lines])
+
+    def _sampled_rows(self, noise: Noise) -> list[tuple[str, str, str]]:
+        verdict = "beyond" if noise.violated else "within"
+        rows = [("largest violation", f"{self.feasibility:.2e}", f"{verdict} its sampling error")]
+        rows += [(f"  {name}", f"{self.violations[name]:.2e}", "") for name in noise.violated]
+        rows += [(f"  {name}", "never seen", "") for name in self.unseen]
+        limit = f"at most {noise.most_errors:.1f} times its sampling error"
+        rows.append(
+            ("gradient", f"{self.stationarity:.2e}", f"{limit} of {noise.standard_error:.2e}")
+        )
+        if math.isnan(self.min_curvature):
+            return [*rows, ("min curvature", "not tested", "")]
+        limit = f"at least {-math.sqrt(self.tol):.1e}, less its sampling error"
+        return [*rows, ("min curvature", f"{self.min_curvature:.2e}", limit)]
+
+    def _rows(self) -> list[tuple[str, str, str]]:
         rows = [("feasibility", f"{self.feasibility:.2e}", f"at most {self.tol:.1e}")]
         violated = [item for item in self.violations.items() if item[1] > self.tol]
         violated.sort(key=lambda item: -item[1])
@@ -80,6 +118,4 @@ class Certificate:
         rows.append(("min curvature", curvature, f"at least {-math.sqrt(self.tol):.1e}"))
         if self.status == "second_order":
             rows.append(("failure probability", f"{self.failure_probability:.1g}", ""))
-        width = max(len(row[0]) for row in rows)
-        lines = [f"  {name:<{width}}  {value:>10}  {limit}".rstrip() for name, value, limit in rows]
-        return "\n".join([f"{self.status}: {_MEANINGS[self.status]}", *lines])
+        return rows

@@ -64,7 +64,7 @@ def judge(
             outcome = _first_order_outcome(linear, estimate, feasibility, tol)
             if second_order and outcome.status == "first_order":
                 active, loaded = conditions.active(estimate)
-                sigma = _sigma_term(linear, estimate.multipliers, active)
+                sigma = sigma_term(linear, estimate.multipliers, active)
 
                 def test(local: Linearization, added: Matvec | None = None) -> Curvature:
                     on = CurvatureTest(local, estimate.multipliers, tol, max_products, added, sigma)
@@ -120,7 +120,7 @@ def _with_sets(
     return along._replace(value=local.value) if local.status == along.status else along
 
 
-def _sigma_term(linear: Linearization, multipliers: Tensor, active: Tensor) -> Matvec | None:
+def sigma_term(linear: Linearization, multipliers: Tensor, active: Tensor) -> Matvec | None:
     """Δ ↦ Z Δ X⁺ + X⁺ Δ Z: the curvature of the semidefinite cone's boundary."""
     groups, frame = linear.layout.matrices, linear.frame
     if not groups:

@@ -72,6 +72,11 @@ class Layout(Stateful):
         return self._indexed
 
     @property
+    def worst_case(self) -> list[slice]:
+        """The entries whose value on all the data is the largest on any part."""
+        return [b.span for at, b in self._blocks.items() if self._constraints[at]._worst_case]
+
+    @property
     def priced(self) -> set[int]:
         """The positions of the constraints with `price=`."""
         return {at for at in self._blocks if self._constraints[at].price is not None}

@@ -22,6 +22,7 @@ class Call(NamedTuple):
     weight: Any = None
     entries: Any = None
     strict: Any = None
+    tally: Any = None  # what a `Tallied` constraint needs for its confidence bounds
 
 
 Listener = Callable[["Constraint", Call], None]
@@ -62,9 +63,11 @@ class Constraint(nn.Module):
         weight: how many samples stand behind each entry. An entry of weight 0 is ignored.
         index: which of the `size` entries the value holds.
         strict: a measurement without a gradient that drives the multiplier in the value's place.
+            In training, None after an earlier one means that there is no new measurement.
     """
 
     kind: ClassVar[str]
+    _worst_case: ClassVar[bool] = False  # chunks are pooled by their maximum, not their mean
     # Older pickles lack these.
     price: float | Tensor | None = None
     multiplier: float | Tensor | None = None
@@ -109,8 +112,16 @@ class Constraint(nn.Module):
         self, *args: Any, weight: Any = None, index: Any = None, strict: Any = None, **kwargs: Any
     ) -> Any:
         value = super().__call__(*args, **kwargs)
-        _record(self, value, weight, index, strict)
-        return value
+        if not isinstance(value, Call):
+            _record(self, value, weight, index, strict)
+            return value
+        if not (weight is None and index is None and strict is None):
+            raise TypeError(
+                f"{type(self).__name__} sets weight= and strict= itself, and takes no index=: "
+                "leave them out, or use Inequality."
+            )
+        _record(self, *value)
+        return value.value
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}"

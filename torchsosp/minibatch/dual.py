@@ -19,6 +19,7 @@ from torchsosp.minibatch.ceiling import Ceiling, Window
 from torchsosp.minibatch.preconditioner import Metric
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.sensitivity import Sensitivity
+from torchsosp.minibatch.strict import StrictOffsets
 from torchsosp.minibatch.tracking import Tracker, coverage_of
 from torchsosp.minibatch.tuning import Tuning
 
@@ -37,12 +38,12 @@ class Dual(Stateful):
             constraint is still far away, and its violation says nothing of the multiplier.
     """
 
-    _saved = declare("tracker approach sensitivity ceiling penalties pressed arrived")
+    _saved = declare("strict tracker approach sensitivity ceiling penalties pressed arrived")
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
         self.tracker, self.sensitivity = Tracker(like, tuning), Sensitivity(like, tuning)
-        self.approach = Approach(like, tuning)
+        self.strict, self.approach = StrictOffsets(like, tuning), Approach(like, tuning)
         self.ceiling = Ceiling(like, tuning)
         self.penalties, self.pressed, self.arrived = like, like.bool(), like.new_ones(())
 
@@ -56,6 +57,7 @@ class Dual(Stateful):
 
     def follow(self, layout: Layout, evaluation: Evaluation, multipliers: Tensor) -> bool:
         """Make room for new constraints, and say whether there were any."""
+        self.strict.fill(layout, evaluation)
         grown = len(self.pressed) < layout.size
         self.tracker.follow(layout)
         if grown:
@@ -80,6 +82,7 @@ class Dual(Stateful):
         if not layout.size:
             return multipliers, multipliers
         tuning, exact, pace = self._tuning, self.tracker.exact, schedule.last_pace
+        self.strict.learn(evaluation)
         tracked = self.tracker.update(layout, evaluation.strict, evaluation.weight)
         if self.tracker.exact_blocks:
             eased = self.approach.eased(tracked.values, exact, pace)

@@ -45,7 +45,8 @@ def updated(
     """
     units, ceiling, coverage = limits.units, limits.ceiling, tracked.coverage
     if coverage is not None:
-        units, ceiling = units / coverage, ceiling / coverage
+        share = (tuning.rarely_seen / coverage).clamp_max_(1)
+        units, ceiling = units * share, ceiling * share
     held = layout.pooled(multipliers.abs())
     penalties = held.add(units, alpha=tuning.floor).div_(tracked.size)
     if limits.penalty is not None:

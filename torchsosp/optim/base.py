@@ -1,4 +1,4 @@
-"""The methods that all optimizers share: `step`, `solve` and `restore_feasibility`."""
+"""The methods that all optimizers share: `step`, `solve`, and the moves after training."""
 
 from __future__ import annotations
 
@@ -14,9 +14,12 @@ from torch.optim.optimizer import ParamsT
 
 from torchsosp._state import rollback_on_error, uninterrupted
 from torchsosp.autodiff import processes
+from torchsosp.autodiff.caller import chunks_of
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside
-from torchsosp.certificate import Certificate, judge
+from torchsosp.certificate import Audit, Certificate, judge
+from torchsosp.certificate.audit import announced, audited
+from torchsosp.certificate.calibrate import calibrate
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.feasibility import restore, without_interior
 from torchsosp.method import Iteration, MethodFactory, Settings, Signal
@@ -171,6 +174,33 @@ class ConstrainedOptimizer(PicklableOptimizer):
         require_positive(tol=tol)
         with self._transaction(closure):
             return restore(self._problem, tol)
+
+    @unwrapped
+    def calibrate(
+        self, train_chunks: Any, held_out_chunks: Any, *, confidence: float = 0.95
+    ) -> Audit:
+        """Make the smallest move after which the constraints hold on the population.
+
+        Returns the audit of the held-out chunks. Its status is "holds", or else "undecided", and
+        then the parameters are unchanged. Call `model.eval()` first.
+
+        Args:
+            train_chunks: closures that return the loss and call the constraints. They give the
+                directions.
+            held_out_chunks: as for `audit`. They give only each direction's length.
+            confidence: the chance that a "holds" is right.
+        """
+        training = {chunk.closure for chunk in chunks_of(train_chunks)}
+        if any(chunk.closure in training for chunk in chunks_of(held_out_chunks)):
+            raise ValueError(
+                "A chunk is in both lists. The held-out chunks must be data that the model was not "
+                "trained on: set some aside before training."
+            )
+        with self._transaction(train_chunks):
+            problem, tol = self._problem, self._settings().tol
+            audit = partial(audited, held_out_chunks, problem.restrictions, confidence, tol)
+            report = calibrate(problem, audit, tol)
+        return announced(report, problem.restrictions)
 
     def _inspect(self, closure: Any) -> tuple[float, Certificate]:
         with self._transaction(closure):

@@ -53,6 +53,7 @@ def _dual(old: State, count: int, empty: Tensor) -> State:
     sensitivity = dict.fromkeys(("lengths", "units", "peaks", "responses"), empty)
     ceiling = dict.fromkeys(("unmet", "lifts", "total"), empty)
     return {
+        "strict": dict.fromkeys(("offsets", "smooth", "ages"), empty),
         "tracker": tracker,
         "approach": {"first": empty, "left": 0.0 if count else 1.0, "pace": 1.0},
         "sensitivity": {**sensitivity, "doubtful": empty.bool(), "shares": []},

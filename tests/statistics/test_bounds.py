@@ -1,0 +1,64 @@
+"""Exact bounds against the enumerated distributions, and asymptotic ones against simulations."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from torchsosp.statistics.counts import gap_bounds, quantile_ranks, rate_bounds
+from torchsosp.statistics.means import mean_bounds
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.integers(1, 500), st.floats(0, 1))
+def test_a_rate_has_scipys_exact_interval(count, share):
+    hits = round(share * count)
+    expected = stats.binomtest(hits, count).proportion_ci(0.9)
+    assert rate_bounds(hits, count, 0.05) == pytest.approx(tuple(expected), abs=1e-8)
+
+
+def test_a_gap_keeps_its_level_for_all_rates_and_shares():
+    total = 9
+    outcomes = [
+        (a, n, b) for n in range(total + 1) for a in range(n + 1) for b in range(total - n + 1)
+    ]
+    upper = np.array([gap_bounds(a, n, b, total - n, 0.2)[1] for a, n, b in outcomes])
+    hits, count, other_hits = np.array(outcomes).T
+    share, p, q = (x[..., None] for x in np.meshgrid(*[np.linspace(0.01, 0.99, 15)] * 3))
+    chances = stats.binom.pmf(count, total, share) * stats.binom.pmf(hits, count, p)
+    chances *= stats.binom.pmf(other_hits, total - count, q)
+    assert 0 < (chances * (upper < (1 - share) * (p - q))).sum(-1).max() <= 0.2
+
+
+def test_a_gaps_interval_is_little_wider_than_the_normal_one():
+    lower, upper = gap_bounds(150, 1000, 300, 2000, 0.025)
+    normal = 1.96 * 2 / 3 * (0.15 * 0.85 * (1 / 1000 + 1 / 2000)) ** 0.5
+    assert normal < min(-lower, upper) and max(-lower, upper) < 1.25 * normal
+
+
+def test_the_largest_of_59_bounds_the_95th_percentile():
+    assert [quantile_ranks(count, 0.05, 0.05)[1] for count in (58, 59)] == [-1, 0]
+    assert quantile_ranks(1000, 0.0, 0.05) == (0, -1)
+
+
+SAMPLERS = {
+    "normal": (lambda rng, size: rng.normal(size=size), 0),
+    "lognormal": (lambda rng, size: rng.lognormal(0, 2, size), np.exp(2)),
+    "pareto": (lambda rng, size: rng.pareto(2.2, size), 1 / 1.2),
+    "rare events": (lambda rng, size: rng.random(size) < 0.002, 0.002),
+}
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("presence", [1.0, 0.02])
+def test_a_mean_keeps_its_level_or_has_no_bounds(name, presence):
+    (draw, truth), rng, size = SAMPLERS[name], np.random.default_rng(0), (20, 1000, 100)
+    members = rng.random(size) < presence
+    counts = torch.tensor(members.sum(-1)).double()
+    means = torch.tensor((draw(rng, size) * members).sum(-1)) / counts.clamp_min(1)
+    found = mean_bounds(means, counts, 0.025)
+    wrong = ((found.lower > truth) | (found.upper < truth)) & ~found.heavy_tailed
+    # Forty lognormal samples seldom hold the values that make the mean, and nothing shows that.
+    assert wrong.double().mean() <= (0.15 if (name, presence) == ("lognormal", 0.02) else 0.06)

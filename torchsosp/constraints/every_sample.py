@@ -1,0 +1,64 @@
+"""A ready-made bound on each sample, where every batch is new."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsosp.constraints.modules import Call
+from torchsosp.constraints.tallied import Quantities, Tallied
+from torchsosp.statistics.counts import quantile_ranks, rate_bounds
+
+
+class EverySample(Tallied):
+    """Every entry of `values` is at most 0. Call it with `(values)`, samples first.
+
+    The value is the maximum over the batch, so the other dimensions each have one multiplier.
+
+    Args:
+        exceptions: the share of the population that `audit` lets violate each entry. No data can
+            show that there is none, so at 0 an audit never says "holds". Training ignores it.
+        options: `name`, `price` and `multiplier`, as for `Inequality`.
+    """
+
+    _worst_case = True
+
+    def __init__(self, *, exceptions: float = 0.0, **options: Any) -> None:
+        if not 0 <= exceptions < 1:
+            raise ValueError(f"Invalid exceptions={exceptions!r}: give a share from 0 to below 1.")
+        super().__init__(None, size=None, **options)
+        self.exceptions = float(exceptions)
+
+    def forward(self, values: Tensor) -> Call:
+        if not isinstance(values, Tensor) or not values.is_floating_point():
+            found = getattr(values, "dtype", type(values).__name__)
+            raise TypeError(f"{self.name!r} needs a floating-point tensor of values, not {found}.")
+        if not values.dim():
+            raise ValueError(
+                f"{self.name!r} got a scalar: pass each sample's value, with the samples first. "
+                "For a bound on their mean, use Inequality."
+            )
+        if not len(values):
+            return Call(values.sum(0), weight=0, tally=values.detach())
+        return Call(values.amax(0), tally=values.detach())
+
+    def _quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
+        ordered = torch.cat(tallies).sort(0, descending=True).values
+        count, risk = len(ordered), risk / 2 / max(1, math.prod(ordered.shape[1:]))
+
+        def at(place: int) -> Tensor:
+            if 0 <= place < count:
+                return ordered[place]
+            return ordered.new_full(ordered.shape[1:], math.inf if place < 0 else -math.inf)
+
+        lower, upper = map(at, quantile_ranks(count, self.exceptions, risk))
+        violating = int((ordered > 0).sum(0).max())
+        note = (
+            f"up to {violating} of {count} samples violate an entry, and at most "
+            f"{rate_bounds(violating, count, risk)[1]:.2%} of the population does. "
+            f"exceptions= allows {self.exceptions:.2%}."
+        )
+        return Quantities(at(int(self.exceptions * count)), lower, upper, note=note)

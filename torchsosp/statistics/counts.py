@@ -1,0 +1,69 @@
+"""Bounds from counts of independent samples, which are valid at any sample size."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+_NUISANCE_SHARE = 0.05  # of the risk, for what only has to be known roughly
+_CELLS = 256
+
+
+def rate_bounds(hits: int, count: int, risk: float) -> tuple[float, float]:
+    """Clopper and Pearson's interval."""
+    lower = special.betaincinv(hits, count - hits + 1, risk) if hits else 0.0
+    upper = 1 - special.betaincinv(count - hits, hits + 1, risk) if hits < count else 1.0
+    return float(lower), float(upper)
+
+
+def gap_bounds(
+    hits: int, count: int, other_hits: int, others: int, risk: float
+) -> tuple[float, float]:
+    """On a group's rate minus the overall rate: the others' share times their difference."""
+    shares = rate_bounds(others, count + others, _NUISANCE_SHARE * risk)
+    risk *= 1 - _NUISANCE_SHARE
+    lower = -_largest_difference(other_hits, others, hits, count, risk)
+    upper = _largest_difference(hits, count, other_hits, others, risk)
+    return min(share * lower for share in shares), max(share * upper for share in shares)
+
+
+def quantile_ranks(count: int, exceptions: float, risk: float) -> tuple[int, int]:
+    """Places among the samples, from the largest, that bound the quantile 1 - `exceptions`.
+
+    The lower bound comes first. A place outside range(count) stands for an infinite bound.
+    """
+    at_most = special.bdtr(np.arange(count + 1), count, exceptions)  # samples above the quantile
+    return int(np.searchsorted(at_most, 1 - risk)), int(np.searchsorted(at_most, risk, "right")) - 1
+
+
+def _largest_difference(hits: int, count: int, other_hits: int, others: int, risk: float) -> float:
+    """The largest p - q under which a difference as low as the observed one has a chance `risk`.
+
+    A wide box holds the two rates. That chance falls with p and rises with q, so one corner
+    decides for each whole cell of the box.
+    """
+    p, q = (
+        np.linspace(*rate_bounds(*counts, _NUISANCE_SHARE * risk / 4), _CELLS + 1)
+        for counts in ((hits, count), (other_hits, others))
+    )
+    if not (count and others):
+        return float(p[-1] - q[0])
+    spread = math.ceil(6 * math.sqrt(others * min(q[-1], 1 - q[0]))) + 6
+    first, last = math.floor(others * q[0]) - spread, math.ceil(others * q[-1]) + spread
+    outcomes = np.arange(max(first, 0), min(last, others) + 1)
+    masses = _masses(outcomes, others, q[1:, None])
+    limits = hits + (outcomes - other_hits) * count // others
+    chances = _cumulative(limits, count, p[:-1, None]) @ masses.T + (1 - masses.sum(1))
+    differences = p[1:, None] - q[:-1]
+    return float(differences.max(where=chances > (1 - _NUISANCE_SHARE) * risk, initial=-1))
+
+
+def _masses(outcomes: np.ndarray, count: int, rates: np.ndarray) -> np.ndarray:
+    ways = -np.log(count + 1) - special.betaln(outcomes + 1, count - outcomes + 1)
+    return np.exp(ways + special.xlogy(outcomes, rates) + special.xlog1py(count - outcomes, -rates))
+
+
+def _cumulative(limits: np.ndarray, count: int, rates: np.ndarray) -> np.ndarray:
+    return np.where(limits < 0, 0, special.bdtr(limits.clip(0, count), count, rates))

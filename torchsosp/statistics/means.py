@@ -1,0 +1,79 @@
+"""Asymptotic bounds on a mean, from the spread of independent chunks."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchsosp.statistics.counts import rate_bounds
+
+FEWEST_CHUNKS = 5
+_FEWEST_EFFECTIVE = 3  # one chunk may outweigh all the others
+_HEAVY = 0.5  # skewness of the mean; 1 if a single chunk makes all the spread
+
+
+class Mean(NamedTuple):
+    """For each entry. The bounds are infinite if too few chunks had it."""
+
+    estimate: Tensor
+    lower: Tensor
+    upper: Tensor
+    heavy_tailed: Tensor
+
+
+def require_chunks(count: int, why: str) -> None:
+    if count < FEWEST_CHUNKS:
+        raise ValueError(
+            f"Too few chunks: {why} comes from the spread between chunks, and {count} cannot show "
+            f"that. Split the data at random into at least {FEWEST_CHUNKS}; 20 or more are better."
+        )
+
+
+def student(degrees: Tensor | float, risk: float) -> Tensor:
+    """The upper quantile of Student's distribution."""
+    return -torch.as_tensor(special.stdtrit(torch.as_tensor(degrees).numpy(), risk))
+
+
+def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
+    """From a row for each chunk, on the CPU.
+
+    Student's interval is widened by Cornish and Fisher's term for skewness. A sample that lacks
+    the rare large values looks both too low and too symmetric, so each chunk is granted a
+    skewness of 1, and what the sample shows counts several times.
+    """
+    shares = (weights / weights.sum(0)).nan_to_num(0.0)
+    estimate, effective = (shares * values).sum(0), 1 / shares.square().sum(0)
+    terms = shares * (values - estimate) / (1 - shares).sqrt()
+    error = terms.square().sum(0).sqrt()
+    skewness = (terms / error).pow(3).sum(0).nan_to_num(0.0)
+    known = ((weights > 0).sum(0) >= FEWEST_CHUNKS) & (effective >= _FEWEST_EFFECTIVE)
+    quantile = student(effective.where(known, 2) - 1, risk)
+
+    def width(shown: Tensor) -> Tensor:
+        allowed = effective.rsqrt() + 2 * shown / (1 - shown).square()
+        widened = quantile + allowed * (2 * quantile.square() + 1) / 6
+        return (widened * error).where(known, math.inf)
+
+    floor = _rare_event_widths(values, weights, risk)
+    lower = estimate - width((-skewness).relu()).maximum(floor)
+    upper = estimate + width(skewness.relu()).maximum(floor)
+    estimate = estimate.where(weights.sum(0) > 0, math.nan)
+    return Mean(estimate, lower, upper, known & (skewness.abs() > _HEAVY))
+
+
+def _rare_event_widths(values: Tensor, weights: Tensor, risk: float) -> Tensor:
+    """A rate with few events shows little spread or none, but its values lie on a lattice."""
+    seen, widths = weights > 0, torch.zeros_like(values[0])
+    events = weights * (values - values.masked_fill(~seen, math.inf).amin(0)).nan_to_num(0, 0, 0)
+    whole = ((events - events.round()).abs() <= 1e-6 * weights) & (weights == weights.round())
+    for entry in ((whole & (events <= weights + 0.5)).all(0) & seen.any(0)).nonzero():
+        hits, count = (round(float(part[:, entry].sum())) for part in (events, weights))
+        # Tiny units look like no events at all, but then the values still differ.
+        if hits or not events[:, entry].any():
+            lower, upper = rate_bounds(hits, count, risk)
+            widths[entry] = max(upper - hits / count, hits / count - lower)
+    return widths
