@@ -14,6 +14,7 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 
 Signal = Literal["stationary", "stalled", "infeasible", "unbounded"]
+Obstacle = Literal["kink", "jumps"]  # of a derivative, and of strict values
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,6 @@ class Method(Stateful, ABC):
     """One algorithm's state and iteration. `multipliers` is flat, in the user's units."""
 
     takes_hessian_closure: ClassVar[bool] = False
-    takes_prices: ClassVar[bool] = False  # and warm starts
     algorithm: ClassVar[str]  # its name in checkpoints
     _saved = declare("multipliers")
 
@@ -76,6 +76,15 @@ class Method(Stateful, ABC):
     def second_order(self) -> bool:
         """Whether `solve` should ask the certificate about curvature."""
         return True
+
+    @property
+    def takes_prices(self) -> bool:
+        return False
+
+    @property
+    def obstacle(self) -> Obstacle | None:
+        """What has been found to keep the certificate from passing."""
+        return None
 
     @property
     def needs_products(self) -> bool:

@@ -15,6 +15,7 @@ COMMANDS = (
     "loop",
     "minibatch",
     "unseen",
+    "programs",
     "physics",
     "plots",
     "paper_speed",

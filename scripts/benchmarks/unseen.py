@@ -36,9 +36,9 @@ def network(seed: int) -> nn.Module:
     return mlp(seed, nn.SiLU, adult()[0].shape[1], 64, 1).append(nn.Flatten(0))
 
 
-def train(optimizer: torch.optim.Optimizer, loss_of, rows: Tensor) -> None:
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-    for batch in rows[torch.randint(len(rows), (STEPS, BATCH))]:
+def train(optimizer: torch.optim.Optimizer, loss_of, rows: Tensor, steps: int = STEPS) -> None:
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for batch in rows[torch.randint(len(rows), (steps, BATCH))]:
         loss_of(batch).backward()
         optimizer.step()
         optimizer.zero_grad()
@@ -48,7 +48,7 @@ def train(optimizer: torch.optim.Optimizer, loss_of, rows: Tensor) -> None:
 class Constrained:
     """Parity between the sexes, or Neyman and Pearson's bound on the false positives."""
 
-    def __init__(self, task: str, bound: float, seed: int, rows: Tensor) -> None:
+    def __init__(self, task: str, bound: float, seed: int, rows: Tensor, steps: int = STEPS) -> None:
         self.task, self.model = task, network(seed)
         self.constraint = (
             sosp.GroupParity(bound, groups=2)
@@ -57,7 +57,7 @@ class Constrained:
         )
         decay = DECAY * 30_000 / len(rows)
         self.optimizer = sosp.SCPD(self.model.parameters(), [self.constraint], weight_decay=decay)
-        train(self.optimizer, lambda batch: self.optimizer.constrain(self.measure(batch)), rows)
+        train(self.optimizer, lambda batch: self.optimizer.constrain(self.measure(batch)), rows, steps)
 
     def measure(self, rows: Tensor) -> Tensor:
         features, income, sex = (column[rows] for column in adult())
@@ -110,7 +110,8 @@ def scores(positive: Tensor, rows: Tensor) -> tuple[float, float]:
 
 
 def ours(bound: float, seed: int, rows: Tensor, test: Tensor) -> Tensor:
-    return (Constrained("parity", bound, seed, rows).model(adult()[0][test]) > 0).float()
+    """One longer run, where the reduction trains a dozen networks or more."""
+    return (Constrained("parity", bound, seed, rows, 3 * STEPS).model(adult()[0][test]) > 0).float()
 
 
 def reduction(bound: float, seed: int, rows: Tensor, test: Tensor, lr: float) -> Tensor:

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from tests.integrations import sharded_ranks, two_ranks
 
@@ -15,6 +16,8 @@ ROOT = Path(__file__).resolve().parents[2]
 
 @pytest.mark.parametrize("script", [two_ranks, sharded_ranks])
 def test_two_ranks_under_torchrun(script):
+    if script is sharded_ranks and not hasattr(torch.cpu.Stream, "record_event"):
+        pytest.skip("this torch has no fully_shard on the CPU")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

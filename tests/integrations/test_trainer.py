@@ -51,7 +51,8 @@ def test_training_logs_figures_and_resumes(tmp_path):
     trainer, optimizer, weights = trained(tmp_path / "whole")
     logs = [log for log in trainer.state.log_history if "loss" in log]
     assert [log["sosp/step"] for log in logs] == [10, 20, 30]
-    assert logs[-1]["loss"] < logs[0]["loss"] and logs[-1]["sosp/multiplier/rare"] > 0
+    assert logs[-1]["sosp/violation"] < logs[0]["sosp/violation"]
+    assert logs[-1]["sosp/multiplier/rare"] > 0
     assert optimizer.stats["hessian_products"] > 0
     assert_identical(trained(tmp_path, str(tmp_path / "whole" / "checkpoint-15"))[2], weights)
     # Evaluation and recomputed activations change nothing.

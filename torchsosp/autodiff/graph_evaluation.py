@@ -21,7 +21,14 @@ Gradients = Sequence[Tensor | None]
 _BATCH_NUMBERS = 2**20
 # Under `vmap`, torch's backward pass of `cdist` gives every row the result of the first.
 _WRONG_IN_BATCHES = ("CdistBackward",)
-_UNSUPPORTED = ("not implemented", "differentiate twice", "double backward", "sparse", "numpy()")
+_UNSUPPORTED = (
+    "not implemented",
+    "differentiate twice",
+    "double backward",
+    "sparse",
+    "numpy()",
+    "ill-defined",
+)
 
 
 class GraphEvaluation(Evaluation):

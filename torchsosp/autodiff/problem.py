@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
 from torchsosp.autodiff.recording import Outside
 from torchsosp.autodiff.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
 from torchsosp.autodiff.sharded_parameters import ShardedParameters
+from torchsosp.autodiff.structure import Structure
 from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint
@@ -67,7 +69,8 @@ class Problem(Stateful):
         self._fixed_random: list[Tensor] | None = None
         self._latest: Evaluation | None = None
         self._warned: set[str] = set()
-        self._keeps_edits = False
+        self._keeps_edits, self._refusal = False, ""
+        self._structure = Structure(parameters.epsilon)
         self._offsets: Tensor | None = None
 
     @property
@@ -77,6 +80,15 @@ class Problem(Stateful):
     @property
     def region(self) -> Region:
         return self._region
+
+    @property
+    def refusal(self) -> str:
+        """The last exception that rejected a trial point."""
+        return self._refusal
+
+    @property
+    def structure(self) -> Structure:
+        return self._structure
 
     @property
     def strictly_feasible(self) -> bool:
@@ -230,6 +242,27 @@ class Problem(Stateful):
             return self.evaluate(point)
         except _UNDEFINED:
             return None
+        except Exception as error:
+            if not self._is_due_to(point, error):
+                raise
+            self._refusal = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:150]}"
+            return None
+
+    def _is_due_to(self, point: Tensor, error: Exception) -> bool:
+        """Whether the user's code raises there every time, and not where the step began.
+
+        So a time limit, a fault that comes and goes, and our own messages still reach the user.
+        """
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or _is_our_refusal(error):
+            return False
+        raised = []
+        for where in (point, None):
+            self._latest = None
+            try:
+                self.evaluate(where)
+            except Exception:
+                raised.append(where is point)
+        return raised == [True]
 
     def random(self, size: int) -> Tensor:
         """Standard normal numbers that leave torch's global generator alone."""
@@ -370,3 +403,10 @@ class Problem(Stateful):
             f"Second derivatives now come from differences of gradients, because {reason}. They "
             "cost two closure calls each and are less accurate; float64 helps."
         )
+
+
+def _is_our_refusal(error: Exception) -> bool:
+    """Of a mistake in using this package. Another rank's error is passed on, and is none."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module = frame.f_globals.get("__name__", "")
+    return bool(module.startswith("torchsosp.")) and module != processes.__name__

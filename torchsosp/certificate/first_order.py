@@ -7,12 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.boundary import Boundary
 from torchsosp.certificate.linearization import Linearization
 from torchsosp.linalg.basis import norm
 
 # How many rounding errors of the terms that cancel are forgiven.
 _ROUNDINGS = 4
+_ROUGHLY, _FITTING_PRODUCTS = 1e-6, 200
 
 
 class Estimate(NamedTuple):
@@ -95,7 +98,7 @@ class FirstOrder:
 
     def _measure(self, forces: Tensor) -> Estimate:
         linear = self._linear
-        multipliers = linear.multipliers(forces)
+        multipliers = linear.layout.affordable(linear.multipliers(forces))
         # From autograd and in the user's units, so that no error of the solver can hide.
         reaction = linear.evaluation.vjp(multipliers)
         gradient = self._gradient + reaction
@@ -115,3 +118,14 @@ class FirstOrder:
             if error <= self._tol:
                 break
         return min(estimates, key=lambda estimate: estimate.error)
+
+
+def fitted_multipliers(problem: Problem, evaluation: Evaluation) -> Tensor:
+    """By least squares, if they cancel most of the gradient, as near a solution. Otherwise 0."""
+    boundary = Boundary(problem, evaluation.point, _ROUGHLY)
+    linear = Linearization(problem, evaluation, _FITTING_PRODUCTS, norm=boundary.face_norm())
+    slope = linear.norm.pull(evaluation.gradient(torch.zeros_like(evaluation.values)))
+    slack = linear.values - linear.layout.excess(linear.values)
+    fit = linear.project(slope, slack * (slack.abs() > _ROUGHLY**0.5))
+    good = norm(fit.step) <= 0.1 * norm(slope) and norm(fit.multipliers) <= 1e3 * norm(slope)
+    return linear.layout.affordable(linear.multipliers(fit.multipliers * good))

@@ -1,18 +1,21 @@
 """The constraints to first order, in units in which every gradient has unit length."""
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg.linear_map import DenseMap, Face, LinearMap, ProductMap
 from torchsosp.linalg.qp import Projection, solve_projection
+from torchsosp.linalg.sparse_map import SparseMap, as_array, as_tensor
 from torchsosp.sets.geometry import RegionNorm
 
 # The Jacobian is stored if it has very few rows, or is cheap both to hold and to factor.
 _FEW_ROWS = 4
 _DENSE_ROWS = 400
 _DENSE_NUMBERS = 2**21
+_SPARSE_ROWS, _SPARSE_COLUMNS = 64, 300  # beyond these, looking for sparsity pays
 _PROBES = 16
 # Unlike the small seeds of users, whose random parameters the probes must not repeat.
 _SEED = 0x5EED_C0DE
@@ -57,7 +60,13 @@ class Linearization:
         self.dense = count <= _FEW_ROWS or (
             count <= _DENSE_ROWS and count * len(point) <= _DENSE_NUMBERS
         )
-        self.jacobian = self._stored() if self.dense else self._implicit(max_iterations)
+        large = count > _SPARSE_ROWS and len(point) > _SPARSE_COLUMNS
+        plain = problem.region.only_bounds and not (self.layout.matrices or problem.fallback.active)
+        matrix = problem.structure.jacobian(evaluation) if large and plain else None
+        if matrix is not None:
+            self.jacobian = self._sparse(matrix)
+        else:
+            self.jacobian = self._stored() if self.dense else self._implicit(max_iterations)
         self.values = self.seen * self.frame.diagonalized / self.lengths
 
     def random(self) -> Tensor:
@@ -104,6 +113,13 @@ class Linearization:
             matrix = matrix.double()
         self.lengths = _divisors(self.layout.pooled(torch.linalg.vector_norm(matrix, dim=1)))
         return DenseMap(matrix.div_(self.lengths[:, None]), self.epsilon)
+
+    def _sparse(self, matrix: sparse.csr_array) -> LinearMap:
+        columns = as_array(self.norm.pull(torch.ones_like(self.evaluation.point)))
+        matrix = sparse.diags(as_array(self.seen)) @ matrix @ sparse.diags(columns)
+        lengths = as_tensor(sparse.linalg.norm(matrix, axis=1), self.evaluation.values)
+        self.lengths = _divisors(lengths)
+        return SparseMap((sparse.diags(1 / as_array(self.lengths)) @ matrix).tocsr(), self.epsilon)
 
     def _implicit(self, max_iterations: int) -> LinearMap:
         evaluation, norm, frame = self.evaluation, self.norm, self.frame

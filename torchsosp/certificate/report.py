@@ -63,6 +63,8 @@ class Certificate:
         tol: the tolerance that was applied.
         unseen: constraints that the closure never evaluated, of which nothing is claimed.
         noise: the sampling error, with `sampled=True`.
+        bought: constraints that are violated only where they have a `price=`. Those entries count
+            as part of the loss, and not in `feasibility`.
     """
 
     status: Status
@@ -77,6 +79,7 @@ class Certificate:
     tol: float
     unseen: tuple[str, ...] = ()
     noise: Noise | None = None
+    bought: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -107,7 +110,10 @@ class Certificate:
         rows = [("feasibility", f"{self.feasibility:.2e}", f"at most {self.tol:.1e}")]
         violated = [item for item in self.violations.items() if item[1] > self.tol]
         violated.sort(key=lambda item: -item[1])
-        rows += [(f"  {name}", f"{value:.2e}", "") for name, value in violated[:_MAX_NAMED]]
+        rows += [
+            (f"  {name}", f"{value:.2e}", "at its price" * (name in self.bought))
+            for name, value in violated[:_MAX_NAMED]
+        ]
         if len(violated) > _MAX_NAMED:
             rows.append((f"  and {len(violated) - _MAX_NAMED} more", "", ""))
         rows += [(f"  {name}", "never seen", "") for name in self.unseen]

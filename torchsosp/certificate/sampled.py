@@ -17,6 +17,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.boundary import Boundary
 from torchsosp.certificate.curvature import Curvature, CurvatureTest
 from torchsosp.certificate.linearization import Linearization
+from torchsosp.certificate.priced import paid_multipliers
 from torchsosp.certificate.report import Certificate, Noise
 from torchsosp.certificate.verdict import sigma_term
 from torchsosp.constraints.layout import Layout
@@ -40,14 +41,16 @@ def judge_sampled(
     linear, allowances = linearize(boundary.face_norm()), _allowances(layout, evaluation, tol)
     spectrum = linear.frame.diagonalized
     violations = layout.violations(evaluation.strict) | boundary.violations
-    beyond = layout.named(spectrum.where(layout.bounded, spectrum.abs()) > allowances)
+    paid = paid_multipliers(layout, evaluation.strict, allowances)
+    unpaid, paid = paid.isnan(), paid.nan_to_num(0.0)
+    beyond = layout.named(unpaid & (spectrum.where(layout.bounded, spectrum.abs()) > allowances))
     violated = [name for name, entries in beyond.items() if entries.any()]
     violated += [name for name, distance in boundary.violations.items() if distance > tol]
     # What may be at its bound counts as being there, and only that bears a multiplier.
     near = spectrum >= -allowances.maximum(math.sqrt(tol) * linear.lengths)
-    active = linear.seen & linear.frame.paired(near, torch.logical_and)
-    forces = _forces(linear, active)
-    multipliers = linear.multipliers(forces)
+    active = unpaid & linear.seen & linear.frame.paired(near, torch.logical_and)
+    forces = _forces(linear, active, paid)
+    multipliers = layout.affordable(linear.multipliers(forces)).where(unpaid, paid)
     loaded = active & linear.frame.paired((forces != 0) | ~layout.bounded, torch.logical_and)
     gradient = evaluation.gradient(multipliers)
     length = norm(gradient + next(boundary.supports(gradient, 0)).normal)
@@ -101,10 +104,9 @@ def _allowances(layout: Layout, evaluation: AveragedEvaluation, tol: float) -> T
     return layout.pooled(widths.to(evaluation.values)) + tol
 
 
-def _forces(linear: Linearization, active: Tensor) -> Tensor:
+def _forces(linear: Linearization, active: Tensor, paid: Tensor) -> Tensor:
     """Those of the `active` entries that cancel the most of the loss's gradient."""
-    evaluation = linear.evaluation
-    slope = linear.norm.pull(evaluation.gradient(torch.zeros_like(evaluation.values)))
+    slope = linear.norm.pull(linear.evaluation.gradient(paid))
     out_of_reach = (linear.layout.bounded & ~active).to(linear.values) * -10 * norm(slope)
     return linear.project(slope, out_of_reach).multipliers
 

@@ -13,6 +13,7 @@ from torchsosp.certificate.boundary import Boundary
 from torchsosp.certificate.curvature import Curvature, CurvatureTest
 from torchsosp.certificate.first_order import Estimate, FirstOrder
 from torchsosp.certificate.linearization import Linearization
+from torchsosp.certificate.priced import Priced, paid_multipliers
 from torchsosp.certificate.report import Certificate
 from torchsosp.constraints.matrices import replaced
 from torchsosp.linalg import Matvec
@@ -54,8 +55,12 @@ def judge(
     violations = layout.violations(evaluation.strict * (evaluation.weight > 0))
     boundary = Boundary(problem, evaluation.point, tol)
     violations |= boundary.violations
+    paid, unpaid = paid_multipliers(layout, evaluation.strict, tol), violations
+    if not paid.isnan().all():
+        evaluation = Priced(evaluation, paid)
+        unpaid = violations | layout.violations(evaluation.strict)
     linearize = partial(Linearization, problem, evaluation, _JACOBIAN_BUDGET * max_products, seed)
-    feasibility = max(violations.values(), default=0.0)
+    feasibility = max(unpaid.values(), default=0.0)
     try:
         with torch.no_grad():
             linear = linearize(boundary.face_norm())
@@ -83,12 +88,13 @@ def judge(
         stationarity=estimate.stationarity,
         complementarity=estimate.complementarity,
         min_curvature=outcome.value,
-        multipliers=layout.named(estimate.multipliers),
+        multipliers=layout.named(estimate.multipliers.where(paid.isnan(), paid)),
         direction=None if outcome.direction is None else problem.parameters.cast(outcome.direction),
         failure_probability=outcome.failure_probability,
         violations=violations,
         tol=tol,
         unseen=tuple(layout.unseen()),
+        bought=tuple(name for name, value in unpaid.items() if value <= tol < violations[name]),
     )
 
 

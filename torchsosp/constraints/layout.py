@@ -145,6 +145,13 @@ class Layout(Stateful):
         diagonal = frame.diagonalized
         return frame.back(torch.where(self._bounded, diagonal.clamp_min(0), diagonal))
 
+    def affordable(self, multipliers: Tensor) -> Tensor:
+        """Each at most its price in size."""
+        if not self.priced:
+            return multipliers
+        prices = self.prices(multipliers).to(multipliers)
+        return multipliers.clamp(-prices, prices)
+
     def frame(self, vector: Tensor) -> Frame:
         return Frame(self._matrices, vector)
 
@@ -161,6 +168,13 @@ class Layout(Stateful):
     def excess(self, values: Tensor) -> Tensor:
         """The violated part of `values`: by Moreau's decomposition, the same projection."""
         return self.project(values)
+
+    def unpaid_excess(self, values: Tensor, multipliers: Tensor) -> Tensor:
+        """Without the entries whose multipliers are at their price."""
+        excess = self.excess(values)
+        if not self.priced:
+            return excess
+        return excess * (self.pad(multipliers).abs() < self.prices(values))
 
     def violations(self, values: Tensor) -> dict[str, float]:
         """Each constraint's largest violation; for a matrix, of an eigenvalue."""

@@ -16,15 +16,15 @@ from torchsosp.statistics.counts import gap_bounds, rate_bounds
 # The classes within which the groups are compared. None stands for all samples.
 _KINDS: dict[str, list[int] | None] = {"demographic": None, "opportunity": [1], "odds": [0, 1]}
 _METRICS = ("recall", "precision", "false_positive_rate", "positive_rate")
-_SHARPNESS = 3.0  # a blunter step distorts confident logits, and a sharper one is noisier
 
 
 def _predictions(logits: Tensor) -> Tensor:
     """Two rows: a smooth stand-in for `logits > 0`, and the truth, in which a NaN survives.
 
-    Unlike a sigmoid's, the stand-in's slope fades slowly, so confident errors can be undone.
+    Unlike a sigmoid's, the stand-in's slope fades slowly, so confident errors can be undone. A
+    sharper one would leave a lower loss, but a lower accuracy too.
     """
-    smooth = 0.5 + torch.atan(_SHARPNESS * logits) / math.pi
+    smooth = 0.5 + torch.atan(logits) / math.pi
     return torch.stack([smooth, (logits > 0).to(logits).where(~logits.isnan(), math.nan)])
 
 

@@ -38,7 +38,8 @@ class AugmentedLagrangian(Merit):
 
     The slack s is 0 for an equality. For an inequality it is minimized out in closed form, so no
     optimizer holds slack variables, and a matrix is treated so in each eigenvalue. With
-    `barrier_weight` 0 this is the function of Powell, Hestenes and Rockafellar.
+    `barrier_weight` 0 this is the function of Powell, Hestenes and Rockafellar. Where its slope would
+    exceed an entry's price, it goes on as a straight line.
     """
 
     layout: Layout
@@ -48,7 +49,23 @@ class AugmentedLagrangian(Merit):
     offset: Tensor | float = 0.0  # added to the values
 
     def terms(self, values: Tensor) -> Terms:
-        layout, values = self.layout, values + self.offset
+        values = values + self.offset
+        if not self.layout.priced:
+            return self._unpriced(values)
+        layout, prices = self.layout, self.layout.prices(values)
+        slack = self.barrier_weight / prices.clamp_min(torch.finfo(values.dtype).eps ** 2)
+        highest = (prices - self.multipliers) / self.penalty - layout.inequality * slack
+        lowest = torch.where(
+            layout.equality, (-prices - self.multipliers) / self.penalty, -torch.inf
+        )
+        kept = values.clamp(lowest, highest)
+        inner, beyond = self._unpriced(kept), values - kept
+        multipliers = torch.where(beyond == 0, inner.multipliers, prices.copysign(beyond))
+        value = inner.value + float(multipliers @ beyond)
+        return Terms(value, multipliers, lambda change: inner.stiffness(change) * (beyond == 0))
+
+    def _unpriced(self, values: Tensor) -> Terms:
+        layout = self.layout
         frame = layout.frame(self.multipliers + self.penalty * values)
         shifted, bounded = frame.diagonalized, layout.bounded
         positive, negative, root = smooth_split(shifted, self.penalty * self.barrier_weight)

@@ -10,14 +10,17 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.first_order import fitted_multipliers
 from torchsosp.lagrangian import scaling
 from torchsosp.lagrangian.merit import AugmentedLagrangian, Merit, Terms
+from torchsosp.lagrangian.offsets import Offsets
 
 _FIRST_PENALTY = 10.0  # in units of the loss's curvature
 _GROWTH = 10.0
 _WANTED_CONTRACTION = 0.25
 _LARGEST_PENALTY = 1e30
 _FUTILE_RAISES = 6
+_NEAR = 1e-3  # of the parameters' size: from a start this feasible the multipliers are estimated
 _SOLVED = 0.05  # of what an update of the multipliers would gain
 
 
@@ -37,6 +40,31 @@ class OuterLoop(Stateful, ABC):
     def still_trying(self) -> bool:
         """Whether an update may yet move a point at which no step helps."""
         return False
+
+    @property
+    def stiff(self) -> bool:
+        """Whether the penalty has had to grow a lot."""
+        return False
+
+    @property
+    def jumpy(self) -> bool:
+        """Whether a strict value cannot be brought to its bound."""
+        return False
+
+    def rescale(self, curvature: float) -> bool:
+        """Take a new measurement, and say whether that changed the merit function."""
+        self.curvature = self.curvature or curvature or 1.0
+        return False
+
+    def renew(
+        self, problem: Problem, evaluation: Evaluation, terms: Terms, promise: float, tol: float
+    ) -> bool:
+        """Shift the smooth values towards the strict ones, once the last shift has had its effect."""
+        return False
+
+    def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
+        """Whether the merit's gradient is small against the constraints' forces."""
+        return True
 
     def complexity(self, problem: Problem) -> float:
         """The parameter ν of the barrier that it puts on the constraints."""
@@ -75,7 +103,7 @@ class MultiplierLoop(OuterLoop):
     units of the loss or of any constraint.
     """
 
-    _saved = declare("anchor units offset penalty residual funnel futile_raises")
+    _saved = declare("anchor units offsets penalty residual funnel futile_raises")
 
     def __init__(self, problem: Problem, smooth: bool) -> None:
         super().__init__()
@@ -83,7 +111,7 @@ class MultiplierLoop(OuterLoop):
         empty = problem.parameters.zeros(0)
         self.anchor = empty  # λ
         self.units = empty
-        self.offset = empty  # strict minus smooth values, held between updates
+        self.offsets = Offsets(empty)
         self.penalty = _FIRST_PENALTY
         self.residual = float("inf")  # at the last update, as a distance
         self.funnel = 0.0  # the distance from feasibility that steps may not exceed
@@ -92,12 +120,50 @@ class MultiplierLoop(OuterLoop):
     def merit(self, problem: Problem, evaluation: Evaluation, barrier_weight: float) -> Merit:
         weight = barrier_weight * self._smooth
         return AugmentedLagrangian(
-            problem.layout, self.anchor, self._penalties(), weight, self.offset
+            problem.layout, self.anchor, self._penalties(), weight, self.offsets.values
         )
 
     @property
     def still_trying(self) -> bool:
         return self.futile_raises > 0 and self.penalty < _LARGEST_PENALTY
+
+    @property
+    def stiff(self) -> bool:
+        return self.penalty >= _GROWTH**2 * _FIRST_PENALTY
+
+    @property
+    def jumpy(self) -> bool:
+        return self.offsets.jumpy
+
+    def rescale(self, curvature: float) -> bool:
+        """A scale that has grown needs no care, as the penalty rises when it has to."""
+        if not 0 < _GROWTH * curvature < self.curvature or self.futile_raises:
+            return super().rescale(curvature)
+        self.curvature = curvature
+        self.residual = float("inf")
+        return bool(len(self.units))
+
+    def renew(
+        self, problem: Problem, evaluation: Evaluation, terms: Terms, promise: float, tol: float
+    ) -> bool:
+        if evaluation.strict is evaluation.values or self.futile_raises:
+            return False
+        errors = self.offsets.due(problem.layout, evaluation, terms.multipliers, tol)
+        shifted = evaluation.values + self.offsets.values
+        unmet = problem.layout.unpaid_excess(shifted, terms.multipliers) + shifted * (
+            terms.multipliers * shifted < -tol
+        )
+        size = float((errors / self.units).norm())
+        if not size or float((unmet / self.units).norm()) > 0.1 * size:
+            return False
+        if promise > _SOLVED * self.curvature * size**2:
+            return False
+        self.offsets.renew(problem.layout, errors)
+        self.residual = float("inf")
+        return True
+
+    def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
+        return float(gradient.norm()) <= 1e-2 * float((terms.multipliers * self.units).norm())
 
     def complexity(self, problem: Problem) -> float:
         return self._smooth * problem.layout.complexity
@@ -105,11 +171,16 @@ class MultiplierLoop(OuterLoop):
     def prepare(self, problem: Problem, evaluation: Evaluation) -> None:
         """Measure the units of constraints that are seen for the first time."""
         layout, known = problem.layout, len(self.units)
+        self.offsets.follow(layout, evaluation)
         if known < layout.size:
             units = scaling.constraint_units(problem, evaluation)
             self.units = torch.cat([self.units, torch.where(units > 0, units, 1)[known:]])
-            self.anchor = layout.pad(self.anchor)
-            self.offset = evaluation.strict - evaluation.values
+            self.anchor = layout.pad_multipliers(self.anchor)
+            near = self.distance(problem, evaluation) <= _NEAR * scaling.length_scale(
+                evaluation.point
+            )
+            if near and not self.anchor.any():
+                self.anchor = fitted_multipliers(problem, evaluation)
             self._set_funnel(problem, evaluation)
 
     def adopt(self, multipliers: Tensor) -> None:
@@ -137,7 +208,6 @@ class MultiplierLoop(OuterLoop):
         )
         if not self.exhausted:
             self.anchor = estimate
-        self.offset = evaluation.strict - evaluation.values
         self._remeasure(problem, evaluation)
         self._set_funnel(problem, evaluation)
         return True
@@ -152,7 +222,11 @@ class MultiplierLoop(OuterLoop):
     def distance(self, problem: Problem, evaluation: Evaluation) -> float:
         if not len(self.units):
             return 0.0
-        return float((problem.layout.excess(evaluation.values) / self.units).abs().max())
+        layout = problem.layout
+        excess = layout.excess(evaluation.values + self.offsets.values)
+        if layout.priced:
+            excess = excess * layout.prices(excess).isinf()
+        return float((excess / self.units).abs().max())
 
     def figures(self) -> dict[str, float]:
         return {"penalty": self.penalty}

@@ -15,8 +15,10 @@ def length_scale(point: Tensor) -> float:
     return max(1.0, float(point.abs().max()))
 
 
-def loss_curvature(problem: Problem, evaluation: Evaluation, use_hessian: bool) -> float:
-    """A typical second derivative of the loss, or what would turn its slope within the scale."""
+def loss_curvature(
+    problem: Problem, evaluation: Evaluation, multipliers: Tensor, use_hessian: bool
+) -> float:
+    """A typical one of the Lagrangian, or what would turn the loss's slope within the scale."""
     no_multipliers = torch.zeros_like(evaluation.values)
     slope = float(evaluation.gradient(no_multipliers).norm())
     # Many inequalities share the slope, and a needlessly stiff penalty sharpens all their kinks.
@@ -24,8 +26,8 @@ def loss_curvature(problem: Problem, evaluation: Evaluation, use_hessian: bool) 
     curvature = 0.0
     if use_hessian:
         probe = problem.random(len(evaluation.point))
-        curvature = float(evaluation.hessian(no_multipliers)(probe).norm() / probe.norm())
-    return max(slope / length_scale(evaluation.point), curvature) or 1.0
+        curvature = float(evaluation.hessian(multipliers)(probe).norm() / probe.norm())
+    return max(slope / length_scale(evaluation.point), curvature)
 
 
 def row_norms(problem: Problem, evaluation: Evaluation) -> Tensor:

@@ -37,7 +37,6 @@ class Engine(Method):
     """
 
     algorithm = "MinibatchMethod"
-    takes_prices = True
     _saved = declare(
         "norm schedule dual preconditioner sharpness saddle step_length interior mover"
     )
@@ -61,6 +60,10 @@ class Engine(Method):
         self.step_length = StepLength(len(shapes), like, tuning)
         self.mover = Mover()
         problem.keep_edits()
+
+    @property
+    def takes_prices(self) -> bool:
+        return True
 
     @property
     def needs_products(self) -> bool:

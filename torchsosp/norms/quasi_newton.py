@@ -62,8 +62,13 @@ class BroydenInverse(Stateful):
     def expanded(self, coordinates: Tensor) -> Tensor:
         return coordinates if self.basis is None else coordinates @ self.basis
 
-    def learn(self, step: Tensor, length: float, before: Tensor, after: Tensor) -> None:
-        """The gradient went from `before` to `after` along length × `step`; all in coordinates."""
+    def learn(
+        self, step: Tensor, length: float, before: Tensor, after: Tensor, self_scaled: bool = True
+    ) -> None:
+        """The gradient went from `before` to `after` along length × `step`; all in coordinates.
+
+        Unless `self_scaled`, the update is BFGS.
+        """
         assert self.core is not None
         step, before = (
             torch.nn.functional.pad(v, (0, len(after) - len(v))) for v in (step, before)
@@ -74,16 +79,24 @@ class BroydenInverse(Stateful):
         modelled = -length * float(before @ move)
         if not min(secant, predicted, modelled) > 0:
             return
-        scale, mix = _self_scaling(modelled / secant, predicted / secant, len(after))
+        scale, mix = (
+            _self_scaling(modelled / secant, predicted / secant, len(after))
+            if self_scaled
+            else (1.0, 1.0)
+        )
         columns = torch.stack([image, move / secant - image / predicted, move], 1)
         weights = columns.new_tensor(
             [-1 / (predicted * scale), mix * predicted / scale, 1 / secant]
         )
-        self.core = torch.addmm(self.core, columns * weights, columns.T, beta=1 / scale)
+        self.core.addmm_(columns * weights, columns.T, beta=1 / scale)
         self.elsewhere /= scale
 
     def make_room(self) -> None:
-        """If the basis is full, keep the half in which H differs most from `elsewhere`."""
+        """Call it before a step's updates, which are in place and must not reach a snapshot.
+
+        If the basis is full, keep the half in which H differs most from `elsewhere`.
+        """
+        self.core = None if self.core is None else self.core.clone()
         if self.basis is None or self.core is None:
             return
         capacity = max(_FEWEST_ROWS, min(_MOST_ROWS, _NUMBERS // self.basis.shape[1]))

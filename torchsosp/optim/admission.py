@@ -30,6 +30,6 @@ def refuse_prices(constraints: Sequence[Constraint]) -> None:
     for constraint in constraints:
         if constraint.price is not None:
             raise ValueError(
-                f"Constraint {constraint.name!r} has price=, which only step() of SCPD and "
-                "StochasticBarrierAL obeys. Leave it out, or add the priced violation to the loss."
+                f"Constraint {constraint.name!r} has price=, which NCPDIPM and the published forms "
+                "do not obey. Leave it out, or use the defaults of another class."
             )

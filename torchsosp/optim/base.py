@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -26,8 +27,8 @@ from torchsosp.method import Iteration, MethodFactory, Settings, Signal
 from torchsosp.optim.admission import Constraints, refuse_prices
 from torchsosp.optim.conventions import unwrapped
 from torchsosp.optim.pickling import PicklableOptimizer
-from torchsosp.optim.result import Result
-from torchsosp.optim.solving import run_to_end
+from torchsosp.optim.result import Circumstances, Result
+from torchsosp.optim.solving import Callback, Limits, run_to_end
 from torchsosp.optim.stats import Stats
 
 Self = TypeVar("Self", bound="ConstrainedOptimizer")
@@ -139,15 +140,29 @@ class ConstrainedOptimizer(PicklableOptimizer):
         return iteration.evaluation.closure_loss
 
     @unwrapped
-    def solve(self, closure: Any, max_steps: int = 1000, progress: bool | None = None) -> Result:
+    def solve(
+        self,
+        closure: Any,
+        max_steps: int = 1000,
+        progress: bool | None = None,
+        *,
+        max_seconds: float | None = None,
+        callback: Callback | None = None,
+    ) -> Result:
         """Step on a fixed closure until the certificate passes, or until that is hopeless.
 
         Args:
             closure: or a list of closures, one for each chunk of the data.
             max_steps: the most steps of this call.
             progress: show a progress bar (default: on a terminal). Only rank 0 does.
+            max_seconds: stop after the step that ends later than this. The certificate follows.
+            callback: gets `stats` after each step, and stops the run by returning True.
         """
-        require_non_negative(max_steps=max_steps)
+        require_non_negative(
+            max_steps=max_steps, max_seconds=None if max_seconds == math.inf else max_seconds
+        )
+        if callback is not None and not callable(callback):
+            raise TypeError(f"Invalid callback={callback!r}: give a function that takes `stats`.")
         self._follow_parameters()
         self._problem.refuse_sharded()
         progress = progress if processes.is_first() else False
@@ -160,9 +175,15 @@ class ConstrainedOptimizer(PicklableOptimizer):
             return self._signal, self.stats
 
         with self._solving_method(), self._problem.fixed():
-            inspect, tol = partial(self._inspect, closure), self._settings().tol
-            result = run_to_end(step, inspect, self._persist, tol, max_steps, progress)
-        return result
+            inspect, limits = (
+                partial(self._inspect, closure),
+                Limits(max_steps, max_seconds, callback),
+            )
+            result = run_to_end(step, inspect, self._persist, limits, progress)
+            problem, frozen = self._problem, not self._settings().lr
+            double = problem.parameters.model_dtype == torch.float64
+            circumstances = Circumstances(self._method.obstacle, double, frozen, problem.refusal)
+        return replace(result, _circumstances=circumstances)
 
     @unwrapped
     def restore_feasibility(self, closure: Any, tol: float = 1e-6) -> float:

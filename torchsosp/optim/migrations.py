@@ -36,9 +36,28 @@ def upgraded(record: Record) -> Record:
 def _from_format_1(record: Record) -> Record:
     counts = {**record["problem"]["counts"], "gradients": 0, "jacobian_products": 0}
     record = {**record, "problem": {**record["problem"], "counts": counts}}
+    if record["algorithm"] == "DescentMethod":
+        return {**record, "method": _descent_from_format_1(record["method"])}
     if record["algorithm"] != "MinibatchMethod":
         return record
     return {**record, "method": upgraded_method(record["method"], record["parameter shapes"])}
+
+
+def _descent_from_format_1(old: Record) -> Record:
+    """The run goes on by descent, with the parts that format 2 adds in their first state."""
+    empty, loop, search = old["multipliers"].new_zeros(0), dict(old["loop"]), old["search"]
+    if (offset := loop.pop("offset", None)) is not None:
+        loop["offsets"] = {"values": offset, "gains": empty, "errors": empty, "setbacks": 0}
+    if "lipschitz" not in search:
+        inverse = {"basis": None, "core": None, "elsewhere": 0.0}
+        search = {"smooth": search, "inverse": inverse, "seen": False, "gain": 0.0}
+    solver = {
+        **dict.fromkeys(("scales", "slacks", "duals", "bound_duals"), empty),
+        **{"barrier_weight": 0.0, "shift": 0.0, "setbacks": 0, "escapes": 0, "strictness": 1.0},
+        "filter": {"pairs": [], "first_violation": 1.0},
+    }
+    direct = {"stage": "over", "solver": solver, "origin": None}
+    return {**old, "loop": loop, "search": search, "direct": direct}
 
 
 _MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1}

@@ -3,12 +3,35 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 from torchsosp.certificate import Certificate
+from torchsosp.method import Obstacle
 
-Status = Literal["converged", "max_steps", "infeasible", "unbounded", "stalled"]
+Status = Literal[
+    "converged", "max_steps", "infeasible", "unbounded", "stalled", "max_seconds", "stopped"
+]
+
+
+_OBSTACLES = {
+    "kink": (
+        "The loss or a constraint has a kink here, as abs, max and ReLU do, so the certificate "
+        "cannot pass even at a minimum. For one, smooth the kink or write it as constraints."
+    ),
+    "jumps": (
+        "A strict= value jumps past its bound and cannot equal it, so the certificate cannot pass."
+    ),
+}
+
+
+class Circumstances(NamedTuple):
+    """What decides which advice can help."""
+
+    obstacle: Obstacle | None = None
+    double: bool = False
+    frozen: bool = False  # lr is 0
+    refusal: str = ""  # an exception that rejected a trial point
 
 
 @dataclass(frozen=True)
@@ -20,6 +43,7 @@ class Result:
     loss: float
     certificate: Certificate
     at_fault: tuple[str, ...] = ()  # the names of the violated constraints
+    _circumstances: Circumstances = field(default=Circumstances(), repr=False)
 
     def __str__(self) -> str:
         head = f"{self.status} after {self.steps} steps, with loss {self.loss:.6g}."
@@ -28,9 +52,22 @@ class Result:
     def _advice(self) -> str:
         names = ", ".join(map(repr, self.at_fault))
         violated = f"Still violated: {names}. " if names else ""
+        obstacle, double, frozen, refusal = self._circumstances
+        cause = _OBSTACLES[obstacle] if obstacle else "Nothing moves while lr is 0." * frozen
+        if self.status in ("max_steps", "max_seconds"):
+            return violated + (
+                cause or f"Call solve again to go on, or raise {self.status} or tol."
+            )
+        if self.status == "stalled":
+            remedy = f"Use {'a' if double else 'float64 or a'} larger tol, and check that the closure is smooth and the same at each call."
+            if refusal:
+                remedy = (
+                    f"Trial points raised {refusal}. State where the closure is defined as a set."
+                )
+            return f"{violated}No step makes progress. {cause or remedy}"
         return {
             "converged": "The certificate passed.",
-            "max_steps": f"{violated}Call solve again to go on, or raise max_steps or tol.",
+            "stopped": f"{violated}The callback ended the run.",
             "infeasible": (
                 f"No point was found that meets {names}{' strictly' * math.isnan(self.loss)}. "
                 "Loosen or remove what conflicts, or start elsewhere."
@@ -38,9 +75,5 @@ class Result:
             "unbounded": (
                 "The loss falls without limit while the constraints hold. Check its sign, or add "
                 "a bound or a regularizer."
-            ),
-            "stalled": (
-                f"{violated}No step makes progress. Use float64 or a larger tol, and check that "
-                "the closure is smooth and the same at each call."
             ),
         }[self.status]

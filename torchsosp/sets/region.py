@@ -96,6 +96,11 @@ class Region:
         """Whether any set is more than bounds on single entries and linear equalities."""
         return any(piece.sets.bodies for piece in self.pieces)
 
+    @property
+    def only_bounds(self) -> bool:
+        """Whether each entry is free, fixed or between bounds of its own."""
+        return not any(piece.sets.dims or piece.sets.box is None for piece in self.pieces)
+
     def bent(self, x: Tensor, move: Tensor) -> Tensor:
         """`move`, made to follow the curved boundary of a tensor that has only one set."""
         for piece in self.pieces:

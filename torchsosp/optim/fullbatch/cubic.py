@@ -37,6 +37,9 @@ class CubicSearch(Search):
     def needs_probes(self) -> bool:
         return not self._dense
 
+    def forget_scale(self) -> None:
+        self.cubic_weight = 0.0
+
     def figures(self) -> dict[str, float]:
         return {"cubic_weight": self.cubic_weight}
 

@@ -9,7 +9,9 @@ from torchsosp.lagrangian.interior import InteriorLoop
 from torchsosp.lagrangian.outer import MultiplierLoop
 from torchsosp.method import Method, MethodFactory
 from torchsosp.optim.fullbatch.cubic import CubicSearch
+from torchsosp.optim.fullbatch.direct import Stage
 from torchsosp.optim.fullbatch.gradient import GradientSearch
+from torchsosp.optim.fullbatch.kinks import KinkSearch
 from torchsosp.optim.fullbatch.method import DescentMethod
 from torchsosp.optim.fullbatch.newton_cg import NewtonCGSearch
 from torchsosp.optim.fullbatch.quasi_newton import QuasiNewtonSearch
@@ -39,12 +41,16 @@ def _cubic(dense_limit: int, center: bool, problem: Problem) -> Method:
     krylov = CubicSearch(dense=False)
     # A barrier's curvature changes too fast to be learned.
     search = _search(problem, dense_limit, krylov if problem.region else QuasiNewtonSearch(krylov))
-    return DescentMethod(problem, MultiplierLoop(problem, smooth=False), search, center)
+    return DescentMethod(
+        problem, MultiplierLoop(problem, smooth=False), search, center, _stage(problem, dense_limit)
+    )
 
 
 def _newton_cg(dense_limit: int, smooth: bool, problem: Problem) -> Method:
     search = _search(problem, dense_limit, NewtonCGSearch())
-    return DescentMethod(problem, MultiplierLoop(problem, smooth), search)
+    return DescentMethod(
+        problem, MultiplierLoop(problem, smooth), search, False, _stage(problem, dense_limit)
+    )
 
 
 def _interior(dense_limit: int, primal: bool, problem: Problem) -> Method:
@@ -58,7 +64,12 @@ def _gradient(center: bool, problem: Problem) -> Method:
 
 def _search(problem: Problem, dense_limit: int, matrix_free: Search) -> Search:
     # With every eigenvalue at hand, the cubic model gives the best damping outright.
-    return CubicSearch(dense=True) if problem.parameters.size <= dense_limit else matrix_free
+    small = problem.parameters.size <= dense_limit
+    return KinkSearch(CubicSearch(dense=True) if small else matrix_free)
+
+
+def _stage(problem: Problem, dense_limit: int) -> Stage:
+    return "sparse" if problem.parameters.size > max(dense_limit, DENSE_LIMIT) else "waiting"
 
 
 def _checked(dense_limit: int) -> int:

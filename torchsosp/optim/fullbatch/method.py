@@ -12,9 +12,10 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.feasibility import interior_evaluation
 from torchsosp.lagrangian import scaling
 from torchsosp.lagrangian.barrier import BarrierLoop
-from torchsosp.lagrangian.outer import OuterLoop
-from torchsosp.method import Iteration, Method, Settings, Signal
+from torchsosp.lagrangian.outer import MultiplierLoop, OuterLoop
+from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
 from torchsosp.optim.fullbatch.model import LocalModel, Trial
+from torchsosp.optim.fullbatch.direct import DirectSteps, Stage
 from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 
 _IDLE_STEPS = 12
@@ -25,13 +26,19 @@ class DescentMethod(Method):
     """`loop` sets the constraints' part of the merit function, and `search` finds the steps."""
 
     algorithm = "DescentMethod"
-    _saved = declare("loop barrier search uncentred escape idle_steps first_loss steps")
+    _saved = declare("direct loop barrier search uncentred escape idle_steps first_loss steps")
 
     def __init__(
-        self, problem: Problem, loop: OuterLoop, search: Search, center: bool = False
+        self,
+        problem: Problem,
+        loop: OuterLoop,
+        search: Search,
+        center: bool = False,
+        direct: Stage = "over",
     ) -> None:
         super().__init__(problem)
         self.loop, self.barrier, self.search = loop, BarrierLoop(), search
+        self.direct = DirectSteps(self.multipliers, direct)
         self.uncentred = center
         self.escape: Tensor | None = None
         self.idle_steps = 0  # in a row, with no decrease above rounding
@@ -42,10 +49,32 @@ class DescentMethod(Method):
     def second_order(self) -> bool:
         return self.search.uses_hessian
 
+    @property
+    def takes_prices(self) -> bool:
+        return isinstance(self.loop, MultiplierLoop)
+
+    @property
+    def obstacle(self) -> Obstacle | None:
+        return "kink" if self.search.at_kink else "jumps" if self.loop.jumpy else None
+
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
         evaluation = here = interior_evaluation(problem)
         if self.uncentred:
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
+        self.first_loss = self.first_loss if self.steps else float(here.loss)
+        if not self.search.learning:
+            self.direct.consider(problem, here, self.loop.stiff)
+        found = self.direct.step(problem, here, settings, self.escape)
+        if isinstance(found, Evaluation):
+            return self._descend(problem, settings, evaluation, found)
+        self.multipliers, self.escape, self.steps = found.multipliers, None, self.steps + 1
+        figures = {"barrier_weight": self.direct.solver.barrier_weight}
+        signal: Signal | None = "stationary" if found.stationary else None
+        return Iteration(found.evaluation.point, evaluation, figures, signal)
+
+    def _descend(
+        self, problem: Problem, settings: Settings, evaluation: Evaluation, here: Evaluation
+    ) -> Iteration:
         self._prepare(problem, here)
         self.steps += 1
         model, plan, trial = self._model(problem, here, settings), None, None
@@ -71,14 +100,20 @@ class DescentMethod(Method):
 
     def persist(self, escape: Tensor | None) -> bool:
         self.escape = escape
+        if self.direct.running:
+            self.direct.persist(escape)
+            return True
         if escape is None and self.barrier.weight and self.barrier.strictness > 1e-4:
             self.barrier.strictness /= 10
         return self.idle_steps < _IDLE_STEPS
 
     def _prepare(self, problem: Problem, evaluation: Evaluation) -> None:
-        if not self.loop.curvature:
-            self.loop.curvature = scaling.loss_curvature(problem, evaluation, self.second_order)
-            self.first_loss = float(evaluation.loss)
+        # The scale is measured again at doubling intervals, as a start may be untypical.
+        if not self.loop.curvature or (self.steps >= 4 and self.steps.bit_count() == 1):
+            multipliers = problem.layout.pad(self.multipliers) * bool(self.loop.curvature)
+            found = scaling.loss_curvature(problem, evaluation, multipliers, self.second_order)
+            if self.loop.rescale(found):
+                self.search.begin_subproblem()
         self.loop.prepare(problem, evaluation)
         complexity = problem.region.complexity + self.loop.complexity(problem)
         self.barrier.prepare(problem, evaluation, self.loop.curvature, complexity)
@@ -118,6 +153,8 @@ class DescentMethod(Method):
         """The outer updates that are due; whether there were any."""
         promise = 0.0 if self.idle_steps else plan.promise
         updated = self.loop.update(model.problem, model.evaluation, model.terms, promise, tol)
+        if self.loop.renew(model.problem, model.evaluation, model.terms, promise, tol):
+            updated, self.idle_steps = True, 0
         if not self.barrier.is_due(promise, tol):
             return updated
         self.barrier.shrink(tol)
@@ -139,7 +176,8 @@ class DescentMethod(Method):
 
     def _signal(self, model: LocalModel, trial: Trial | None, tol: float) -> Signal | None:
         problem, end = model.problem, (trial or model).evaluation
-        feasible, size = _largest(problem.layout.excess(end.strict)) <= tol, _largest(end.point)
+        excess = problem.layout.unpaid_excess(end.strict, self.multipliers)
+        feasible, size = _largest(excess) <= tol, _largest(end.point)
         fallen = (self.first_loss - float(end.loss)) / self.loop.curvature
         runaway = (fallen > 1e9 and size > 1e12) or fallen > 1e24
         nearly = (
@@ -148,7 +186,10 @@ class DescentMethod(Method):
         if runaway and (feasible or self.loop.distance(problem, end) <= nearly * size):
             return "unbounded"
         if not feasible and self.loop.exhausted:
-            return "infeasible"
+            # At a kink the violation stops falling although it is not stationary.
+            return (
+                "infeasible" if self.loop.is_stationary(model.gradient, model.terms) else "stalled"
+            )
         if self.idle_steps >= _IDLE_STEPS and (feasible or not self.loop.still_trying):
             return "stalled"
         at_rest = self.idle_steps or _largest(model.gradient) <= tol

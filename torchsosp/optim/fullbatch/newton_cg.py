@@ -56,6 +56,9 @@ class NewtonCGSearch(Search):
         promise *= 4 if damping > found.curvature else 1
         return Plan(promise, found.curvature, lambda: self._carry_out(model, step, bend, damped))
 
+    def forget_scale(self) -> None:
+        self.weight = self.reach = 0.0
+
     def figures(self) -> dict[str, float]:
         return {"cubic_weight": self.weight}
 

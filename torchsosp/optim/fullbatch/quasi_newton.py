@@ -55,6 +55,13 @@ class QuasiNewtonSearch(Search):
         self.missed, self.wasted = 0, 0
         self.recent = math.inf
 
+    @property
+    def learning(self) -> bool:
+        return self.steps > 0
+
+    def forget_scale(self) -> None:
+        self.exact.forget_scale()
+
     def figures(self) -> dict[str, float]:
         return self.exact.figures()
 

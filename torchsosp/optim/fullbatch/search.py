@@ -38,6 +38,18 @@ class Search(Stateful, ABC):
         """Whether a plan with a probe can see more than one without."""
         return self.uses_hessian
 
+    @property
+    def at_kink(self) -> bool:
+        return False
+
+    @property
+    def learning(self) -> bool:
+        """Whether exact curvature has proved of little use here."""
+        return False
+
+    def forget_scale(self) -> None:
+        """What was learned of step lengths no longer holds."""
+
     def curvature(self, typical: float) -> float:
         """The loss's curvature that the sets' norm should assume."""
         return typical

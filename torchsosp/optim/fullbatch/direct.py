@@ -1,0 +1,74 @@
+"""When steps come from `PrimalDual`, and when from descent on a merit function."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.method import Settings
+from torchsosp.optim.fullbatch.primal_dual import Outcome, PrimalDual
+
+Stage = Literal["sparse", "waiting", "dense", "over"]
+
+_LARGEST_DENSE = 2500  # parameters and constraint entries together
+# Descent is slow once it has taken as many products as these dense Hessians would.
+_HESSIANS, _HESSIANS_IF_STIFF = 50, 10
+
+
+class DirectSteps(Stateful):
+    """It goes first if the derivatives are sparse, and with dense ones if descent proves slow.
+
+    Descent takes over whenever it fails, as only that can tell an infeasible or unbounded problem,
+    or get past a kink.
+
+    Attributes:
+        origin: where the dense attempt began, to go back to.
+    """
+
+    _saved = declare("stage solver origin")
+
+    def __init__(self, like: Tensor, stage: Stage) -> None:
+        self.stage, self.solver = stage, PrimalDual(like)
+        self.origin: Tensor | None = None
+
+    @property
+    def running(self) -> bool:
+        return self.stage in ("sparse", "dense")
+
+    def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> None:
+        size, entries = len(at.point), len(at.values)
+        slow = problem.counts.hessian_products >= size * (
+            _HESSIANS_IF_STIFF if stiff else _HESSIANS
+        )
+        if self.stage == "waiting" and slow and entries and size + entries <= _LARGEST_DENSE:
+            self.stage, self.origin, self.solver = "dense", at.point, PrimalDual(at.values[:0])
+
+    def step(
+        self, problem: Problem, at: Evaluation, settings: Settings, escape: Tensor | None
+    ) -> Outcome | Evaluation:
+        """An `Evaluation` is the point from which descent should step instead."""
+        if not self.running:
+            return at
+        if _suits(problem, at, settings):
+            outcome = self.solver.step(problem, at, settings.tol, escape, self.stage == "dense")
+            if outcome is not None:
+                return outcome
+            at = at if self.origin is None else problem.trial(self.origin) or at
+        untried = self.stage == "sparse" and not len(self.solver.scales)
+        self.stage, self.origin = "waiting" if untried else "over", None
+        return at
+
+    def persist(self, escape: Tensor | None) -> None:
+        if escape is None:
+            self.solver.strictness /= 10
+
+
+def _suits(problem: Problem, at: Evaluation, settings: Settings) -> bool:
+    layout, whole_steps = problem.layout, min(settings.rates) == settings.lr == 1
+    plain = not (layout.matrices or layout.priced or problem.fallback.active)
+    measured = bool((at.strict == at.values).all() and at.weight.all())
+    return whole_steps and plain and measured and problem.region.only_bounds
