@@ -17,6 +17,7 @@ COMMANDS = (
     "unseen",
     "programs",
     "physics",
+    "hard_physics",
     "plots",
     "paper_speed",
     "reproduce --full",

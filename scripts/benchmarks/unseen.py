@@ -48,7 +48,9 @@ def train(optimizer: torch.optim.Optimizer, loss_of, rows: Tensor, steps: int = 
 class Constrained:
     """Parity between the sexes, or Neyman and Pearson's bound on the false positives."""
 
-    def __init__(self, task: str, bound: float, seed: int, rows: Tensor, steps: int = STEPS) -> None:
+    def __init__(
+        self, task: str, bound: float, seed: int, rows: Tensor, steps: int = STEPS
+    ) -> None:
         self.task, self.model = task, network(seed)
         self.constraint = (
             sosp.GroupParity(bound, groups=2)
@@ -57,7 +59,9 @@ class Constrained:
         )
         decay = DECAY * 30_000 / len(rows)
         self.optimizer = sosp.SCPD(self.model.parameters(), [self.constraint], weight_decay=decay)
-        train(self.optimizer, lambda batch: self.optimizer.constrain(self.measure(batch)), rows, steps)
+        train(
+            self.optimizer, lambda batch: self.optimizer.constrain(self.measure(batch)), rows, steps
+        )
 
     def measure(self, rows: Tensor) -> Tensor:
         features, income, sex = (column[rows] for column in adult())

@@ -171,7 +171,10 @@ def test_a_spent_budget_is_not_a_pass():
 def test_projections_cut_short_are_not_a_pass():
     diagonal = torch.ones(600)
     certificate = judged(
-        torch.zeros(600), lambda x: (diagonal * x * x).sum(), eq=torch.diff, max_products=5
+        torch.zeros(600),
+        lambda x: (diagonal * x * x).sum(),
+        eq=lambda x: x.diff() + x.sum(),
+        max_products=5,
     )
     assert certificate.status == "inconclusive"
 

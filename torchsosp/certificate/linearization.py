@@ -116,8 +116,10 @@ class Linearization:
 
     def _sparse(self, matrix: sparse.csr_array) -> LinearMap:
         columns = as_array(self.norm.pull(torch.ones_like(self.evaluation.point)))
-        matrix = sparse.diags(as_array(self.seen)) @ matrix @ sparse.diags(columns)
-        lengths = as_tensor(sparse.linalg.norm(matrix, axis=1), self.evaluation.values)
+        matrix = sparse.csr_array(
+            sparse.diags(as_array(self.seen)) @ matrix @ sparse.diags(columns)
+        )
+        lengths = as_tensor(matrix.power(2).sum(1).ravel() ** 0.5, self.evaluation.values)
         self.lengths = _divisors(lengths)
         return SparseMap((sparse.diags(1 / as_array(self.lengths)) @ matrix).tocsr(), self.epsilon)
 

@@ -38,8 +38,8 @@ class AugmentedLagrangian(Merit):
 
     The slack s is 0 for an equality. For an inequality it is minimized out in closed form, so no
     optimizer holds slack variables, and a matrix is treated so in each eigenvalue. With
-    `barrier_weight` 0 this is the function of Powell, Hestenes and Rockafellar. Where its slope would
-    exceed an entry's price, it goes on as a straight line.
+    `barrier_weight` 0 this is the function of Powell, Hestenes and Rockafellar. Where its slope
+    would exceed an entry's price, it goes on as a straight line.
     """
 
     layout: Layout

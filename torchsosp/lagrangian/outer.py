@@ -59,8 +59,11 @@ class OuterLoop(Stateful, ABC):
     def renew(
         self, problem: Problem, evaluation: Evaluation, terms: Terms, promise: float, tol: float
     ) -> bool:
-        """Shift the smooth values towards the strict ones, once the last shift has had its effect."""
+        """Shift the smooth values towards the strict ones, once the last shift has worked."""
         return False
+
+    def tighten(self, problem: Problem, evaluation: Evaluation) -> None:
+        """Called before each step of a long descent without exact curvature."""
 
     def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
         """Whether the merit's gradient is small against the constraints' forces."""
@@ -99,11 +102,11 @@ class OuterLoop(Stateful, ABC):
 class MultiplierLoop(OuterLoop):
     """The method of multipliers. If `smooth`, the inequalities' slacks get a barrier.
 
-    Entry i has the penalty `penalty * curvature / units[i]²`, so the iterates do not depend on the
-    units of the loss or of any constraint.
+    Entry i has the penalty `penalty * curvature / overlap / units[i]²`, so the iterates do not
+    depend on the units of the loss or of any constraint.
     """
 
-    _saved = declare("anchor units offsets penalty residual funnel futile_raises")
+    _saved = declare("anchor units offsets overlap peak penalty residual funnel futile_raises")
 
     def __init__(self, problem: Problem, smooth: bool) -> None:
         super().__init__()
@@ -112,6 +115,8 @@ class MultiplierLoop(OuterLoop):
         self.anchor = empty  # λ
         self.units = empty
         self.offsets = Offsets(empty)
+        self.overlap = 1.0  # where many equalities pull together, they begin as stiff as the loss
+        self.peak = 0.0  # the longest vector of distances from feasibility
         self.penalty = _FIRST_PENALTY
         self.residual = float("inf")  # at the last update, as a distance
         self.funnel = 0.0  # the distance from feasibility that steps may not exceed
@@ -162,6 +167,18 @@ class MultiplierLoop(OuterLoop):
         self.residual = float("inf")
         return True
 
+    def tighten(self, problem: Problem, evaluation: Evaluation) -> None:
+        """A fit that drives loss and violation to 0 together never ends its first subproblem.
+
+        A weak penalty lets it find the solution's shape, and a strong one its last digits. So the
+        penalty grows as the root of how far the violation has fallen.
+        """
+        size = float((problem.layout.excess(evaluation.strict) / self.units).norm())
+        self.peak = max(self.peak, size)
+        wanted = _FIRST_PENALTY * (self.peak / size) ** 0.5 if size else 0.0
+        if 2 * self.penalty < wanted and not self.anchor.any():
+            self.penalty *= 2
+
     def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
         return float(gradient.norm()) <= 1e-2 * float((terms.multipliers * self.units).norm())
 
@@ -175,6 +192,9 @@ class MultiplierLoop(OuterLoop):
         if known < layout.size:
             units = scaling.constraint_units(problem, evaluation)
             self.units = torch.cat([self.units, torch.where(units > 0, units, 1)[known:]])
+            overlap = scaling.overlap(problem, evaluation, self.units)
+            self.overlap = overlap * min(overlap, _FIRST_PENALTY)
+            self.units = self._evened(problem, self.units)
             self.anchor = layout.pad_multipliers(self.anchor)
             near = self.distance(problem, evaluation) <= _NEAR * scaling.length_scale(
                 evaluation.point
@@ -193,7 +213,7 @@ class MultiplierLoop(OuterLoop):
         estimate = torch.where(evaluation.weight > 0, terms.multipliers, self.anchor)
         residuals = (estimate - self.anchor) / self._penalties()
         # Before the penalty is blamed again, make ever surer that the subproblem is solved.
-        enough = _SOLVED * 0.1 ** min(self.futile_raises, _FUTILE_RAISES)
+        enough = _SOLVED / self.overlap * 0.1 ** min(self.futile_raises, _FUTILE_RAISES)
         if not len(residuals) or promise > enough * float(residuals @ (estimate - self.anchor)):
             return False
         residual = float((residuals / self.units).abs().max())
@@ -216,7 +236,7 @@ class MultiplierLoop(OuterLoop):
         """If the loss pulls far from feasibility, the penalty may be too weak to bound it."""
         if self.distance(problem, trial) <= self.funnel:
             return True
-        self._raise_penalty()
+        self._raise_penalty(_GROWTH**0.5)
         return False
 
     def distance(self, problem: Problem, evaluation: Evaluation) -> float:
@@ -235,17 +255,27 @@ class MultiplierLoop(OuterLoop):
         slope = float(evaluation.gradient(0 * multipliers).norm())
         return self.penalty >= 1e8 and float((multipliers * self.units).norm()) > 1e6 * slope
 
-    def _raise_penalty(self) -> None:
-        self.penalty = min(self.penalty * _GROWTH, _LARGEST_PENALTY)
+    def _raise_penalty(self, factor: float = _GROWTH) -> None:
+        self.penalty = min(self.penalty * factor, _LARGEST_PENALTY)
+
+    def _evened(self, problem: Problem, units: Tensor) -> Tensor:
+        """Among a network's values, a short gradient is an accident of the start."""
+        if self.overlap < _FIRST_PENALTY**2:
+            return units
+        units = units.clone()
+        for block in problem.layout.blocks:
+            if block.kind == "equality":
+                units[block.span].clamp_min_(units[block.span].square().mean().sqrt())
+        return units
 
     def _penalties(self) -> Tensor:
-        return self.penalty * self.curvature / self.units.square()
+        return self.penalty * self.curvature / self.overlap / self.units.square()
 
     def _remeasure(self, problem: Problem, evaluation: Evaluation) -> None:
         """Follow gradients that have changed by orders of magnitude since the start."""
         if self.futile_raises:
             return
-        measured = scaling.constraint_units(problem, evaluation)
+        measured = self._evened(problem, scaling.constraint_units(problem, evaluation))
         far = (measured > 0) & ((measured > 4 * self.units) | (measured < self.units / 4))
         self.units = torch.where(far, measured.clamp(self.units / 4, self.units * 4), self.units)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 
-_EXACT_ROWS, _EXACT_NUMBERS, _PROBES = 64, 2**22, 16
+_EXACT_ROWS, _EXACT_NUMBERS, _PROBES, _POWER_ITERATIONS = 64, 2**22, 16, 4
 
 
 def length_scale(point: Tensor) -> float:
@@ -46,3 +46,20 @@ def constraint_units(problem: Problem, evaluation: Evaluation) -> Tensor:
     # The second term stands in where the gradient happens to vanish.
     by_value = evaluation.values.abs() / (10 * length_scale(evaluation.point))
     return problem.layout.pooled(torch.maximum(row_norms(problem, evaluation), by_value))
+
+
+def overlap(problem: Problem, evaluation: Evaluation, units: Tensor) -> float:
+    """How many equalities push the same way: the top eigenvalue of their normalized JJᵀ.
+
+    A network's values at many points move together, and so their penalties add up.
+    """
+    factors = problem.layout.equality / units
+    if problem.layout.equality.sum() <= _EXACT_ROWS / 2:
+        return 1.0
+    mode, size = problem.random(len(units)), 1.0
+    for _ in range(_POWER_ITERATIONS):
+        mode = factors * evaluation.jvp(
+            evaluation.vjp(factors * mode / (float(mode.norm()) or 1.0))
+        )
+        size = float(mode.norm())
+    return max(1.0, size)

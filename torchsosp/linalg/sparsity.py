@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from torchsosp.linalg import Array
 
@@ -14,7 +15,7 @@ ArrayProduct = Callable[[Array], Array]
 
 _FIRST_BLOCKS, _SPLIT = 32, 4
 _LONG_ROW = 24  # entries: a few longer rows are cheaper to take one by one
-_MOST_LONG_ROWS, _MOST_COLOURS = 32, 100
+_MOST_LONG_ROWS, _MOST_COLOURS, _MOST_OPERATIONS = 32, 100, 5e10
 
 
 class Products(NamedTuple):
@@ -26,7 +27,7 @@ class Products(NamedTuple):
 class Pattern:
     """Where a matrix may be nonzero. Columns that share no row are found by one product."""
 
-    def __init__(self, entries: sparse.coo_array, long_rows: Array) -> None:
+    def __init__(self, entries: sparse.coo_array, long_rows: np.ndarray) -> None:
         self._entries, self._long_rows = entries, long_rows
         self._colours = _coloured(entries)
 
@@ -62,7 +63,7 @@ class Pattern:
                 if earlier is not None:
                     entries = entries + earlier._entries.multiply(~long_rows[:, None])
                     entries.eliminate_zeros()
-                return Pattern(entries.tocoo(), long_rows)
+                return Pattern(entries.tocoo(), long_rows) if _factors_cheaply(entries) else None
             width //= _SPLIT
             parts = np.arange(-(-count // width))
             colours = _SPLIT * _coloured(entries)[parts // _SPLIT] + parts % _SPLIT
@@ -88,11 +89,23 @@ class Pattern:
         return result if error <= epsilon**0.75 * np.linalg.norm(abs(result) @ probe) else None
 
 
-def _by_colour(matrix: Products, colours: Array, weights: Array) -> Array:
+def _factors_cheaply(entries: sparse.sparray) -> bool:
+    """By the bandwidth, as entries at random places would fill a factorization."""
+    short = entries.multiply(entries.astype(bool).sum(0) <= _MOST_COLOURS)
+    graph = sparse.bmat([[None, short], [short.T, None]], "csr")
+    graph.eliminate_zeros()
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    lower = sparse.tril(graph[order][:, order]).tocoo()
+    widths = np.zeros(len(order))
+    np.maximum.at(widths, lower.row, lower.row - lower.col)
+    return bool(widths @ widths <= _MOST_OPERATIONS)
+
+
+def _by_colour(matrix: Products, colours: np.ndarray, weights: Array) -> Array:
     return np.stack([matrix.apply(weights * (colours == one)) for one in range(colours.max() + 1)])
 
 
-def _coloured(entries: sparse.coo_array) -> Array:
+def _coloured(entries: sparse.coo_array) -> np.ndarray:
     """Greedily, so that the columns of one colour share no row."""
     by_column = entries.tocsc()
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()

@@ -48,6 +48,7 @@ def _descent_from_format_1(old: Record) -> Record:
     empty, loop, search = old["multipliers"].new_zeros(0), dict(old["loop"]), old["search"]
     if (offset := loop.pop("offset", None)) is not None:
         loop["offsets"] = {"values": offset, "gains": empty, "errors": empty, "setbacks": 0}
+        loop |= {"overlap": 1.0, "peak": 0.0}
     if "lipschitz" not in search:
         inverse = {"basis": None, "core": None, "elsewhere": 0.0}
         search = {"smooth": search, "inverse": inverse, "seen": False, "gain": 0.0}

@@ -59,7 +59,8 @@ class Result:
                 cause or f"Call solve again to go on, or raise {self.status} or tol."
             )
         if self.status == "stalled":
-            remedy = f"Use {'a' if double else 'float64 or a'} larger tol, and check that the closure is smooth and the same at each call."
+            remedy = "Use a larger tol" if double else "Use float64 or a larger tol"
+            remedy += ", and check that the closure is smooth and the same at each call."
             if refusal:
                 remedy = (
                     f"Trial points raised {refusal}. State where the closure is defined as a set."

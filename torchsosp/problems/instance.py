@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -16,6 +16,8 @@ class Instance:
     loss: Callable[[], Tensor]
     constraints: list[Any]  # constraint modules and sets
     quality: Callable[[], float]  # the figure that its paper reports; lower is better
+    # Draws new collocation points, if it has any.
+    redraw: Callable[[], None] = field(default=lambda: None, kw_only=True)
 
 
 class Sampler:

@@ -58,7 +58,7 @@ def burgers(seed: int, widths: Sequence[int] = (24, 24)) -> Instance:
 
 
 def convection(seed: int, widths: Sequence[int] = (50,) * 4) -> Instance:
-    """u_t + 30 u_x = 0 on [0, 2π] × [0, 1], from sin x: 100 initial values and 100 periodic pairs."""
+    """u_t + 30 u_x = 0 on [0, 2π] × [0, 1], from sin x: 100 initial values, 100 periodic pairs."""
 
     def exact(points: Tensor) -> Tensor:
         return (points[:, 0] - 30 * points[:, 1]).sin()
@@ -145,10 +145,13 @@ def _instance(
     def quality() -> float:
         return float((model(fresh).squeeze(1) - truth).norm() / truth.norm())
 
+    def redraw() -> None:
+        points.data.copy_(domain(random.uniform(count, 2)))
+
     constraint = Equality(
         lambda: conditions(model(boundary).squeeze(1), boundary) - given, name="boundary"
     )
-    return Instance(list(model.parameters()), loss, [constraint], quality)
+    return Instance(list(model.parameters()), loss, [constraint], quality, redraw=redraw)
 
 
 def _second_derivatives(values: Tensor, points: Tensor) -> list[Tensor]:

@@ -69,7 +69,7 @@ def _search(problem: Problem, dense_limit: int, matrix_free: Search) -> Search:
 
 
 def _stage(problem: Problem, dense_limit: int) -> Stage:
-    return "sparse" if problem.parameters.size > max(dense_limit, DENSE_LIMIT) else "waiting"
+    return "waiting" if dense_limit < problem.parameters.size <= DENSE_LIMIT else "sparse"
 
 
 def _checked(dense_limit: int) -> int:

@@ -14,6 +14,8 @@ from torchsosp.optim.fullbatch.primal_dual import Outcome, PrimalDual
 
 Stage = Literal["sparse", "waiting", "dense", "over"]
 
+_SMALL, _FEW, _SPARSE_SHARE = 200, 24, 0.15
+_STRAYED = 1e-2  # a smaller violation is that of a descent that is merely slow
 _LARGEST_DENSE = 2500  # parameters and constraint entries together
 # Descent is slow once it has taken as many products as these dense Hessians would.
 _HESSIANS, _HESSIANS_IF_STIFF = 50, 10
@@ -26,7 +28,7 @@ class DirectSteps(Stateful):
     or get past a kink.
 
     Attributes:
-        origin: where the dense attempt began, to go back to.
+        origin: while waiting, the first point. During the dense attempt, where descent had got to.
     """
 
     _saved = declare("stage solver origin")
@@ -39,13 +41,17 @@ class DirectSteps(Stateful):
     def running(self) -> bool:
         return self.stage in ("sparse", "dense")
 
-    def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> None:
+    def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> Evaluation:
+        """Begin the dense attempt if it is due: from the first point, if descent has strayed."""
         size, entries = len(at.point), len(at.values)
-        slow = problem.counts.hessian_products >= size * (
-            _HESSIANS_IF_STIFF if stiff else _HESSIANS
-        )
-        if self.stage == "waiting" and slow and entries and size + entries <= _LARGEST_DENSE:
-            self.stage, self.origin, self.solver = "dense", at.point, PrimalDual(at.values[:0])
+        if self.stage != "waiting" or not entries or size + entries > _LARGEST_DENSE:
+            return at
+        if problem.counts.hessian_products < size * (_HESSIANS_IF_STIFF if stiff else _HESSIANS):
+            return at
+        first = at if self.origin is None else problem.trial(self.origin) or at
+        self.stage, self.origin, self.solver = "dense", at.point, PrimalDual(at.values[:0])
+        before, now = (float(problem.layout.excess(one.values).norm()) for one in (first, at))
+        return first if now > max(before, _STRAYED) else at
 
     def step(
         self, problem: Problem, at: Evaluation, settings: Settings, escape: Tensor | None
@@ -53,18 +59,30 @@ class DirectSteps(Stateful):
         """An `Evaluation` is the point from which descent should step instead."""
         if not self.running:
             return at
-        if _suits(problem, at, settings):
+        untried = self.stage == "sparse" and not len(self.solver.scales)
+        if _suits(problem, at, settings) and not (untried and _is_easy(at)):
             outcome = self.solver.step(problem, at, settings.tol, escape, self.stage == "dense")
             if outcome is not None:
                 return outcome
             at = at if self.origin is None else problem.trial(self.origin) or at
-        untried = self.stage == "sparse" and not len(self.solver.scales)
-        self.stage, self.origin = "waiting" if untried else "over", None
+        untried = untried and not len(self.solver.scales)
+        self.stage = "waiting" if untried else "over"
+        self.origin = at.point if untried and len(at.point) <= _LARGEST_DENSE else None
         return at
 
     def persist(self, escape: Tensor | None) -> None:
         if escape is None:
             self.solver.strictness /= 10
+
+
+def _is_easy(at: Evaluation) -> bool:
+    """Descent is the surer method on small problems, unless they chain many constraints."""
+    if len(at.point) > _SMALL:
+        return False
+    return (
+        not _FEW < len(at.values) <= _LARGEST_DENSE
+        or float(at.jacobian().ne(0).float().mean()) > _SPARSE_SHARE
+    )
 
 
 def _suits(problem: Problem, at: Evaluation, settings: Settings) -> bool:

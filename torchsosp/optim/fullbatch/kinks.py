@@ -18,14 +18,14 @@ from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 
 _UPDATES_A_STEP, _MAX_TRIALS = 20, 50
 _SUFFICIENT, _FLATTER = 1e-4, 0.5
-_JAMMED = 1e-5  # a move this short, for the parameters' size, may have been stopped by a kink
+_JAMMED = 1e-4  # a move this short, for the parameters' size, may have been stopped by a kink
 
 
 class KinkSearch(Search):
     """Steps come from `smooth` until one jams at a kink, and again once BFGS gains no more.
 
     Attributes:
-        seen: whether the last look found a kink.
+        seen: whether a kink has been found since the last step that was not jammed.
         gain: the last BFGS step's decrease; 0 while `smooth` is in charge.
     """
 
@@ -56,8 +56,9 @@ class KinkSearch(Search):
             trial, start = plan.carry_out(), model.evaluation.point
             length = 0.0 if trial is None else float((trial.evaluation.point - start).norm())
             jammed = length <= _JAMMED * length_scale(start)
-            self.seen, self.gain = jammed and _has_kink(model, length), 0.0
-            if not self.seen:
+            found = jammed and _has_kink(model, length)
+            self.seen, self.gain = found or (jammed and self.seen), 0.0
+            if not found:
                 return trial
             scale = 1e-3 * length_scale(start) / float(model.gradient.norm())
             self.inverse.restart(model.gradient, scale)
@@ -65,6 +66,10 @@ class KinkSearch(Search):
             return self._descend(model) or trial
 
         return plan._replace(carry_out=carry_out)
+
+    def negligible(self, model: LocalModel) -> float:
+        # At a kink the gains shrink only linearly, and the last digits are not worth waiting for.
+        return float(model.noise / model.problem.parameters.epsilon ** (0.4 * self.seen))
 
     def begin_subproblem(self) -> None:
         self.smooth.begin_subproblem()
@@ -87,8 +92,7 @@ class KinkSearch(Search):
             (last, model, length), before = found, gradient
             gradient, total = inverse.coordinates(model.gradient), total + last.decrease
             inverse.learn(step, length, before, gradient, self_scaled=False)
-        # At a kink the gains shrink only linearly, and the last digits are not worth waiting for.
-        self.gain = total if total > first.noise / first.problem.parameters.epsilon**0.4 else 0.0
+        self.gain = total if total > self.negligible(first) else 0.0
         if last is None:
             return None
         move = last.evaluation.point - first.evaluation.point

@@ -14,8 +14,8 @@ from torchsosp.lagrangian import scaling
 from torchsosp.lagrangian.barrier import BarrierLoop
 from torchsosp.lagrangian.outer import MultiplierLoop, OuterLoop
 from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
-from torchsosp.optim.fullbatch.model import LocalModel, Trial
 from torchsosp.optim.fullbatch.direct import DirectSteps, Stage
+from torchsosp.optim.fullbatch.model import LocalModel, Trial
 from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 
 _IDLE_STEPS = 12
@@ -63,14 +63,13 @@ class DescentMethod(Method):
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         self.first_loss = self.first_loss if self.steps else float(here.loss)
         if not self.search.learning:
-            self.direct.consider(problem, here, self.loop.stiff)
+            here = self.direct.consider(problem, here, self.loop.stiff)
         found = self.direct.step(problem, here, settings, self.escape)
         if isinstance(found, Evaluation):
             return self._descend(problem, settings, evaluation, found)
         self.multipliers, self.escape, self.steps = found.multipliers, None, self.steps + 1
         figures = {"barrier_weight": self.direct.solver.barrier_weight}
-        signal: Signal | None = "stationary" if found.stationary else None
-        return Iteration(found.evaluation.point, evaluation, figures, signal)
+        return Iteration(found.evaluation.point, evaluation, figures, found.signal)
 
     def _descend(
         self, problem: Problem, settings: Settings, evaluation: Evaluation, here: Evaluation
@@ -109,12 +108,15 @@ class DescentMethod(Method):
 
     def _prepare(self, problem: Problem, evaluation: Evaluation) -> None:
         # The scale is measured again at doubling intervals, as a start may be untypical.
-        if not self.loop.curvature or (self.steps >= 4 and self.steps.bit_count() == 1):
+        due = self.steps >= 4 and self.steps.bit_count() == 1
+        if not self.loop.curvature or due:
             multipliers = problem.layout.pad(self.multipliers) * bool(self.loop.curvature)
             found = scaling.loss_curvature(problem, evaluation, multipliers, self.second_order)
             if self.loop.rescale(found):
                 self.search.begin_subproblem()
         self.loop.prepare(problem, evaluation)
+        if self.search.learning and not self.search.at_kink:
+            self.loop.tighten(problem, evaluation)
         complexity = problem.region.complexity + self.loop.complexity(problem)
         self.barrier.prepare(problem, evaluation, self.loop.curvature, complexity)
 
@@ -164,7 +166,7 @@ class DescentMethod(Method):
     def _accepted(self, model: LocalModel, trial: Trial | None) -> Trial | None:
         """Let the dual estimates follow the step, unless the outer loop vetoes it."""
         problem, start = model.problem, model.evaluation
-        idle = trial is None or trial.decrease <= model.noise
+        idle = trial is None or trial.decrease <= self.search.negligible(model)
         self.idle_steps, self.escape = self.idle_steps + 1 if idle else 0, None
         if trial is not None and not self.loop.admits(problem, trial.evaluation):
             return None

@@ -19,6 +19,7 @@ from torchsosp.lagrangian.scaling import length_scale
 from torchsosp.linalg import Array
 from torchsosp.linalg.saddle_point import DEPENDENCE, SaddlePoint
 from torchsosp.linalg.sparse_map import as_array, as_tensor
+from torchsosp.method import Signal
 from torchsosp.optim.fullbatch.filter import Direction, Filter
 from torchsosp.optim.fullbatch.program import (
     Iterate,
@@ -32,14 +33,14 @@ from torchsosp.optim.fullbatch.restoration import restored
 
 _FIRST_WEIGHT, _PUSH = 0.1, 1e-2
 _DUAL_SPREAD = 1e10  # how far a bound's dual may be from its value on the central path
-_LARGEST_ESTIMATE, _INVERSE_ITERATIONS = 1e3, 30
+_LARGEST_ESTIMATE, _RUNAWAY, _INVERSE_ITERATIONS = 1e3, 1e12, 30
 _PATIENCE = 10  # steps that are short, or that find the point no better
 
 
 class Outcome(NamedTuple):
     evaluation: Evaluation
     multipliers: Tensor
-    stationary: bool
+    signal: Signal | None
 
 
 class _Conditions(NamedTuple):
@@ -89,35 +90,36 @@ class PrimalDual(Stateful):
                 return None
             self.scales = as_tensor(measured_scales(problem, at, dense), at.point)
         program = Program(problem, at.point, as_array(self.scales), dense)
-        point: Iterate | None
-        point = self._start(program, at) if fresh else program.at(at, as_array(self.slacks))
+        start = self._start(program, at) if fresh else program.at(at, as_array(self.slacks))
         if escape is not None:
-            point = self._escaped(program, point, program.direction(escape))
-        here = _Conditions(point, program.gradient(point), program.jacobian(point))
+            start = self._escaped(program, start, program.direction(escape))
+        here = _Conditions(start, program.gradient(start), program.jacobian(start))
         if fresh:
             self._estimate_duals(here)
-            given = as_array(problem.layout.pad_multipliers(at.values[:0]))
-            scales = as_array(self.scales)
-            self.duals = as_tensor(
-                np.where(given, given * scales[0] / scales[1:], as_array(self.duals)), at.point
-            )
-        if stationary := self._is_stationary(here, tol):
-            downhill = self._negative_curvature(program, here, tol)
-            if downhill is not None:
-                point, stationary = self._escaped(program, point, downhill), False
-        else:
-            noise = 10 * problem.parameters.epsilon
-            self._lower_weight(here, tol, noise)
-            point = self._newton(program, here, noise) or self._restored(program, point)
-        if (
-            point is None
-            or max(self.setbacks, self.escapes) > _PATIENCE
-            or length_scale(point.evaluation.point) > 1e12
-        ):
+            given = problem.layout.pad_multipliers(at.values[:0])
+            self.duals = self.duals.where(given == 0, given * self.scales[0] / self.scales[1:])
+        end, signal = self._advanced(program, here, tol, 10 * problem.parameters.epsilon)
+        if end is None or self.escapes > _PATIENCE or length_scale(end.evaluation.point) > _RUNAWAY:
             return None
-        self.slacks = as_tensor(point.slacks, at.point)
-        multipliers = problem.layout.project(program.multipliers(point, as_array(self.duals)))
-        return Outcome(point.evaluation, multipliers, stationary)
+        self.slacks = as_tensor(end.slacks, at.point)
+        multipliers = problem.layout.project(program.multipliers(end, as_array(self.duals)))
+        return Outcome(end.evaluation, multipliers, signal)
+
+    def _advanced(
+        self, program: Program, here: _Conditions, tol: float, noise: float
+    ) -> tuple[Iterate | None, Signal | None]:
+        if self._is_stationary(here, tol):
+            downhill = self._negative_curvature(program, here, tol)
+            if downhill is None:
+                return here.point, "stationary"
+            return self._escaped(program, here.point, downhill), None
+        error = self._lower_weight(here, tol, noise)
+        end = self._newton(program, here, noise) or self._restored(program, here.point)
+        if end is not None and self.setbacks <= _PATIENCE:
+            return end, None
+        # If only rounding is in the way, no other method would do better.
+        solved = max(error, self.barrier_weight) <= noise**0.4
+        return (here.point, "stalled") if solved else (None, None)
 
     def _start(self, program: Program, at: Evaluation) -> Iterate:
         """Well inside the bounds, as steps from near one would be cut short."""
@@ -175,7 +177,8 @@ class PrimalDual(Stateful):
         )
         return bool(max(np.linalg.norm(projected), violation, gap) <= tol / 2)
 
-    def _lower_weight(self, here: _Conditions, tol: float, noise: float) -> None:
+    def _lower_weight(self, here: _Conditions, tol: float, noise: float) -> float:
+        """Once its problem is about solved. Returns the error in the other conditions."""
         point, duals, bound_duals = here.point, as_array(self.duals), as_array(self.bound_duals)
         bounded = np.isfinite(point.gaps)
         force = here.gradient + here.jacobian.T @ duals - bound_duals[0] + bound_duals[1]
@@ -186,16 +189,13 @@ class PrimalDual(Stateful):
         error *= error > noise ** (2 / 3)
         products = point.gaps[bounded] * bound_duals[bounded]
         # A bound that bears no force is approached only as the root of the weight.
-        floor = (
-            min(1.0, float(self.scales[0]))
-            * (tol * self.strictness) ** 2
-            / 100
-            / max(1, len(products))
-        )
+        floor = min(1.0, float(self.scales[0])) * (tol * self.strictness / 10) ** 2
+        floor /= max(1, len(products))
         while (weight := self.barrier_weight) > floor:
             if max(error, np.abs(products - weight).max(initial=0) / size) > 10 * weight:
                 break
             self.barrier_weight, self.filter.pairs = max(floor, min(weight / 5, weight**1.5)), []
+        return float(error)
 
     def _newton(self, program: Program, here: _Conditions, noise: float) -> Iterate | None:
         point, weight, duals = here.point, self.barrier_weight, as_array(self.duals)
@@ -234,10 +234,8 @@ class PrimalDual(Stateful):
             if system.is_convex():
                 self.shift = shift or self.shift
                 return system
-            if self.shift:
-                shift = 8 * shift or max(self.shift / 3, 1e-20)
-            else:
-                shift = 100 * shift or 1e-4
+            first, growth = (max(self.shift / 3, 1e-20), 8) if self.shift else (1e-4, 100)
+            shift = growth * shift or first
         raise FloatingPointError("No shift makes the Hessian convex.")
 
     def _restored(self, program: Program, start: Iterate) -> Iterate | None:

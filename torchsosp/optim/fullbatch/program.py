@@ -70,7 +70,7 @@ class NewtonSystem:
 
 
 class Program:
-    """`scales` multiply the loss, and then each constraint entry. If `dense`, so are derivatives."""
+    """`scales` multiply the loss, and then each constraint entry."""
 
     def __init__(self, problem: Problem, point: Tensor, scales: Array, dense: bool) -> None:
         self._problem, self._dense = problem, dense

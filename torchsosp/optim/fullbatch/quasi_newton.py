@@ -13,6 +13,7 @@ from torchsosp.optim.fullbatch.search import Plan, Probe, Search
 # The steps, and their Hessian products, that may go against the model in one subproblem.
 _PATIENT_STEPS, _PATIENT_PRODUCTS = 7, 60
 _UPDATES_A_STEP = 8
+_WINDOWS_LEFT = 10  # a descent that has slowed down is more often on a plateau than at its end
 
 
 class QuasiNewtonSearch(Search):
@@ -36,7 +37,9 @@ class QuasiNewtonSearch(Search):
         patient = self.missed < _PATIENT_STEPS or self.wasted < _PATIENT_PRODUCTS
         if probe is None and not patient and bool(model.gradient.any()):
             # One step's own promise says little here, so let the recent decrease speak.
-            return Plan(self.recent + self.earlier, math.nan, lambda: self._descend(model))
+            return Plan(
+                _WINDOWS_LEFT * (self.recent + self.earlier), math.nan, lambda: self._descend(model)
+            )
         counts = model.problem.counts
         before, plan = counts.hessian_products, self.exact.plan(model, probe)
 

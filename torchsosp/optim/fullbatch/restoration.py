@@ -20,7 +20,7 @@ def restored(program: Program, start: Iterate, done: Callable[[Iterate], bool]) 
     for _ in range(_MAX_TRIALS):
         size = float(np.linalg.norm(point.residuals))
         # Coleman and Li's scaling: only a bound that the descent heads for makes an entry stiff.
-        ahead = np.where(jacobian.T @ point.residuals > 0, *point.gaps)
+        ahead = np.where(jacobian.T @ point.residuals > 0, point.gaps[0], point.gaps[1])
         system = SaddlePoint(sparse.diags(1 + 1 / ahead), jacobian, damping)
         step, _ = system.solve(np.zeros(len(ahead)), -point.residuals)
         step = step.clip(-_CLOSED * point.gaps[0], _CLOSED * point.gaps[1])

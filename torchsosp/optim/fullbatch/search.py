@@ -47,6 +47,10 @@ class Search(Stateful, ABC):
         """Whether exact curvature has proved of little use here."""
         return False
 
+    def negligible(self, model: LocalModel) -> float:
+        """A decrease that is no progress."""
+        return model.noise
+
     def forget_scale(self) -> None:
         """What was learned of step lengths no longer holds."""
 
