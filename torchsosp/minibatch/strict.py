@@ -50,8 +50,9 @@ class StrictOffsets(Stateful):
         # The mean of several parts' stand-ins is one only up to rounding.
         rounding = 16 * torch.finfo(values.dtype).eps * (values.abs() + self.offsets.abs())
         measured = seen & ((strict - values - self.offsets).abs() > rounding)
-        ages, first = self.ages + seen, self.ages.isinf()
-        self.smooth = self.smooth.lerp(values, (first + self._tuning.value_gain * ~first) * seen)
+        ages = self.ages + seen
+        recent = self.smooth.lerp(values, self._tuning.value_gain).where(ages.isfinite(), values)
+        self.smooth = recent.where(seen, self.smooth)
         gain = (ages * self._tuning.slow_gain).clamp_max_(1) * measured
         self.offsets = self.offsets.lerp(strict - self.smooth, gain)
         self.ages, self._in_use = ages.masked_fill(measured, 0), True
