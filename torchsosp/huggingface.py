@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchsosp.optim.base import ConstrainedOptimizer
+from torchsosp.optim.optimizer import ConstrainedOptimizer
 
 
 def log_to_trainer(optimizer: ConstrainedOptimizer, trainer: Any) -> None:

@@ -17,7 +17,7 @@ from torchsosp.certificate.audit import observers
 from torchsosp.certificate.audit_report import Audit
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.restrictions import Restriction
-from torchsosp.optim.base import ConstrainedOptimizer
+from torchsosp.optim.optimizer import ConstrainedOptimizer
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

@@ -3,7 +3,7 @@ import torch
 import torch.nn.functional as F
 
 import torchsosp as sosp
-from tests.optim.test_scpd import close, train
+from tests.minibatch.test_engine import close, train
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchsosp as sosp
-from tests.optim.test_scpd import close, train
+from tests.minibatch.test_engine import close, train
 from tests.optimizers import assert_identical
 from torchsosp.linalg.symmetric import symmetrized
 

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchsosp as sosp
-from tests.optim.test_scpd import close, train
+from tests.minibatch.test_engine import close, train
 
 both = pytest.mark.parametrize("build", [sosp.SCPD, sosp.StochasticBarrierAL])
 pytestmark = pytest.mark.filterwarnings("error")

@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchsosp as sosp
-from tests.optim.test_scpd import train
+from tests.minibatch.test_engine import train
 from torchsosp.autodiff.graph import nodes
 
 both = pytest.mark.parametrize("build", [sosp.SCPD, sosp.StochasticBarrierAL])

@@ -7,8 +7,8 @@ from scipy.optimize import minimize_scalar
 from torch import nn
 
 import torchsosp as sosp
-from tests.optim.test_scpd import train
-from torchsosp.minibatch.curvature import _by_descent, _by_lanczos
+from tests.minibatch.test_engine import train
+from torchsosp.minibatch.sharpness import _by_descent, _by_lanczos
 from torchsosp.minibatch.step_length import _random_walk
 from torchsosp.minibatch.subproblem import CUBIC, DAMPED_NEWTON
 

@@ -17,8 +17,8 @@ from torch import Tensor
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.audit_report import Audit
+from torchsosp.certificate.restore import restored_with_offsets
 from torchsosp.constraints.layout import Layout
-from torchsosp.feasibility import restored_with_offsets
 
 _ROUNDS = 10  # each looks at the held-out data once
 _MARGIN = 0.07  # of an interval's half-width: the aim is this far inside, as true rates jump

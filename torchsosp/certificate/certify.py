@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.report import Certificate
-from torchsosp.certificate.sampled import judge_sampled
+from torchsosp.certificate.sampling_error import judge_sampled
 from torchsosp.certificate.verdict import judge
 from torchsosp.constraints.restrictions import Constraints, listed_restrictions
 from torchsosp.errors import require_positive

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.boundary import Boundary
-from torchsosp.certificate.curvature import Curvature, CurvatureTest
 from torchsosp.certificate.first_order import Estimate, FirstOrder
 from torchsosp.certificate.linearization import Linearization
 from torchsosp.certificate.priced import Priced, paid_multipliers
 from torchsosp.certificate.report import Certificate
+from torchsosp.certificate.second_order import Curvature, CurvatureTest
 from torchsosp.constraints.matrices import replaced
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.symmetric import symmetrized

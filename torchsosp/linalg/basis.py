@@ -19,6 +19,11 @@ def norm(vector: Tensor) -> float:
     return largest * float(torch.linalg.vector_norm(vector / largest))
 
 
+def length_scale(point: Tensor) -> float:
+    """The size of a typical move, for want of anything better."""
+    return max(1.0, float(point.abs().max()))
+
+
 def split(rows: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
     """The vector's coordinates in these orthonormal rows, and its orthogonal remainder."""
     coordinates = rows @ vector

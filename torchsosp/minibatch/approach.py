@@ -19,24 +19,24 @@ class Approach(Stateful):
     Attributes:
         first: each inequality's first violation.
         left: the share of it that is still allowed.
-        pace: the last `lr` over the largest.
+        lr_ratio: the last `lr` over the largest.
     """
 
-    _saved = declare("first left pace")
+    _saved = declare("first left lr_ratio")
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.first, self.left, self.pace = like, 1.0, 1.0
+        self.first, self.left, self.lr_ratio = like, 1.0, 1.0
 
     def follow(self, layout: Layout, values: Tensor) -> None:
         violations = values.relu() * layout.inequality
         self.first = torch.cat([self.first, violations[len(self.first) :]])
 
-    def eased(self, values: Tensor, exact: Tensor, pace: float) -> Tensor:
+    def eased(self, values: Tensor, exact: Tensor, lr_ratio: float) -> Tensor:
         """Advance by one step. Returns the values, measured from the bounds of this step."""
-        scheduled = (pace - self._tuning.arrival) / (1 - self._tuning.arrival)
-        steady = self.left - (pace >= self.pace) / self._tuning.longest_wait
-        self.left, self.pace = max(0.0, min(scheduled, steady)), pace
+        scheduled = (lr_ratio - self._tuning.arrival) / (1 - self._tuning.arrival)
+        steady = self.left - (lr_ratio >= self.lr_ratio) / self._tuning.longest_wait
+        self.left, self.lr_ratio = max(0.0, min(scheduled, steady)), lr_ratio
         return values.addcmul(self.first, exact, value=-self.left)
 
     def excess(self, layout: Layout, values: Tensor) -> Tensor:

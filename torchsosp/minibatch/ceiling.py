@@ -67,19 +67,19 @@ class Ceiling(Stateful):
         new = len(layout.blocks) - len(self.records)
         self.records = self.records + [list(_Record())] * new
 
-    def heights(
-        self, layout: Layout, tracked: Tracked, exact: Tensor, count: int, pace: float
+    def factors(
+        self, layout: Layout, tracked: Tracked, exact: Tensor, count: int, lr_ratio: float
     ) -> Tensor:
-        """Take in a batch. `pace` is `lr` over its largest value so far."""
+        """Take in a batch. `lr_ratio` is `lr` over its largest value so far."""
         tuning = self._tuning
         self.total = self.total.addcmul(tracked.values, tracked.seen)
         self.unmet = self.unmet.masked_fill(exact, 0)
-        elapsed = max(math.sqrt((count + 1) / tuning.patience), 1 - pace)
-        patient = min(tuning.ceiling, elapsed / pace)
-        heights = self.unmet.mul(patient - tuning.ceiling).add_(tuning.ceiling)
+        elapsed = max(math.sqrt((count + 1) / tuning.patience), 1 - lr_ratio)
+        patient = min(tuning.ceiling, elapsed / lr_ratio)
+        factors = self.unmet.mul(patient - tuning.ceiling).add_(tuning.ceiling)
         for block in self.given_up(layout):
-            heights[block.span] = 0.0  # the multiplier stays as high as it is
-        return heights.mul_(self.lifts)
+            factors[block.span] = 0.0  # the multiplier stays as high as it is
+        return factors.mul_(self.lifts)
 
     def given_up(self, layout: Layout) -> list[Block]:
         """The constraints that count as out of reach."""

@@ -24,7 +24,7 @@ from torchsosp.minibatch.tracking import Tracker, coverage_of
 from torchsosp.minibatch.tuning import Tuning
 
 # The stable penalty goes as 1 / lr, and would amplify noise without bound as a schedule ends.
-_LEAST_PACE = 0.1
+_LEAST_LR_RATIO = 0.1
 _ENDING = 0.02  # of the largest lr
 
 
@@ -81,22 +81,24 @@ class Dual(Stateful):
         """The multipliers for this batch, and the next λ."""
         if not layout.size:
             return multipliers, multipliers
-        tuning, exact, pace = self._tuning, self.tracker.exact, schedule.last_pace
+        tuning, exact, lr_ratio = self._tuning, self.tracker.exact, schedule.lr_ratio
         self.strict.learn(evaluation)
         tracked = self.tracker.update(layout, evaluation.strict, evaluation.weight)
         if self.tracker.exact_blocks:
-            eased = self.approach.eased(tracked.values, exact, pace)
+            eased = self.approach.eased(tracked.values, exact, lr_ratio)
             size = torch.where(exact, layout.pooled(eased.abs()), tracked.size)
             tracked = tracked._replace(values=eased, size=size)
         units = self.sensitivity.units
-        ceiling = self.ceiling.heights(layout, tracked, exact, schedule.count, pace)
+        ceiling = self.ceiling.factors(layout, tracked, exact, schedule.count, lr_ratio)
         ceiling.mul_(self.sensitivity.peaks)
         # As lr falls the weights stop answering, and the multipliers would drift with the noise.
-        slowing = min(1.0, 2 * pace)
+        slowing = min(1.0, 2 * lr_ratio)
         gain: Tensor | float = slowing * rule.noisy_gain(schedule.count, tuning)
         stable = None
         if self.tracker.exact_blocks:
-            responses = self.sensitivity.current_responses(gains) * max(1.0, _LEAST_PACE / pace)
+            responses = self.sensitivity.current_responses(gains) * max(
+                1.0, _LEAST_LR_RATIO / lr_ratio
+            )
             stable = torch.where(exact, tuning.stiff / responses, math.inf)
             gain = torch.where(exact, self.arrived * (slowing * tuning.slow_gain), gain)
         limits = rule.Limits(units, ceiling, stable)
@@ -148,7 +150,7 @@ class Dual(Stateful):
     def watch(self, problem: Problem, multipliers: Tensor, schedule: Schedule) -> Tensor:
         """At the end of a window, lift or lower the ceilings. Returns the multipliers."""
         layout, exact = problem.layout, self.tracker.exact
-        ending = schedule.last_pace < _ENDING and schedule.count % self._tuning.memory == 0
+        ending = schedule.lr_ratio < _ENDING and schedule.count % self._tuning.memory == 0
         if not layout.size or not (schedule.window_length or ending):
             return multipliers
         sizes = multipliers.abs()

@@ -15,15 +15,16 @@ from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Method, Settings
 from torchsosp.minibatch.bases import matrix_count
-from torchsosp.minibatch.curvature import SaddleSearch, Sharpness
 from torchsosp.minibatch.dual import Dual
-from torchsosp.minibatch.interior import Interior, ScaledEvaluation
 from torchsosp.minibatch.mover import Mover
 from torchsosp.minibatch.preconditioner import Pieces, Preconditioner
 from torchsosp.minibatch.projection import Correction
 from torchsosp.minibatch.rotation import Rotation
+from torchsosp.minibatch.saddles import SaddleSearch
 from torchsosp.minibatch.schedule import Schedule, cost
+from torchsosp.minibatch.set_scaling import Interior, ScaledEvaluation
 from torchsosp.minibatch.sharded_rotation import ShardedRotation
+from torchsosp.minibatch.sharpness import Sharpness
 from torchsosp.minibatch.step_length import StepLength
 from torchsosp.minibatch.subproblem import Subproblem
 from torchsosp.minibatch.tuning import Tuning
@@ -102,7 +103,7 @@ class Engine(Method):
     def _view(
         self, problem: Problem, settings: Settings, evaluation: Evaluation
     ) -> ScaledEvaluation | None:
-        self.schedule.pace(settings.lr)
+        self.schedule.follow(settings.lr)
         return (
             self.interior.view(problem, evaluation, self._rates(settings))
             if problem.region
@@ -120,8 +121,8 @@ class Engine(Method):
         self, problem: Problem, settings: Settings, at: Evaluation
     ) -> Correction | None:
         bounds = [
-            self._tuning.longest_correction * radius * lr / self.schedule.last_pace
-            for radius, lr in zip(self.step_length.reaches(), settings.rates, strict=True)
+            self._tuning.longest_correction * radius * lr / self.schedule.lr_ratio
+            for radius, lr in zip(self.step_length.projection_radii(), settings.rates, strict=True)
         ]
         return self.dual.correction(problem, at, settings.rates, bounds)
 
@@ -259,7 +260,7 @@ class Engine(Method):
                 parameters,
                 steps,
                 settings.lr,
-                schedule.last_pace,
+                schedule.lr_ratio,
                 self.sharpness.curvatures(self.preconditioner.rms),
             )
         return lengths

@@ -23,7 +23,7 @@ class Schedule(Stateful):
     Attributes:
         count: the steps taken.
         peak: the largest `lr` so far.
-        last_pace: the last `lr` over that.
+        lr_ratio: the last `lr` over that.
         next, wait: the step of the next measurement, and the interval after that.
         spent: the cost of all measurements, in ordinary steps.
         stood_still: whether the last step did not move, so that this one tests and measures.
@@ -31,14 +31,14 @@ class Schedule(Stateful):
         window: the step at which the present window began.
     """
 
-    _saved = declare("count peak last_pace next wait spent stood_still alert_until window")
+    _saved = declare("count peak lr_ratio next wait spent stood_still alert_until window")
 
     def __init__(self, tuning: Tuning) -> None:
         self._tuning = tuning
         self.count = self.next = self.alert_until = self.window = 0
         self.wait, self.stood_still = _FIRST_WAIT, False
         self.peak = self.spent = 0.0
-        self.last_pace = 1.0
+        self.lr_ratio = 1.0
 
     @property
     def due(self) -> bool:
@@ -60,10 +60,10 @@ class Schedule(Stateful):
         wanted = min(max(tuning.memory / 2, tuning.window * self.window), tuning.longest_wait)
         return length if length >= wanted else 0
 
-    def pace(self, lr: float) -> float:
+    def follow(self, lr: float) -> float:
         self.peak = max(self.peak, lr)
-        self.last_pace = lr / self.peak
-        return self.last_pace
+        self.lr_ratio = lr / self.peak
+        return self.lr_ratio
 
     def stand_still(self, testing: bool) -> bool:
         """Whether this step should not move, as a measurement with a test comes next."""

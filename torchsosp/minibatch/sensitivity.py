@@ -68,8 +68,8 @@ class Sensitivity(Stateful):
             del normal
         # A hinge is flat where it holds, and steep again at its bound.
         slack = layout.inequality & ~layout.indexed & (values < 0) & (multipliers == 0)
-        reach = self._tuning.radius * self._tuning.memory / 4
-        least = layout.pooled(values.abs()) / torch.where(slack, reach, _FARTHEST)
+        short_run = self._tuning.radius * self._tuning.memory / 4
+        least = layout.pooled(values.abs()) / torch.where(slack, short_run, _FARTHEST)
         doubtful, lengths = slack & (lengths < least), lengths.maximum(least)
         engaged = seen & ~doubtful
         for block in layout.blocks:

@@ -28,20 +28,20 @@ class StepLength(Stateful):
         boosts: each tensor's factor on the radius, at least 1.
         decay: a factor on all steps, at most 1.
         confined: whether the last window went almost nowhere.
-        pace: `lr` over its largest value, when the window began. While a scheduler lowers it, the
-            decay is left to that.
+        lr_ratio: `lr` over its largest value, when the window began. While a scheduler lowers it,
+            the decay is left to that.
         marks: a sample of each tensor's entries when the window began.
         headings: how those moved in the window before.
         moved: for each tensor, the sum of its moves' squared lengths since then.
         allowed: the same sum for its step sizes.
     """
 
-    _saved = declare("boosts decay confined pace marks headings moved allowed")
+    _saved = declare("boosts decay confined lr_ratio marks headings moved allowed")
 
     def __init__(self, count: int, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
         self.boosts, self.decay, self.confined = [1.0] * count, 1.0, False
-        self.pace = 1.0
+        self.lr_ratio = 1.0
         self.marks: list[Tensor] = []
         self.headings: list[Tensor] = []
         self.moved, self.allowed = like.new_zeros(count), [0.0] * count
@@ -49,7 +49,7 @@ class StepLength(Stateful):
     def radii(self) -> list[float]:
         return [self._tuning.radius * boost for boost in self.boosts]
 
-    def reaches(self) -> list[float]:
+    def projection_radii(self) -> list[float]:
         """The radii for a projection. It has no noise, so the decay only takes boosts back."""
         return [self._tuning.radius * max(1.0, boost * self.decay) for boost in self.boosts]
 
@@ -71,7 +71,7 @@ class StepLength(Stateful):
         parameters: FlatParameters,
         steps: int,
         lr: float,
-        pace: float,
+        lr_ratio: float,
         curvatures: Sequence[float],
     ) -> None:
         """End a window. A small `lr` asks for small steps, so it slows their growth too."""
@@ -101,7 +101,7 @@ class StepLength(Stateful):
         made = sum(square * numel for square, numel in zip(squares, numels, strict=True))
         ratio = made / way / (sum(paths) / path) if sum(paths) else 0.0
         self.confined = ratio < tuning.confined / 2
-        scheduled, self.pace = pace < self.pace, pace
+        scheduled, self.lr_ratio = lr_ratio < self.lr_ratio, lr_ratio
         if ratio < tuning.confined and sum(paths) and not scheduled:
             self.decay = max(_LEAST_DECAY, self.decay * max(ratio / tuning.confined, 0.5))
         elif ratio > 1:

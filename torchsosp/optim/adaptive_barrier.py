@@ -7,11 +7,11 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from torchsosp.fullbatch.defaults import DENSE_LIMIT, cubic_method, gradient_method
 from torchsosp.method import MethodFactory
 from torchsosp.optim.admission import Constraints
-from torchsosp.optim.base import ConstrainedOptimizer
-from torchsosp.optim.fullbatch.defaults import DENSE_LIMIT, cubic_method, gradient_method
-from torchsosp.optim.published.adaptive_barrier import (
+from torchsosp.optim.optimizer import ConstrainedOptimizer
+from torchsosp.papers.dvurechensky_staudigl import (
     BarrierOptions,
     PublishedFirstOrder,
     PublishedSecondOrder,

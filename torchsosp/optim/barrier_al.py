@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from functools import partial
 
-from torchsosp.optim.fullbatch.defaults import newton_cg_method
-from torchsosp.optim.fullbatch.optimizer import FullBatchOptimizer
-from torchsosp.optim.published.newton_cg import published_newton_cg
+from torchsosp.fullbatch.defaults import newton_cg_method
+from torchsosp.optim.fixed_closure import FullBatchOptimizer
+from torchsosp.papers.he_lu_pong import published_newton_cg
 
 
 class BarrierAL(FullBatchOptimizer):

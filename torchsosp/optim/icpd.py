@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from torchsosp.optim.fullbatch.defaults import cubic_method
-from torchsosp.optim.fullbatch.optimizer import FullBatchOptimizer
-from torchsosp.optim.published.cubic import published_cubic
+from torchsosp.fullbatch.defaults import cubic_method
+from torchsosp.optim.fixed_closure import FullBatchOptimizer
+from torchsosp.papers.wang import published_cubic
 
 
 class ICPD(FullBatchOptimizer):

@@ -19,8 +19,8 @@ from torchsosp.errors import NonFiniteError
 from torchsosp.method import Iteration, MethodFactory
 from torchsosp.minibatch.loop import LoopEngine, Prepared
 from torchsosp.optim.accumulation import Accumulation, Part
-from torchsosp.optim.base import ConstrainedOptimizer
 from torchsosp.optim.conventions import unwrapped
+from torchsosp.optim.optimizer import ConstrainedOptimizer
 
 
 class _LoopForm(Exception):

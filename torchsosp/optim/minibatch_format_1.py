@@ -22,7 +22,7 @@ def upgraded_method(old: State, shapes: list[list[int]]) -> State:
         "norm": "kronecker" if "rows" in old["norm"] else "diagonal",
         "schedule": {
             **{"count": count, "next": count, "window": count, "wait": 6, "alert_until": 0},
-            **{"peak": 0.0, "last_pace": 1.0, "spent": 0.0, "stood_still": False},
+            **{"peak": 0.0, "lr_ratio": 1.0, "spent": 0.0, "stood_still": False},
         },
         "dual": _dual(old, count, empty),
         "preconditioner": _preconditioner(old, shapes, empty),
@@ -55,7 +55,7 @@ def _dual(old: State, count: int, empty: Tensor) -> State:
     return {
         "strict": dict.fromkeys(("offsets", "smooth", "ages"), empty),
         "tracker": tracker,
-        "approach": {"first": empty, "left": 0.0 if count else 1.0, "pace": 1.0},
+        "approach": {"first": empty, "left": 0.0 if count else 1.0, "lr_ratio": 1.0},
         "sensitivity": {**sensitivity, "doubtful": empty.bool(), "shares": []},
         "ceiling": {**ceiling, "records": []},
         "penalties": empty,
@@ -94,7 +94,7 @@ def _step_length(old: State, count: int, empty: Tensor) -> State:
         "boosts": [old["boost"]] * count,
         # Format 1 damped the stiffest directions too. The decay recovers if the path is straight.
         "decay": old["decay"] / 2,
-        **{"confined": False, "pace": 1.0, "marks": [], "headings": []},
+        **{"confined": False, "lr_ratio": 1.0, "marks": [], "headings": []},
         "moved": empty.new_zeros(count),
         "allowed": [0.0] * count,
     }

@@ -7,11 +7,11 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from torchsosp.fullbatch.defaults import DENSE_LIMIT, interior_method
 from torchsosp.method import MethodFactory
 from torchsosp.optim.admission import Constraints
-from torchsosp.optim.base import ConstrainedOptimizer
-from torchsosp.optim.fullbatch.defaults import DENSE_LIMIT, interior_method
-from torchsosp.optim.published.interior_point import InteriorOptions, PublishedInteriorPoint
+from torchsosp.optim.optimizer import ConstrainedOptimizer
+from torchsosp.papers.arahata_okuno_takeda import InteriorOptions, PublishedInteriorPoint
 
 
 class NCPDIPM(ConstrainedOptimizer):

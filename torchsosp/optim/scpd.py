@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from torchsosp.fullbatch.defaults import cubic_method
 from torchsosp.method import MethodFactory
 from torchsosp.minibatch.subproblem import CUBIC
-from torchsosp.optim.fullbatch.defaults import cubic_method
-from torchsosp.optim.published.cubic import published_cubic
 from torchsosp.optim.stochastic import MinibatchOptimizer
+from torchsosp.papers.wang import published_cubic
 
 
 class SCPD(MinibatchOptimizer):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from functools import partial
 
+from torchsosp.fullbatch.defaults import newton_cg_method
 from torchsosp.minibatch.subproblem import DAMPED_NEWTON
-from torchsosp.optim.fullbatch.defaults import newton_cg_method
 from torchsosp.optim.stochastic import MinibatchOptimizer
 
 

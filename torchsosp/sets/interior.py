@@ -68,12 +68,12 @@ def entered(sets: Intersection, x: Tensor) -> Tensor | None:
         curvatures = [b._curvature(copy) for b, copy in zip(barriers, copies, strict=True)]
         norm = LocalNorm(x, curvatures, space, damping)
         # After a short step, only recentre: pressing on would jam the copies at their boundaries.
-        reach = 1.0 if length > 0.2 else 0.0
-        gaps = [reach * (x - copy) for copy in copies]
+        closing = 1.0 if length > 0.2 else 0.0
+        gaps = [closing * (x - copy) for copy in copies]
         slope = torch.zeros_like(x)
         for barrier, copy, curvature, gap in zip(barriers, copies, curvatures, gaps, strict=True):
             slope = slope + barrier._gradient(copy) + curvature.times(gap)
-        move = reach * norm.correction(x) - norm.push(norm.pull(slope))
+        move = closing * norm.correction(x) - norm.push(norm.pull(slope))
         moves = [move + gap for gap in gaps]
         length = 1.0
         while not all(

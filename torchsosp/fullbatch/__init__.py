@@ -1,0 +1,1 @@
+"""The engine for fixed closures: descent on a merit function, or direct Newton steps."""

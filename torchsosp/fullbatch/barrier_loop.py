@@ -1,0 +1,107 @@
+"""How the sets' barrier enters a merit function, and the rule that lowers its weight."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.sets.geometry import Geometry, RegionNorm
+
+_SHRINK = 0.1
+_DUAL_SPREAD = 1e10  # how far a dual may be from its value on the central path
+
+
+class BarrierTerm(NamedTuple):
+    """weight × barrier(x), and the norm that goes with it.
+
+    Attributes:
+        curvature: a typical one of the loss. If given, the norm is that of I + weight ∇²barrier /
+            curvature, which is Euclidean far from the boundary. If 0, it is the local norm.
+        bound_curvature: the primal-dual stand-in for the Hessian of the bounds' barrier.
+        in_hessian: whether the model has the barrier's second derivative.
+    """
+
+    weight: float = 0.0
+    curvature: float = 0.0
+    bound_curvature: Tensor | None = None
+    in_hessian: bool = True
+
+    def norm(self, geometry: Geometry) -> RegionNorm:
+        return (
+            geometry.norm(1.0, self.weight / self.curvature) if self.curvature else geometry.norm()
+        )
+
+
+NO_BARRIER = BarrierTerm()
+
+
+class BarrierLoop(Stateful):
+    """The barrier weight μ, and dual estimates for the bounds on single entries."""
+
+    _saved = declare("weight first_weight strictness complexity resolution duals")
+
+    def __init__(self) -> None:
+        self.weight = 0.0
+        self.first_weight = 0.0
+        self.strictness = 1.0  # falls when the certificate wants a lower weight
+        self.complexity = 0.0  # ν
+        self.resolution = 0.0  # the weight below which a curved boundary is lost in rounding
+        self.duals: Tensor | None = None
+
+    def prepare(
+        self, problem: Problem, evaluation: Evaluation, curvature: float, complexity: float
+    ) -> None:
+        """Start with a weight that is a tenth of what a typical entry could gain."""
+        self.complexity = complexity
+        if self.weight or not complexity:
+            return
+        point = evaluation.point
+        length = max(1.0, float(point.square().mean().sqrt()))
+        slope = max(
+            float(evaluation.gradient(0 * evaluation.values).norm()), curvature * length / 10
+        )
+        self.weight = self.first_weight = 0.1 * slope * length / math.sqrt(len(point) * complexity)
+        if problem.region.has_bodies:
+            self.resolution = 200 * problem.parameters.epsilon * self.weight
+        if problem.region:
+            self.duals = self.weight / problem.region.gaps(point)
+
+    def term(self, problem: Problem, point: Tensor, curvature: float) -> BarrierTerm:
+        if self.duals is None:
+            return BarrierTerm(self.weight, curvature)
+        gaps = problem.region.gaps(point)
+        central = self.weight / gaps
+        duals = self.duals.clamp(central / _DUAL_SPREAD, central * _DUAL_SPREAD)
+        return BarrierTerm(self.weight, curvature, (duals / gaps).sum(0) / self.weight)
+
+    def is_final(self, tol: float) -> bool:
+        return self.weight <= self._floor(tol)
+
+    def is_due(self, remaining: float, tol: float) -> bool:
+        """Whether the Newton decrement is small against the gap ν μ that the barrier leaves."""
+        return not self.is_final(tol) and remaining <= self.weight * (0.2 + 0.1 * self.complexity)
+
+    def shrink(self, tol: float) -> None:
+        self.weight = max(self.weight * _SHRINK, self._floor(tol))
+
+    def keep_up(self, decrease: float) -> None:
+        """A step that gains far more than the gap shows that the weight was cut too early."""
+        if self.weight and decrease > 100 * self.complexity * self.weight:
+            self.weight = min(self.first_weight, decrease / (100 * self.complexity))
+
+    def follow(self, problem: Problem, start: Tensor, move: Tensor) -> None:
+        """A Newton step on dual × gap = μ, for the primal `move` before any cut."""
+        if self.duals is not None:
+            gaps = problem.region.gaps(start)
+            newton = (self.weight - self.duals * torch.stack([move, -move])) / gaps
+            self.duals = newton.maximum(self.duals / 100)
+
+    def _floor(self, tol: float) -> float:
+        scale = min(1.0, 10 * self.first_weight) / math.sqrt(max(1.0, self.complexity))
+        return self.strictness * max(scale * tol / 20, self.resolution)

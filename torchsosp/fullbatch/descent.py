@@ -1,0 +1,202 @@
+"""One descent step on a merit function per iteration, and the outer updates that are due."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from torchsosp._state import declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.restore import interior_evaluation
+from torchsosp.fullbatch import scaling
+from torchsosp.fullbatch.barrier_loop import BarrierLoop
+from torchsosp.fullbatch.direct.handover import DirectSteps, Stage
+from torchsosp.fullbatch.local_model import LocalModel, Trial
+from torchsosp.fullbatch.outer_loop import MultiplierLoop, OuterLoop
+from torchsosp.fullbatch.searches.search import Plan, Probe, Search
+from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
+
+_IDLE_STEPS = 12
+_ROUTINE_PROBES = (2, 6)
+
+
+class DescentMethod(Method):
+    """`loop` sets the constraints' part of the merit function, and `search` finds the steps."""
+
+    algorithm = "DescentMethod"
+    _saved = declare("direct loop barrier search uncentred escape idle_steps first_loss steps")
+
+    def __init__(
+        self,
+        problem: Problem,
+        loop: OuterLoop,
+        search: Search,
+        center: bool = False,
+        direct: Stage = "over",
+    ) -> None:
+        super().__init__(problem)
+        self.loop, self.barrier, self.search = loop, BarrierLoop(), search
+        self.direct = DirectSteps(self.multipliers, direct)
+        self.uncentred = center
+        self.escape: Tensor | None = None
+        self.idle_steps = 0  # in a row, with no decrease above rounding
+        self.first_loss = 0.0
+        self.steps = 0
+
+    @property
+    def second_order(self) -> bool:
+        return self.search.uses_hessian
+
+    @property
+    def takes_prices(self) -> bool:
+        return isinstance(self.loop, MultiplierLoop)
+
+    @property
+    def obstacle(self) -> Obstacle | None:
+        return "kink" if self.search.at_kink else "jumps" if self.loop.jumpy else None
+
+    def iterate(self, problem: Problem, settings: Settings) -> Iteration:
+        evaluation = here = interior_evaluation(problem)
+        if self.uncentred:
+            here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
+        self.first_loss = self.first_loss if self.steps else float(here.loss)
+        if not self.search.learning:
+            here = self.direct.consider(problem, here, self.loop.stiff)
+        found = self.direct.step(problem, here, settings, self.escape)
+        if isinstance(found, Evaluation):
+            return self._descend(problem, settings, evaluation, found)
+        self.multipliers, self.escape, self.steps = found.multipliers, None, self.steps + 1
+        figures = {"barrier_weight": self.direct.solver.barrier_weight}
+        return Iteration(found.evaluation.point, evaluation, figures, found.signal)
+
+    def _descend(
+        self, problem: Problem, settings: Settings, evaluation: Evaluation, here: Evaluation
+    ) -> Iteration:
+        self._prepare(problem, here)
+        self.steps += 1
+        model, plan, trial = self._model(problem, here, settings), None, None
+        if settings.lr:
+            plan = self._plan(model, settings.tol)
+            if self._update(model, plan, settings.tol):
+                self.search.begin_subproblem()
+                model = self._model(problem, here, settings, earlier=model)
+                plan = self._plan(model, settings.tol, updated=True)
+            trial = self._accepted(model, plan.carry_out())
+        self.multipliers = (trial or model).terms.multipliers
+        figures = {**self.loop.figures(), **self.search.figures()}
+        if self.barrier.weight:
+            figures["barrier_weight"] = self.barrier.weight
+        if plan is not None and not math.isnan(plan.min_curvature):
+            figures["min_curvature"] = plan.min_curvature
+        point = settings.scaled_move(problem, here.point, (trial or model).evaluation.point)
+        return Iteration(point, evaluation, figures, self._signal(model, trial, settings.tol))
+
+    def adopt(self, multipliers: Tensor) -> None:
+        super().adopt(multipliers)
+        self.loop.adopt(self.multipliers)
+
+    def persist(self, escape: Tensor | None) -> bool:
+        self.escape = escape
+        if self.direct.running:
+            self.direct.persist(escape)
+            return True
+        if escape is None and self.barrier.weight and self.barrier.strictness > 1e-4:
+            self.barrier.strictness /= 10
+        return self.idle_steps < _IDLE_STEPS
+
+    def _prepare(self, problem: Problem, evaluation: Evaluation) -> None:
+        # The scale is measured again at doubling intervals, as a start may be untypical.
+        due = self.steps >= 4 and self.steps.bit_count() == 1
+        if not self.loop.curvature or due:
+            multipliers = problem.layout.pad(self.multipliers) * bool(self.loop.curvature)
+            found = scaling.loss_curvature(problem, evaluation, multipliers, self.second_order)
+            if self.loop.rescale(found):
+                self.search.begin_subproblem()
+        self.loop.prepare(problem, evaluation)
+        if self.search.learning and not self.search.at_kink:
+            self.loop.tighten(problem, evaluation)
+        complexity = problem.region.complexity + self.loop.complexity(problem)
+        self.barrier.prepare(problem, evaluation, self.loop.curvature, complexity)
+
+    def _model(
+        self,
+        problem: Problem,
+        evaluation: Evaluation,
+        settings: Settings,
+        earlier: LocalModel | None = None,
+    ) -> LocalModel:
+        merit = self.loop.merit(problem, evaluation, self.barrier.weight)
+        curvature = self.search.curvature(self.loop.curvature)
+        barrier = self.barrier.term(problem, evaluation.point, curvature)
+        model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier, earlier)
+        # A penalty stays moderate, but a barrier's stiffness grows without limit.
+        if problem.strictly_feasible and self.search.needs_probes:
+            model.precondition()
+        return model
+
+    def _plan(self, model: LocalModel, tol: float, updated: bool = False) -> Plan:
+        at_rest = self.idle_steps or _largest(model.gradient) <= tol
+        # From a symmetric start no gradient shows the way out, so look now and then unprompted.
+        routine = not updated and self.steps in _ROUTINE_PROBES
+        if self.escape is None and not at_rest and not routine:
+            plan = self.search.plan(model, None)
+            # Leaving a saddle gets slow once the barrier has faded, so look before each cut.
+            confined = model.problem.region or model.problem.strictly_feasible
+            due = confined and not updated and self.barrier.is_due(plan.remaining, tol)
+            if not (due and self.search.needs_probes):
+                return plan
+        start = model.problem.random(len(model.gradient)) if self.escape is None else self.escape
+        threshold = min(tol**0.5, 1e-4 * self.loop.curvature) / 4
+        return self.search.plan(model, Probe(model.pull(start), threshold))
+
+    def _update(self, model: LocalModel, plan: Plan, tol: float) -> bool:
+        """The outer updates that are due; whether there were any."""
+        remaining = 0.0 if self.idle_steps else plan.remaining
+        updated = self.loop.update(model.problem, model.evaluation, model.terms, remaining, tol)
+        if self.loop.renew(model.problem, model.evaluation, model.terms, remaining, tol):
+            updated, self.idle_steps = True, 0
+        if not self.barrier.is_due(remaining, tol):
+            return updated
+        self.barrier.shrink(tol)
+        self.idle_steps = min(self.idle_steps, 1)
+        return True
+
+    def _accepted(self, model: LocalModel, trial: Trial | None) -> Trial | None:
+        """Let the dual estimates follow the step, unless the outer loop vetoes it."""
+        problem, start = model.problem, model.evaluation
+        idle = trial is None or trial.decrease <= self.search.negligible(model)
+        self.idle_steps, self.escape = self.idle_steps + 1 if idle else 0, None
+        if trial is not None and not self.loop.admits(problem, trial.evaluation):
+            return None
+        move = 0 * start.point if trial is None else trial.intended
+        self.loop.follow(model.merit, start, (trial or model).evaluation, move)
+        self.barrier.follow(problem, start.point, move)
+        self.barrier.keep_up(0.0 if trial is None else trial.decrease)
+        return trial
+
+    def _signal(self, model: LocalModel, trial: Trial | None, tol: float) -> Signal | None:
+        problem, end = model.problem, (trial or model).evaluation
+        excess = problem.layout.unpaid_excess(end.strict, self.multipliers)
+        feasible, size = _largest(excess) <= tol, _largest(end.point)
+        fallen = (self.first_loss - float(end.loss)) / self.loop.curvature
+        runaway = (fallen > 1e9 and size > 1e12) or fallen > 1e24
+        nearly = (
+            1e-2 if fallen > 1e24 else 1e-6
+        )  # no penalty holds a loss that is about to overflow
+        if runaway and (feasible or self.loop.distance(problem, end) <= nearly * size):
+            return "unbounded"
+        if not feasible and self.loop.exhausted:
+            # At a kink the violation stops falling although it is not stationary.
+            return (
+                "infeasible" if self.loop.is_stationary(model.gradient, model.terms) else "stalled"
+            )
+        if self.idle_steps >= _IDLE_STEPS and (feasible or not self.loop.still_trying):
+            return "stalled"
+        at_rest = self.idle_steps or _largest(model.gradient) <= tol
+        return "stationary" if feasible and at_rest and self.barrier.is_final(tol) else None
+
+
+def _largest(vector: Tensor) -> float:
+    return float(vector.abs().max()) if len(vector) else 0.0

@@ -1,0 +1,92 @@
+"""When steps come from `PrimalDual`, and when from descent on a merit function."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.fullbatch.direct.primal_dual import Outcome, PrimalDual
+from torchsosp.method import Settings
+
+Stage = Literal["sparse", "waiting", "dense", "over"]
+
+_SMALL, _FEW, _SPARSE_SHARE = 200, 24, 0.15
+_STRAYED = 1e-2  # a smaller violation is that of a descent that is merely slow
+_LARGEST_DENSE = 2500  # parameters and constraint entries together
+# Descent is slow once it has taken as many products as these dense Hessians would.
+_HESSIANS, _HESSIANS_IF_STIFF = 50, 10
+
+
+class DirectSteps(Stateful):
+    """It goes first if the derivatives are sparse, and with dense ones if descent proves slow.
+
+    Descent takes over whenever it fails, as only that can tell an infeasible or unbounded problem,
+    or get past a kink.
+
+    Attributes:
+        origin: while waiting, the first point. During the dense attempt, where descent had got to.
+    """
+
+    _saved = declare("stage solver origin")
+
+    def __init__(self, like: Tensor, stage: Stage) -> None:
+        self.stage, self.solver = stage, PrimalDual(like)
+        self.origin: Tensor | None = None
+
+    @property
+    def running(self) -> bool:
+        return self.stage in ("sparse", "dense")
+
+    def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> Evaluation:
+        """Begin the dense attempt if it is due: from the first point, if descent has strayed."""
+        size, entries = len(at.point), len(at.values)
+        if self.stage != "waiting" or not entries or size + entries > _LARGEST_DENSE:
+            return at
+        if problem.counts.hessian_products < size * (_HESSIANS_IF_STIFF if stiff else _HESSIANS):
+            return at
+        first = at if self.origin is None else problem.trial(self.origin) or at
+        self.stage, self.origin, self.solver = "dense", at.point, PrimalDual(at.values[:0])
+        before, now = (float(problem.layout.excess(one.values).norm()) for one in (first, at))
+        return first if now > max(before, _STRAYED) else at
+
+    def step(
+        self, problem: Problem, at: Evaluation, settings: Settings, escape: Tensor | None
+    ) -> Outcome | Evaluation:
+        """An `Evaluation` is the point from which descent should step instead."""
+        if not self.running:
+            return at
+        untried = self.stage == "sparse" and not len(self.solver.scales)
+        if _suits(problem, at, settings) and not (untried and _is_easy(at)):
+            outcome = self.solver.step(problem, at, settings.tol, escape, self.stage == "dense")
+            if outcome is not None:
+                return outcome
+            at = at if self.origin is None else problem.trial(self.origin) or at
+        untried = untried and not len(self.solver.scales)
+        self.stage = "waiting" if untried else "over"
+        self.origin = at.point if untried and len(at.point) <= _LARGEST_DENSE else None
+        return at
+
+    def persist(self, escape: Tensor | None) -> None:
+        if escape is None:
+            self.solver.strictness /= 10
+
+
+def _is_easy(at: Evaluation) -> bool:
+    """Descent is the surer method on small problems, unless they chain many constraints."""
+    if len(at.point) > _SMALL:
+        return False
+    return (
+        not _FEW < len(at.values) <= _LARGEST_DENSE
+        or float(at.jacobian().ne(0).float().mean()) > _SPARSE_SHARE
+    )
+
+
+def _suits(problem: Problem, at: Evaluation, settings: Settings) -> bool:
+    layout, whole_steps = problem.layout, min(settings.rates) == settings.lr == 1
+    plain = not (layout.matrices or layout.priced or problem.fallback.active)
+    measured = bool((at.strict == at.values).all() and at.weight.all())
+    return whole_steps and plain and measured and problem.region.only_bounds

@@ -1,0 +1,255 @@
+"""Newton's method on the optimality conditions, with stored derivatives and a log barrier.
+
+It follows Wächter and Biegler (see `filter`). A step factors one saddle-point system, so its cost
+does not depend on how stiff the constraints are.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.fullbatch.direct.filter import Direction, Filter
+from torchsosp.fullbatch.direct.recovery import restored
+from torchsosp.fullbatch.direct.standard_form import (
+    Iterate,
+    NewtonSystem,
+    NotSparse,
+    Program,
+    measured_scales,
+    to_boundary,
+)
+from torchsosp.linalg import Array
+from torchsosp.linalg.basis import length_scale
+from torchsosp.linalg.saddle_point import DEPENDENCE, SaddlePoint
+from torchsosp.linalg.sparse_map import as_array, as_tensor
+from torchsosp.method import Signal
+
+_FIRST_WEIGHT, _PUSH = 0.1, 1e-2
+_DUAL_SPREAD = 1e10  # how far a bound's dual may be from its value on the central path
+_LARGEST_ESTIMATE, _RUNAWAY, _INVERSE_ITERATIONS = 1e3, 1e12, 30
+_PATIENCE = 10  # steps that are short, or that find the point no better
+
+
+class Outcome(NamedTuple):
+    evaluation: Evaluation
+    multipliers: Tensor
+    signal: Signal | None
+
+
+class _Conditions(NamedTuple):
+    """The derivatives at a point."""
+
+    point: Iterate
+    gradient: Array
+    jacobian: sparse.csr_array
+
+
+class PrimalDual(Stateful):
+    """All is in the units of `Program`.
+
+    Attributes:
+        duals, bound_duals: the multipliers of C(w) = 0, and of the bounds in `Iterate.gaps`.
+        shift: what the Hessian last needed to be convex along the constraints.
+        setbacks: steps in a row that got almost nowhere.
+        escapes: from saddles.
+        strictness: falls when the certificate wants more accuracy.
+    """
+
+    _saved = declare(
+        "scales slacks duals bound_duals barrier_weight shift filter setbacks escapes strictness"
+    )
+
+    def __init__(self, like: Tensor) -> None:
+        self.scales = self.slacks = self.duals = self.bound_duals = like
+        self.barrier_weight, self.shift, self.filter = 0.0, 0.0, Filter()
+        self.setbacks, self.escapes, self.strictness = 0, 0, 1.0
+
+    def step(
+        self, problem: Problem, at: Evaluation, tol: float, escape: Tensor | None, dense: bool
+    ) -> Outcome | None:
+        """None if this method cannot go on."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._step(problem, at, tol, escape, dense)
+        except (NotSparse, FloatingPointError):
+            return None
+
+    def _step(
+        self, problem: Problem, at: Evaluation, tol: float, escape: Tensor | None, dense: bool
+    ) -> Outcome | None:
+        fresh = len(self.scales) != len(at.values) + 1
+        if fresh:
+            if not dense and problem.structure.hessian(at, 0 * at.values) is None:
+                return None
+            self.scales = as_tensor(measured_scales(problem, at, dense), at.point)
+        program = Program(problem, at.point, as_array(self.scales), dense)
+        start = self._start(program, at) if fresh else program.at(at, as_array(self.slacks))
+        if escape is not None:
+            start = self._escaped(program, start, program.direction(escape))
+        here = _Conditions(start, program.gradient(start), program.jacobian(start))
+        if fresh:
+            self._estimate_duals(here)
+            given = problem.layout.pad_multipliers(at.values[:0])
+            self.duals = self.duals.where(given == 0, given * self.scales[0] / self.scales[1:])
+        end, signal = self._advanced(program, here, tol, 10 * problem.parameters.epsilon)
+        if end is None or self.escapes > _PATIENCE or length_scale(end.evaluation.point) > _RUNAWAY:
+            return None
+        self.slacks = as_tensor(end.slacks, at.point)
+        multipliers = problem.layout.project(program.multipliers(end, as_array(self.duals)))
+        return Outcome(end.evaluation, multipliers, signal)
+
+    def _advanced(
+        self, program: Program, here: _Conditions, tol: float, noise: float
+    ) -> tuple[Iterate | None, Signal | None]:
+        if self._is_stationary(here, tol):
+            downhill = self._negative_curvature(program, here, tol)
+            if downhill is None:
+                return here.point, "stationary"
+            return self._escaped(program, here.point, downhill), None
+        error = self._lower_weight(here, tol, noise)
+        end = self._newton(program, here, noise) or self._restored(program, here.point)
+        if end is not None and self.setbacks <= _PATIENCE:
+            return end, None
+        # If only rounding is in the way, no other method would do better.
+        solved = max(error, self.barrier_weight) <= noise**0.4
+        return (here.point, "stalled") if solved else (None, None)
+
+    def _start(self, program: Program, at: Evaluation) -> Iterate:
+        """Well inside the bounds, as steps from near one would be cut short."""
+        none = np.zeros(len(program.inequalities))
+        point = program.at(at, none + 1)
+        point = program.at(at, np.maximum(1 - point.residuals[program.inequalities], _PUSH))
+        below, above = np.maximum(_PUSH * np.minimum(1, point.gaps.sum(0)) - point.gaps, 0)
+        if (below + above).any():
+            point = program.moved(point, below - above) or point
+        self.barrier_weight, self.setbacks, self.escapes = _FIRST_WEIGHT, 0, 0
+        self.filter.pairs, self.filter.first_violation = [], max(1.0, point.violation)
+        self.bound_duals = as_tensor(1.0 * np.isfinite(point.gaps), at.point)
+        return point
+
+    def _escaped(self, program: Program, point: Iterate, direction: Array) -> Iterate:
+        """Newton's steps lead on from a point beside a saddle."""
+        step = 0.1 * direction / np.abs(direction).max()
+        self.filter.pairs, self.escapes = [], self.escapes + 1
+        self.barrier_weight = max(self.barrier_weight, 1e-6)
+        return program.moved(point, point.to_boundary(step, 0.9) * step) or point
+
+    def _negative_curvature(self, program: Program, here: _Conditions, tol: float) -> Array | None:
+        """Along the constraints, by inverse iteration, if it is below the certificate's limit."""
+        point, limit = here.point, float(self.scales[0]) * tol**0.5
+        hessian = program.hessian(point, as_array(self.duals))
+        diagonal = (as_array(self.bound_duals) / point.gaps).sum(0) + limit
+        if NewtonSystem(hessian, diagonal, here.jacobian).is_convex():
+            return None
+        system = self._convex_system(hessian, diagonal, here.jacobian)
+        direction = np.random.default_rng(self.escapes).normal(size=len(diagonal))
+        for _ in range(_INVERSE_ITERATIONS):
+            direction, _ = system.solve(direction / np.linalg.norm(direction), 0 * point.residuals)
+        own = direction[: hessian.shape[0]]
+        return direction if own @ (hessian @ own) + diagonal @ direction**2 < 0 else None
+
+    def _estimate_duals(self, here: _Conditions) -> None:
+        """By least squares."""
+        lower, upper = as_array(self.bound_duals)
+        system = SaddlePoint(sparse.eye(len(lower)), here.jacobian, DEPENDENCE)
+        _, duals = system.solve(lower - upper - here.gradient, 0 * here.point.residuals)
+        plausible = np.abs(duals).max(initial=0) <= _LARGEST_ESTIMATE
+        self.duals = as_tensor(duals * plausible, self.scales)
+
+    def _is_stationary(self, here: _Conditions, tol: float) -> bool:
+        """Whether the certificate's first-order conditions should hold, in the user's units."""
+        point, scales, tol = here.point, as_array(self.scales), tol * self.strictness
+        force = (here.gradient + here.jacobian.T @ as_array(self.duals)) / scales[0]
+        ahead = np.where(force > 0, *point.gaps)
+        projected = np.minimum(np.abs(force), ahead)
+        gap = float((np.abs(force) * ahead).sum(where=ahead < np.abs(force)))
+        # Many small violations add up in the loss.
+        violation = max(
+            np.abs(point.residuals / scales[1:]).max(initial=0),
+            np.abs(point.residuals * as_array(self.duals)).sum() / scales[0],
+        )
+        return bool(max(np.linalg.norm(projected), violation, gap) <= tol / 2)
+
+    def _lower_weight(self, here: _Conditions, tol: float, noise: float) -> float:
+        """Once its problem is about solved. Returns the error in the other conditions."""
+        point, duals, bound_duals = here.point, as_array(self.duals), as_array(self.bound_duals)
+        bounded = np.isfinite(point.gaps)
+        force = here.gradient + here.jacobian.T @ duals - bound_duals[0] + bound_duals[1]
+        size = max(
+            1.0, (np.abs(duals).sum() + bound_duals.sum()) / (len(duals) + bounded.sum() + 1) / 100
+        )
+        error = max(np.abs(force).max() / size, np.abs(point.residuals).max(initial=0))
+        error *= error > noise ** (2 / 3)
+        products = point.gaps[bounded] * bound_duals[bounded]
+        # A bound that bears no force is approached only as the root of the weight.
+        floor = min(1.0, float(self.scales[0])) * (tol * self.strictness / 10) ** 2
+        floor /= max(1, len(products))
+        while (weight := self.barrier_weight) > floor:
+            if max(error, np.abs(products - weight).max(initial=0) / size) > 10 * weight:
+                break
+            self.barrier_weight, self.filter.pairs = max(floor, min(weight / 5, weight**1.5)), []
+        return float(error)
+
+    def _newton(self, program: Program, here: _Conditions, noise: float) -> Iterate | None:
+        point, weight, duals = here.point, self.barrier_weight, as_array(self.duals)
+        central = weight / point.gaps
+        bound_duals = as_array(self.bound_duals).clip(
+            central / _DUAL_SPREAD, central * _DUAL_SPREAD
+        )
+        stiffness = bound_duals / point.gaps
+        system = self._convex_system(program.hessian(point, duals), stiffness.sum(0), here.jacobian)
+        gradient = here.gradient - central[0] + central[1]
+        force = gradient + here.jacobian.T @ duals
+        step, change = system.solve(-force, -point.residuals)
+        direction = Direction(step, float(gradient @ step), lambda c: system.solve(-force, -c)[0])
+        if not self.filter.admits(point, weight):  # the closure or the parameters have been changed
+            self.filter.pairs = []
+        found = self.filter.search(program, point, direction, weight, noise)
+        if found is None:
+            return None
+        end, length = found
+        still = np.abs(step).max() <= noise ** (2 / 3) * length_scale(point.evaluation.point)
+        if still:  # rounding keeps the error from showing that this weight's problem is solved
+            self.barrier_weight, self.filter.pairs = weight / 10, []
+        self.setbacks = self.setbacks + 1 if length < 1e-3 or still else 0
+        growth = central - bound_duals - stiffness * np.stack([step, -step])
+        bound_duals = bound_duals + to_boundary(bound_duals, growth, max(0.99, 1 - weight)) * growth
+        self.duals = as_tensor(duals + length * change, self.scales)
+        self.bound_duals = as_tensor(bound_duals, self.scales)
+        return end
+
+    def _convex_system(
+        self, hessian: sparse.csr_array, diagonal: Array, jacobian: sparse.csr_array
+    ) -> NewtonSystem:
+        shift = 0.0
+        while shift < 1e20:
+            system = NewtonSystem(hessian, diagonal + shift, jacobian)
+            if system.is_convex():
+                self.shift = shift or self.shift
+                return system
+            first, growth = (max(self.shift / 3, 1e-20), 8) if self.shift else (1e-4, 100)
+            shift = growth * shift or first
+        raise FloatingPointError("No shift makes the Hessian convex.")
+
+    def _restored(self, program: Program, start: Iterate) -> Iterate | None:
+        weight = self.barrier_weight
+        self.filter.add(start, weight)
+
+        def done(point: Iterate) -> bool:
+            return point.violation <= 0.9 * start.violation and self.filter.admits(point, weight)
+
+        point = restored(program, start, done)
+        if point is not None:
+            self.setbacks += 1
+            self.bound_duals = as_tensor(weight / point.gaps, self.scales)
+            self._estimate_duals(
+                _Conditions(point, program.gradient(point), program.jacobian(point))
+            )
+        return point

@@ -1,0 +1,62 @@
+"""The units of a problem, measured so that no method depends on the user's choice of them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg.basis import length_scale
+
+_EXACT_ROWS, _EXACT_NUMBERS, _PROBES, _POWER_ITERATIONS = 64, 2**22, 16, 4
+
+
+def loss_curvature(
+    problem: Problem, evaluation: Evaluation, multipliers: Tensor, use_hessian: bool
+) -> float:
+    """A typical one of the Lagrangian, or what would turn the loss's slope within the scale."""
+    no_multipliers = torch.zeros_like(evaluation.values)
+    slope = float(evaluation.gradient(no_multipliers).norm())
+    # Many inequalities share the slope, and a needlessly stiff penalty sharpens all their kinks.
+    slope /= max(1.0, problem.layout.complexity / 100) ** 0.5
+    curvature = 0.0
+    if use_hessian:
+        probe = problem.random(len(evaluation.point))
+        curvature = float(evaluation.hessian(multipliers)(probe).norm() / probe.norm())
+    return max(slope / length_scale(evaluation.point), curvature)
+
+
+def row_norms(problem: Problem, evaluation: Evaluation) -> Tensor:
+    """The length of each constraint entry's gradient: exact for few, estimated for many."""
+    rows, size = len(evaluation.values), len(evaluation.point)
+    if rows <= _EXACT_ROWS and rows * size <= _EXACT_NUMBERS:
+        return evaluation.jacobian().norm(dim=1)
+    total = torch.zeros_like(evaluation.values)
+    for _ in range(_PROBES):
+        total += evaluation.jvp(problem.random(size).sign()).square()
+    return (total / _PROBES).sqrt()
+
+
+def constraint_units(problem: Problem, evaluation: Evaluation) -> Tensor:
+    """Dividing a value by its unit gives about the distance to where it is met; 0 if unknown."""
+    # The second term stands in where the gradient happens to vanish.
+    by_value = evaluation.values.abs() / (10 * length_scale(evaluation.point))
+    return problem.layout.pooled(torch.maximum(row_norms(problem, evaluation), by_value))
+
+
+def overlap(problem: Problem, evaluation: Evaluation, units: Tensor) -> float:
+    """How many equalities push the same way: the top eigenvalue of their normalized JJᵀ.
+
+    A network's values at many points move together, and so their penalties add up.
+    """
+    factors = problem.layout.equality / units
+    if problem.layout.equality.sum() <= _EXACT_ROWS / 2:
+        return 1.0
+    mode, size = problem.random(len(units)), 1.0
+    for _ in range(_POWER_ITERATIONS):
+        mode = factors * evaluation.jvp(
+            evaluation.vjp(factors * mode / (float(mode.norm()) or 1.0))
+        )
+        size = float(mode.norm())
+    return max(1.0, size)

@@ -1,0 +1,1 @@
+"""The ways to find a step that lowers the merit function."""

@@ -1,1 +1,0 @@
-"""Merit functions, and the rules for multipliers and penalties."""

@@ -1,1 +1,0 @@
-"""Norms in which a step is measured. Each applies a factor M of its inverse metric M M'."""

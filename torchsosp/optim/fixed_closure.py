@@ -1,0 +1,37 @@
+"""The constructor that the optimizers for a fixed closure share."""
+
+from __future__ import annotations
+
+from torch.optim.optimizer import ParamsT
+
+from torchsosp.fullbatch.defaults import DENSE_LIMIT
+from torchsosp.method import MethodFactory
+from torchsosp.optim.optimizer import ConstrainedOptimizer, Constraints
+
+
+class FullBatchOptimizer(ConstrainedOptimizer):
+    def __init__(
+        self,
+        params: ParamsT,
+        constraints: Constraints = (),
+        *,
+        lr: float = 1.0,
+        tol: float | None = None,
+        seed: int = 0,
+        dense_limit: int = DENSE_LIMIT,
+    ) -> None:
+        """
+        Args:
+            params: parameters or parameter groups.
+            constraints: constraint modules and sets.
+            lr: scales the step (default: 1).
+            tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
+            seed: of the optimizer's own random numbers (default: 0).
+            dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
+        """
+        super().__init__(params, constraints, self._default(dense_limit), lr=lr, tol=tol, seed=seed)
+        self._constructor_options = {"dense_limit": dense_limit}
+
+    @staticmethod
+    def _default(dense_limit: int) -> MethodFactory:
+        raise NotImplementedError

@@ -1,1 +1,0 @@
-"""The algorithms as their papers state them."""

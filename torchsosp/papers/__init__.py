@@ -1,0 +1,1 @@
+"""The algorithms as published, one file for each paper."""

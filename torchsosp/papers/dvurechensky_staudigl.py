@@ -1,0 +1,146 @@
+"""Algorithms 1 and 2 of Dvurechensky and Staudigl, with the restarts of their Remark 3.5."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchsosp._state import declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.errors import require_positive
+from torchsosp.fullbatch.barrier_loop import BarrierTerm
+from torchsosp.fullbatch.local_model import LocalModel
+from torchsosp.fullbatch.merit import AugmentedLagrangian
+from torchsosp.linalg.cubic import KrylovCubic
+from torchsosp.method import Iteration, Method, Settings, Signal
+
+_LARGEST_ESTIMATE = 1e60
+
+
+@dataclass(frozen=True)
+class BarrierOptions:
+    """The keywords of `FOABM.paper` and `SOABM.paper`."""
+
+    lipschitz: float = 1.0  # L₀ or M₀
+    first_tolerance: float | None = 0.1  # ε₀, halved at each restart; None: no restarts
+    center: bool = True  # start at the analytic centre, where the sets are bounded
+
+    def __post_init__(self) -> None:
+        require_positive(lipschitz=self.lipschitz, first_tolerance=self.first_tolerance)
+
+
+class _AdaptiveBarrier(Method):
+    """Minimizes the potential F = f + μ h for μ = ε / (`_share` ν), then halves ε."""
+
+    _share: ClassVar[float]
+    _saved = declare("lipschitz accuracy uncentred short_steps strictness")
+
+    def __init__(self, problem: Problem, options: BarrierOptions) -> None:
+        super().__init__(problem)
+        self.lipschitz = options.lipschitz
+        self.accuracy = options.first_tolerance  # ε
+        self.uncentred = options.center
+        self.short_steps = 0
+        self.strictness = 1.0
+
+    def iterate(self, problem: Problem, settings: Settings) -> Iteration:
+        evaluation = here = problem.evaluate()
+        if self.uncentred:
+            here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
+        target = settings.tol * self.strictness
+        accuracy, complexity = max(self.accuracy or 0, target), max(1.0, problem.region.complexity)
+        weight = accuracy / (self._share * complexity)
+        merit = AugmentedLagrangian(problem.layout, self.multipliers, 1.0)
+        barrier = BarrierTerm(weight, in_hessian=False)
+        model = LocalModel(problem, here, merit, settings.movable(problem), barrier)
+        point, finished = self._step(model, accuracy, complexity)
+        signal: Signal | None = None
+        if finished:
+            self.accuracy, self.short_steps = accuracy / 2, 0
+            signal = "stationary" if accuracy <= target else None
+        figures = {"lipschitz": self.lipschitz, "barrier_weight": weight}
+        return Iteration(
+            settings.scaled_move(problem, here.point, point), evaluation, figures, signal
+        )
+
+    def persist(self, escape: Tensor | None) -> bool:
+        self.strictness /= 2
+        return self.strictness > 1e-6
+
+    @abstractmethod
+    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> tuple[Tensor, bool]:
+        """The next point, and whether the paper's stopping test holds."""
+
+
+class PublishedFirstOrder(_AdaptiveBarrier):
+    _share = 1.0
+    algorithm = "PublishedFirstOrder"
+
+    @property
+    def second_order(self) -> bool:
+        return False
+
+    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> tuple[Tensor, bool]:
+        direction, estimate = -model.gradient, self.lipschitz  # (23)
+        length, slope = float(direction.norm()), _loss_gradient(model.evaluation)
+        while length and estimate < _LARGEST_ESTIMATE:
+            size = min(1 / (estimate + 2 * model.barrier.weight), 1 / (2 * length))  # (24)
+            trial = model.problem.trial(model.destination(size * direction))
+            allowed = estimate / 2 * (size * length) ** 2 + model.noise
+            if trial is not None and _above_tangent(model, slope, trial) <= allowed:  # (25)
+                self.lipschitz = max(estimate / 2, 1e-30)
+                return trial.point, length < accuracy / (3 * complexity)
+            estimate *= 2
+        return model.evaluation.point, True
+
+
+class PublishedSecondOrder(_AdaptiveBarrier):
+    _share = 4.0
+    algorithm = "PublishedSecondOrder"
+
+    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> tuple[Tensor, bool]:
+        problem, slope = model.problem, _loss_gradient(model.evaluation)
+        cubic = KrylovCubic(model.product, model.gradient, problem.random(len(slope)), 1e-3)
+        estimate = max(self.lipschitz, 144 * accuracy)
+        while estimate < _LARGEST_ESTIMATE:
+            direction = cubic.solve(estimate).step  # (38)
+            length = float(direction.norm())
+            size = min(length, 1 / 2)  # (39)
+            trial = problem.trial(model.destination(direction * size / (length or 1.0)))
+            if trial is not None and _fits(model, slope, trial, estimate, size):
+                self.lipschitz = estimate / 2
+                short = length < math.sqrt(accuracy / (12 * estimate * complexity))
+                self.short_steps = self.short_steps + 1 if short else 0
+                return trial.point, self.short_steps >= 2
+            estimate *= 2
+        return model.evaluation.point, True
+
+
+def _loss_gradient(evaluation: Evaluation) -> Tensor:
+    return evaluation.gradient(evaluation.values)  # there are no constraints, so this is empty
+
+
+def _above_tangent(model: LocalModel, slope: Tensor, trial: Evaluation) -> float:
+    start = model.evaluation
+    return float(trial.loss - start.loss - slope @ (trial.point - start.point))
+
+
+def _fits(
+    model: LocalModel, slope: Tensor, trial: Evaluation, estimate: float, size: float
+) -> bool:
+    """Tests (40) and (41), with room for rounding."""
+    move = trial.point - model.evaluation.point
+    bend = model.plain_product(move)
+    excess = _above_tangent(model, slope, trial) - float(bend @ move) / 2
+    if excess > estimate / 6 * size**3 + model.noise:
+        return False
+    try:
+        error = float(model.pull(_loss_gradient(trial) - slope - bend).norm())
+    except FloatingPointError:
+        return False
+    return error <= estimate / 2 * size**2 + 10 * model.noise
