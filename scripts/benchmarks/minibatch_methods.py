@@ -187,7 +187,6 @@ GROUPS = {
     "less-time": Group(
         [Method("SCPD, half the time", _scpd, 1 / 2), Method("SCPD, a third", _scpd, 1 / 3)]
     ),
-    "paper": Group([Method("SCPD.paper", partial(ours, optimizer_class=sosp.SCPD.paper))]),
     "loss-units": Group(_rescaled("loss", _scale_loss)),
     "entry-units": Group(_rescaled("one constraint entry", _scale_first_entry)),
     "constraint-units": Group(_rescaled("whole constraint", _scale_constraint)),

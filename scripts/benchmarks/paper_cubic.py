@@ -19,7 +19,6 @@ from torchsosp.problems.sampled import (
 )
 
 STEPS, BATCH = 1000, 2  # T, and I = J
-SUBSOLVER_STEPS = 30  # the paper gives no number
 FLOOR = 1e-12  # of the logarithmic plots
 
 
@@ -35,8 +34,7 @@ def published(optimizer_class: Any, sigma: float, beta: float, **options: float)
         cubic_weight=sigma,
         penalty=beta,
         penalty_exponent=0,
-        perturbation=0.1,
-        subsolver_steps=SUBSOLVER_STEPS,
+        constant_cubic_weight=True,
         **options,
     )
 
@@ -53,6 +51,9 @@ QUADRATIC = {
     "SCPD.paper, σ = 20, β = T^¼": published_scpd(20),
     "ICPD, defaults": Contender(sosp.ICPD, (), 50),
     "ICPD.paper, σ = 10, β = 8": Contender(published(sosp.ICPD, 10, 8), (), 250),
+    "The same with Algorithm 5.1, γ = 0.1": Contender(
+        published(sosp.ICPD, 10, 8, perturbation=0.1), (), 250
+    ),
     "ICPD.paper, σ = 10, β = 1 rising by 1": Contender(
         published(sosp.ICPD, 10, 1, penalty_increment=1), (), 250
     ),
@@ -65,8 +66,8 @@ NEYMAN_PEARSON = {
 
 def trace(
     instance: SampledInstance, contender: Contender, steps: int
-) -> tuple[list[tuple[int, float, float]], float]:
-    """The step, loss and violation at about 50 points, and the CPU seconds of the steps."""
+) -> tuple[list[tuple[int, float, float]], float, float]:
+    """The step, loss and violation at about 50 points, the steps' CPU seconds, and the products."""
     optimizer, seconds = contender.build(instance.params, instance.constraints), 0.0
     curve = [(0, instance.quality(), instance.violation())]
     for step in range(1, steps + 1):
@@ -75,7 +76,7 @@ def trace(
         seconds += time.process_time() - start
         if step % max(1, steps // 50) == 0 or step == steps:
             curve.append((step, instance.quality(), instance.violation()))
-    return curve, seconds
+    return curve, seconds, optimizer.stats["hessian_products"]
 
 
 def compared(
@@ -85,22 +86,25 @@ def compared(
     figure, lines = Figure(figsize=(9, 4.5), layout="constrained"), []
     left, right = figure.subplots(1, 2)
     for name, contender in contenders.items():
-        curve, seconds = trace(build(), contender, contender.steps // (1 if full else 25))
+        curve, seconds, products = trace(build(), contender, contender.steps // (1 if full else 25))
         steps, losses, violations = zip(*curve, strict=True)
         left.semilogy(steps, [max(loss, FLOOR) for loss in losses], label=name)
         right.plot(steps, violations)
         figures = [f"{value:.3g}" for value in (losses[-1], violations[-1])]
-        lines.append([name, steps[-1], *figures, f"{seconds:.1f}"])
+        lines.append([name, steps[-1], *figures, f"{products / steps[-1]:.0f}", f"{seconds:.1f}"])
     left.set(xlabel="step", ylabel="loss")
     right.set_yscale("symlog", linthresh=1e-3)
     right.set(xlabel="step", ylabel="sum of the violations", ylim=(0, None))
     figure.legend(loc="outside lower center", ncols=2)
     figure.savefig(plot)
-    body = report.table(["Method", "Steps", "Loss", "Sum of violations", "CPU seconds"], lines)
+    body = report.table(
+        ["Method", "Steps", "Loss", "Sum of violations", "Hessian products a step", "CPU seconds"],
+        lines,
+    )
     return (
         f"{body}\n\nThe last iterate of one seed, measured on all the data, with no schedule on "
         f"`lr`. SCPD draws {2 * BATCH} samples a step, of which `paper` spends half on the "
-        f"Hessian. `paper` has γ = 0.1 and at most {SUBSOLVER_STEPS} subsolver steps. The paper "
+        "Hessian. σ and β are constant, as in the paper's experiments. The paper "
         "gives plots and no figures; its peers (fmincon, SPD and ICPPC) are not run."
     )
 

@@ -29,7 +29,8 @@ def solved(table: Table, row: tuple[int, ...], form: str, seed: int) -> dict[str
             if optimizer.stats["barrier_weight"] < table.tol / 2:
                 break
     result = optimizer.solve(instance.loss, 20 if optimizer.stats else 2000)
-    return {"quality": instance.quality(), "converged": result.status == "converged"}
+    converged, steps = result.status == "converged", optimizer.stats["step"]
+    return {"quality": instance.quality(), "converged": converged, "steps": steps}
 
 
 def run(name: str, forms: list[str], rows: int | None, seconds: float, folder: Path) -> None:
@@ -48,26 +49,33 @@ def run(name: str, forms: list[str], rows: int | None, seconds: float, folder: P
 def summary(name: str, folder: Path) -> str:
     """Writes a plot of the ratios, and returns the table."""
     table, figure = TABLES[name], Figure(figsize=(7, 3.2), layout="constrained")
-    axes, lines = figure.subplots(), {row: [row, f"{v:.4g}"] for row, v in table.rows.items()}
+    counts = [f"{count:.0f}" for count in table.iterations] or ["not given"] * len(table.rows)
+    pairs = zip(table.rows.items(), counts, strict=True)
+    axes, lines = figure.subplots(), {row: [row, f"{v:.4g}", count] for (row, v), count in pairs}
     for form in FORMS:
         saved, ratios = report.load(folder / f"table-{name}-{form}.json"), {}
         for row, published in table.rows.items():
             runs = saved.get(str(row))
             if not runs:
-                lines[row] += ["", ""]
+                lines[row] += [""] * 3
                 continue
             ours = mean(run["quality"] for run in runs)
             ratios[str(row)] = ours / published
             certified = f"{sum(run['converged'] for run in runs)} of {len(runs)}"
-            lines[row] += [_cell([run["quality"] for run in runs], published), certified]
+            lines[row] += [
+                _cell([run["quality"] for run in runs], published),
+                f"{mean(run['steps'] for run in runs):.0f}",
+                certified,
+            ]
         axes.plot(list(ratios), list(ratios.values()), "o", label=form)
     axes.axhline(1, color="gray")
     axes.tick_params(axis="x", labelrotation=45)
     axes.set(title=table.title, ylabel=f"{table.figure}, ours ÷ published")
     axes.legend()
     figure.savefig(folder / f"table-{name}.png")
-    header = ["Row", "Published", "Defaults (ratio)", "Certified", "`paper` (ratio)", "Certified"]
-    body = report.table(header, [line for line in lines.values() if any(line[2:])])
+    header = ["Row", "Published", "Steps", "Defaults (ratio)", "Steps", "Certified"]
+    header += ["`paper` (ratio)", "Steps", "Certified"]
+    body = report.table(header, [line for line in lines.values() if any(line[3:])])
     return f"### {table.title}\n\nMean {table.figure} with `{table.optimizer}`.\n\n{body}"
 
 

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from torchsosp.linalg.cubic import (
     DenseCubic,
     KrylovCubic,
-    perturbed_gradient_descent,
     solve_diagonal_cubic,
 )
 
@@ -138,14 +137,6 @@ def test_shifted_solves_agree_with_a_factorization(dense):
     expected = torch.linalg.solve(hessian + shift * torch.eye(8, dtype=torch.float64), rhs)
     torch.testing.assert_close(solver.solve_shifted(rhs, shift), expected)
     assert solver.min_curvature == pytest.approx(float(torch.linalg.eigvalsh(hessian)[0]))
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_perturbed_descent_reaches_the_global_minimum(kind):
-    hessian, gradient, random = instance(1, 6, kind)
-    step, decrease, _ = perturbed_gradient_descent(hessian.mv, gradient, 2.0, random, 2500)
-    assert -decrease == pytest.approx(minimum(hessian, gradient, 2.0), abs=1e-4)
-    assert -decrease == pytest.approx(model(hessian, gradient, 2.0, step))
 
 
 @pytest.mark.parametrize("weight", [0.0, -1.0, math.inf, math.nan])

@@ -79,7 +79,7 @@ def test_a_price_of_the_wrong_shape_is_refused_and_nothing_moves():
 
 def test_a_method_that_would_ignore_a_price_refuses_it():
     x = torch.ones(2, requires_grad=True)
-    optimizer = sosp.SCPD([x], [sosp.Inequality(lambda: x, price=1.0)])
+    optimizer = sosp.SCPD.paper([x], [sosp.Inequality(lambda: x, price=1.0)])
     with pytest.raises(ValueError, match="price="):
         optimizer.solve(lambda: x.square().sum())
 

@@ -12,7 +12,7 @@ from torchsosp.autodiff.evaluation import Evaluation, Product
 from torchsosp.linalg.sparse_map import as_array, as_tensor
 from torchsosp.linalg.sparsity import Pattern, Products
 
-_LARGEST = 200_000  # parameters
+_LARGEST = 2**16  # parameters: beyond that the search for patterns takes many seconds
 
 
 class Structure:

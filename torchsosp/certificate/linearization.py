@@ -8,6 +8,7 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg.linear_map import DenseMap, Face, LinearMap, ProductMap
 from torchsosp.linalg.qp import Projection, solve_projection
+from torchsosp.linalg.row_norms import estimated_row_norms
 from torchsosp.linalg.sparse_map import SparseMap, as_array, as_tensor
 from torchsosp.sets.geometry import RegionNorm
 
@@ -16,7 +17,6 @@ _FEW_ROWS = 4
 _DENSE_ROWS = 400
 _DENSE_NUMBERS = 2**21
 _SPARSE_ROWS, _SPARSE_COLUMNS = 64, 300  # beyond these, looking for sparsity pays
-_PROBES = 16
 # Unlike the small seeds of users, whose random parameters the probes must not repeat.
 _SEED = 0x5EED_C0DE
 
@@ -125,10 +125,8 @@ class Linearization:
 
     def _implicit(self, max_iterations: int) -> LinearMap:
         evaluation, norm, frame = self.evaluation, self.norm, self.frame
-        total = torch.zeros_like(evaluation.values)
-        for _ in range(_PROBES):
-            total = total.hypot(evaluation.jvp(norm.push(self.random())))
-        self.lengths = _divisors(self.layout.pooled(total / _PROBES**0.5))
+        lengths = estimated_row_norms(lambda v: evaluation.jvp(norm.push(v)), self.random)
+        self.lengths = _divisors(self.layout.pooled(lengths))
         factors = self.seen / self.lengths
         return ProductMap(
             lambda direction: factors * frame.into(evaluation.jvp(norm.push(direction))),

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff.shards import plain
 from torchsosp.constraints.modules import Equality, Semidefinite
 from torchsosp.errors import require_positive
 
@@ -52,7 +51,8 @@ def _checked(weight: Any, owner: str) -> Tensor:
 
 
 def _gram_minus(weight: Tensor, diagonal: float) -> Tensor:
-    matrix = plain(weight).flatten(1).to(torch.promote_types(weight.dtype, torch.float32))
+    whole = weight.full_tensor() if hasattr(weight, "full_tensor") else weight  # if it is sharded
+    matrix = whole.flatten(1).to(torch.promote_types(weight.dtype, torch.float32))
     matrix = matrix if len(matrix) <= matrix.shape[1] else matrix.T
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     with torch.autocast(matrix.device.type, enabled=False):

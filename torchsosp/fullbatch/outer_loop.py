@@ -21,6 +21,7 @@ _GROWTH = 10.0
 _WANTED_CONTRACTION = 0.25
 _LARGEST_PENALTY = 1e30
 _FUTILE_RAISES = 6
+_FUNNEL = 2.0  # how far the violation may grow within a subproblem
 _NEAR = 1e-3  # of the parameters' size: from a start this feasible the multipliers are estimated
 _SOLVED = 0.05  # of what an update of the multipliers would gain
 
@@ -212,10 +213,15 @@ class MultiplierLoop(OuterLoop):
             self.overlap = overlap * min(overlap, _FIRST_PENALTY)
             self.units = self._evened(problem, self.units)
             self.anchor = layout.pad_multipliers(self.anchor)
-            near = self.distance(problem, evaluation) <= _NEAR * length_scale(evaluation.point)
-            if near and not self.anchor.any():
-                self.anchor = fitted_multipliers(problem, evaluation)
             self._set_funnel(problem, evaluation)
+            distance, near = (
+                self.distance(problem, evaluation),
+                _NEAR * length_scale(evaluation.point),
+            )
+            if distance <= near and not self.anchor.any():
+                self.anchor = fitted_multipliers(problem, evaluation)
+            if distance <= near and self.anchor.any():  # a solution is near, so stay with it
+                self.funnel = max(_FUNNEL * distance, near)
 
     def adopt(self, multipliers: Tensor) -> None:
         self.anchor = multipliers
@@ -300,4 +306,4 @@ class MultiplierLoop(OuterLoop):
 
     def _set_funnel(self, problem: Problem, evaluation: Evaluation) -> None:
         length = length_scale(evaluation.point)
-        self.funnel = max(10 * self.distance(problem, evaluation), length)
+        self.funnel = max(_FUNNEL * self.distance(problem, evaluation), length)

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg.basis import length_scale
+from torchsosp.linalg.row_norms import estimated_row_norms
 
-_EXACT_ROWS, _EXACT_NUMBERS, _PROBES, _POWER_ITERATIONS = 64, 2**22, 16, 4
+_EXACT_ROWS, _EXACT_NUMBERS, _POWER_ITERATIONS = 64, 2**22, 4
 
 
 def loss_curvature(
@@ -32,10 +33,7 @@ def row_norms(problem: Problem, evaluation: Evaluation) -> Tensor:
     rows, size = len(evaluation.values), len(evaluation.point)
     if rows <= _EXACT_ROWS and rows * size <= _EXACT_NUMBERS:
         return evaluation.jacobian().norm(dim=1)
-    total = torch.zeros_like(evaluation.values)
-    for _ in range(_PROBES):
-        total += evaluation.jvp(problem.random(size).sign()).square()
-    return (total / _PROBES).sqrt()
+    return estimated_row_norms(evaluation.jvp, lambda: problem.random(size))
 
 
 def constraint_units(problem: Problem, evaluation: Evaluation) -> Tensor:

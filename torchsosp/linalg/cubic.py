@@ -1,6 +1,7 @@
 """Minimizers of the cubic model  g's + s'Hs / 2 + (cubic_weight / 6) |s|^3."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchsosp.linalg import Array, Matvec, to_array
 from torchsosp.linalg.basis import Basis, norm
-from torchsosp.linalg.lanczos import Lanczos, estimate_norm
+from torchsosp.linalg.lanczos import Lanczos
 from torchsosp.linalg.secular import solve_secular
 from torchsosp.linalg.symmetric import eigh
 
@@ -119,8 +120,13 @@ class KrylovCubic:
             values.append(self._probe.spectrum()[0][0])
         return float(min(values, default=0.0))
 
-    def solve(self, cubic_weight: float) -> CubicStep:
-        """The global minimizer on the space, after growing it as far as this weight needs."""
+    def solve(
+        self, cubic_weight: float, allowed: Callable[[float], float] | None = None
+    ) -> CubicStep:
+        """The global minimizer on the space, after growing it as far as this weight needs.
+
+        `allowed` takes the step's length, and gives a residual that is small enough too.
+        """
         self._start()
         while True:
             gradient = self._gradient_norm * self._vectors[:1].reshape(-1)
@@ -129,7 +135,10 @@ class KrylovCubic:
             waiting = self._columns[self.size : self._basis.size, : self.size]
             residual = math.hypot(*(waiting @ coordinates))
             scale = max(self._gradient_norm, shift * (2 * shift / cubic_weight))
-            if residual > self._tolerance * scale and self.size < self._max_size:
+            enough = max(
+                self._tolerance * scale, allowed(2 * shift / cubic_weight) if allowed else 0
+            )
+            if residual > enough and self.size < self._max_size:
                 # Growing by a fraction keeps the eigendecompositions cheaper than the products.
                 self._grow(min(1 + self.size // 6, self._max_size - self.size))
             elif not self._add_hidden_curvature(shift):
@@ -190,58 +199,3 @@ def _divide_shifted(coordinates: Array, values: Array, shift: float) -> Array:
     shifted = values + shift
     regular = np.abs(shifted) > 1e-14 * abs(shift)
     return np.where(regular, coordinates, 0.0) / np.where(regular, shifted, 1.0)
-
-
-def perturbed_gradient_descent(
-    matvec: Matvec,
-    gradient: Tensor,
-    cubic_weight: float,
-    perturbation: Tensor,
-    max_iterations: int,
-    *,
-    accuracy: float = 1e-4,
-    relative_tolerance: float = 0.0,
-    hessian_norm: float | None = None,
-    noise: float | None = None,
-) -> CubicStep:
-    """Gradient descent on the model with a slightly perturbed gradient, from a zero step.
-
-    Algorithm 5.1 of the cubic-regularized primal-dual paper, with the perturbation's length and
-    the step size of its equation (5.4). The decrease returned is that of the unperturbed model.
-
-    Args:
-        matvec: the product with H.
-        gradient: g.
-        cubic_weight: the paper's sigma.
-        perturbation: a standard normal vector; only its direction (zeta) is used.
-        max_iterations: each costs one product.
-        accuracy: the error allowed in the model's value (epsilon, with sigma-bar = 1/2).
-        relative_tolerance: stop once the model's gradient is this fraction of |g|. Above zero,
-            the descent may stop before it has left the saddle of a hard case.
-        hessian_norm: a bound on |H| (psi). Default: an estimate from five products.
-        noise: the perturbation's length (gamma). Default: from `accuracy`.
-    """
-    if not 0 < cubic_weight < math.inf:
-        raise ValueError(f"cubic_weight must be positive and finite, got {cubic_weight}.")
-    bound = estimate_norm(matvec, perturbation) if hessian_norm is None else hessian_norm
-    slope, step = norm(gradient), torch.zeros_like(gradient)
-    if bound == 0 and slope == 0:
-        return CubicStep(step, 0.0, 0.0)
-    root = math.sqrt(slope * cubic_weight)
-    smoothness = 3 * bound + 2 * root  # psi + sigma S
-    reach = bound + math.hypot(bound, math.sqrt(2) * root)  # sigma R
-    noise = cubic_weight * accuracy / (50 * smoothness) if noise is None else noise
-    rate = 0.5 / max(smoothness + 2.5 * math.sqrt(noise * cubic_weight), 4 * bound + 2 * reach)
-    perturbed = torch.add(gradient, perturbation, alpha=noise / (norm(perturbation) or 1.0))
-    # At a saddle the slope is only the perturbation's share along one direction.
-    enough = max(relative_tolerance * slope, _HARD_CASE_RISK * noise / math.sqrt(len(step)))
-    product, length = step, 0.0
-    for _ in range(max_iterations):
-        residual = torch.add(perturbed + product, step, alpha=cubic_weight * length / 2)
-        if norm(residual) <= enough:
-            break
-        step = torch.sub(step, residual, alpha=rate)
-        product, length = matvec(step), norm(step)
-    shift = cubic_weight * length / 2
-    value = float(step @ (gradient + product / 2)) + shift * length * length / 3
-    return CubicStep(step, -value, shift)

@@ -33,8 +33,10 @@ from torchsosp.minibatch.tuning import Tuning
 class Engine(Method):
     """An ordinary step makes one closure call and one backward pass.
 
-    `iterate` does all that can fail, and only replaces state, so it can be rolled back. The
-    `commit` that it returns then changes the averages and the parameters in place.
+    Its stages are the multipliers, the gradient, the preconditioner's direction, the step sizes,
+    and the move with its projection. `iterate` does all that can fail, and only replaces state, so
+    it can be rolled back. The `commit` that it returns then changes the averages and the parameters
+    in place.
     """
 
     algorithm = "MinibatchMethod"
@@ -91,6 +93,28 @@ class Engine(Method):
         raw = evaluation.by_parameter(problem.parameters, applied, last=True)
         return self._checked_step(problem, settings, evaluation, view, raw, correction, escape)
 
+    def _checked_step(
+        self,
+        problem: Problem,
+        settings: Settings,
+        evaluation: Evaluation,
+        view: ScaledEvaluation | None,
+        raw: Pieces,
+        correction: Correction | None,
+        escape: Tensor | None,
+    ) -> Iteration:
+        rates = self._rates(settings)
+        gradients = raw if view is None else self.interior.gradients(problem, view, raw)
+        energies = self._checked(problem, evaluation, gradients, correction)
+        self.preconditioner.reserve(self.multipliers)
+
+        def commit() -> Callable[[], Mapping[str, float]]:
+            directions = self.preconditioner.direction(gradients, energies, raw)
+            lengths = self._move(problem, view, settings, directions, rates, correction, escape)
+            return partial(self._figures, problem, rates, lengths)
+
+        return Iteration(evaluation.point, evaluation, {}, commit=commit)
+
     def _follow(self, problem: Problem, evaluation: Evaluation) -> None:
         self.multipliers = problem.layout.pad_multipliers(self.multipliers)
         if self.dual.follow(problem.layout, evaluation, self.multipliers) and self.schedule.count:
@@ -125,28 +149,6 @@ class Engine(Method):
             for radius, lr in zip(self.step_length.projection_radii(), settings.rates, strict=True)
         ]
         return self.dual.correction(problem, at, settings.rates, bounds)
-
-    def _checked_step(
-        self,
-        problem: Problem,
-        settings: Settings,
-        evaluation: Evaluation,
-        view: ScaledEvaluation | None,
-        raw: Pieces,
-        correction: Correction | None,
-        escape: Tensor | None,
-    ) -> Iteration:
-        rates = self._rates(settings)
-        gradients = raw if view is None else self.interior.gradients(problem, view, raw)
-        energies = self._checked(problem, evaluation, gradients, correction)
-        self.preconditioner.reserve(self.multipliers)
-
-        def commit() -> Callable[[], Mapping[str, float]]:
-            directions = self.preconditioner.direction(gradients, energies, raw)
-            lengths = self._move(problem, view, settings, directions, rates, correction, escape)
-            return partial(self._figures, problem, rates, lengths)
-
-        return Iteration(evaluation.point, evaluation, {}, commit=commit)
 
     def _rates(self, settings: Settings) -> list[float]:
         """Each tensor's step size."""

@@ -45,8 +45,9 @@ def updated(
     """
     units, ceiling, coverage = limits.units, limits.ceiling, tracked.coverage
     if coverage is not None:
-        share = (tuning.rarely_seen / coverage).clamp_max_(1)
-        units, ceiling = units * share, ceiling * share
+        # A multiplier that is seldom updated learns slowly, so its penalty has to be firmer.
+        divisor = coverage.clamp_max(tuning.memory)
+        units, ceiling = units / divisor, ceiling / divisor
     held = layout.pooled(multipliers.abs())
     penalties = held.add(units, alpha=tuning.floor).div_(tracked.size)
     if limits.penalty is not None:

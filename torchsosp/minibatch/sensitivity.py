@@ -14,6 +14,7 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm as length
+from torchsosp.linalg.row_norms import estimated_row_norms
 from torchsosp.minibatch.preconditioner import Metric
 from torchsosp.minibatch.tuning import Tuning
 
@@ -147,10 +148,9 @@ class Sensitivity(Stateful):
             for span, signs in self._groups(problem, seen, torch.ones_like(lengths)):
                 lengths[span] = parameters.shards.length(evaluation.vjp(signs)) / length(signs)
             return lengths
-        for _ in range(count):
-            probe = parameters.own(problem.random(sum(parameters.numels)))
-            lengths = lengths.hypot(evaluation.jvp(probe.sign_()))
-        lengths /= math.sqrt(count)
+        lengths = estimated_row_norms(
+            evaluation.jvp, lambda: parameters.own(problem.random(sum(parameters.numels))), count
+        )
         known = ~self.doubtful & (lengths > 0)
         return torch.where(known, lengths.hypot(self.lengths) / math.sqrt(2), lengths)
 

@@ -14,7 +14,6 @@ class Tuning:
     # Multipliers. An entry's unit is the multiplier at which its gradient matches the loss's.
     value_gain: float = 0.2  # averages a value that is all noise; more lag makes λ oscillate
     floor: float = 0.5  # in units: lets a multiplier leave 0
-    rarely_seen: float = 10.0  # an `index=` multiplier learns slowly, so its penalty is this firmer
     least_gain: float = 0.01  # of a noisy multiplier, so that it follows a moving target
     patience: float = 4000.0  # a bound never yet met gets one unit after this many steps
     stiff: float = 3.0  # the most that an exact entry's penalty removes in a step, over its value

@@ -6,13 +6,15 @@ from functools import partial
 
 from torchsosp.fullbatch.defaults import newton_cg_method
 from torchsosp.optim.fixed_closure import FullBatchOptimizer
-from torchsosp.papers.he_lu_pong import published_newton_cg
+from torchsosp.papers.he_huang_lu import published_barrier_al
 
 
 class BarrierAL(FullBatchOptimizer):
-    """Newton-CG steps inside the sets, for any constraints and a closure that does not change.
+    """Second-order steps inside the sets, for any constraints and a closure that does not change.
 
-    With φ = augmented Lagrangian + barrier_weight × barrier, and M the barrier's local norm::
+    Up to `dense_limit` parameters it takes an exact cubic step, and sparse programs get direct
+    Newton steps. Otherwise, with φ = augmented Lagrangian + barrier_weight × barrier, and M the
+    barrier's local norm::
 
         d = capped CG on (Mᵀ∇²φ M + 2 damping I) d = −Mᵀ∇φ, or a direction of negative curvature
         x ← x + lr t M d, with t from a line search
@@ -23,4 +25,4 @@ class BarrierAL(FullBatchOptimizer):
     """
 
     _default = staticmethod(partial(newton_cg_method, True))
-    _published = staticmethod(partial(published_newton_cg, True))
+    _published = staticmethod(published_barrier_al)

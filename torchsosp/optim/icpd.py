@@ -17,6 +17,9 @@ class ICPD(FullBatchOptimizer):
 
     `cubic_weight` and `penalty` are σ and β in Wang, "Complexity analysis of inexact
     cubic-regularized primal-dual methods for finding second-order stationary points". Both adapt.
+
+    Where exact curvature predicts badly, as on a physics-informed network, quasi-Newton steps take
+    over, and they do most of the work there. Sparse programs get direct Newton steps.
     """
 
     _default = staticmethod(cubic_method)

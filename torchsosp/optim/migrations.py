@@ -14,6 +14,10 @@ from torchsosp.optim.minibatch_format_1 import upgraded_method
 Record = dict[str, Any]  # as `checkpoint.pack` makes it
 
 FORMAT_VERSION = 2
+_ADDED_IN_FORMAT_2: dict[str, Record] = {
+    "PublishedCubic": {"dual_steps": 0.0},
+    "PublishedNewtonCG": {"warming": False},
+}
 
 
 def require_readable(version: Any) -> None:
@@ -38,6 +42,8 @@ def _from_format_1(record: Record) -> Record:
     record = {**record, "problem": {**record["problem"], "counts": counts}}
     if record["algorithm"] == "DescentMethod":
         return {**record, "method": _descent_from_format_1(record["method"])}
+    if record["algorithm"] in _ADDED_IN_FORMAT_2:
+        return {**record, "method": {**record["method"], **_ADDED_IN_FORMAT_2[record["algorithm"]]}}
     if record["algorithm"] != "MinibatchMethod":
         return record
     return {**record, "method": upgraded_method(record["method"], record["parameter shapes"])}

@@ -1,16 +1,19 @@
-"""Algorithms 1, 2 and 4 of Arahata, Okuno and Takeda, with the line searches of section 7."""
+"""Arahata, Okuno and Takeda, "Complexity analysis of interior-point methods for second-order
+stationary points of nonlinear semidefinite optimization problems": Algorithms 1, 2 and 4."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.restore import interior_evaluation
+from torchsosp.constraints.layout import Layout
 from torchsosp.errors import require_positive
 from torchsosp.fullbatch.barrier_loop import BarrierTerm
 from torchsosp.fullbatch.local_model import LocalModel
@@ -19,22 +22,55 @@ from torchsosp.fullbatch.searches.line_search import backtrack
 from torchsosp.linalg.lanczos import lowest_eigenpair
 from torchsosp.method import Iteration, Method, Settings, Signal
 
+Operator = Callable[[Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class InteriorOptions:
-    """The keywords of `NCPDIPM.paper`."""
+    """The keywords of `NCPDIPM.paper`. With L₁ and L₂ the steps are fixed, not searched for."""
 
     primal: bool = False  # Algorithm 4
     negative_curvature: bool = True  # Procedure 3
     barrier_weight: float = 0.3  # μ₁
     lipschitz: float = 1.0  # L₀, of the matrix function
+    gradient_lipschitz: float | None = None  # L₁
+    hessian_lipschitz: float | None = None  # L₂
+    scaling: Operator | None = None  # H_ℓ, on the flat gradient
+    scaling_bounds: tuple[float, float] = (1.0, 1.0)  # h_min and h_max
+    dual_scaling: Operator | None = None  # ℋ_ℓ, on the flat constraint entries
+    dual_scaling_bounds: tuple[float, float] = (1.0, 1.0)  # κ_min and κ_max
 
     def __post_init__(self) -> None:
-        require_positive(barrier_weight=self.barrier_weight, lipschitz=self.lipschitz)
+        require_positive(
+            barrier_weight=self.barrier_weight,
+            lipschitz=self.lipschitz,
+            gradient_lipschitz=self.gradient_lipschitz,
+            hessian_lipschitz=self.hessian_lipschitz,
+        )
+        if (self.gradient_lipschitz is None) != (self.hessian_lipschitz is None):
+            raise ValueError("Fixed steps need both gradient_lipschitz and hessian_lipschitz.")
+        for least, most in (self.scaling_bounds, self.dual_scaling_bounds):
+            if not 0 < least <= most:
+                raise ValueError(f"Invalid bounds {least, most} of a scaling: give 0 < min <= max.")
+
+
+class _NoStep(Exception):
+    """A condition fails, but its update finds no point that is better."""
+
+
+class _Norms(NamedTuple):
+    """Of the present X and Z. The norms are Frobenius's."""
+
+    lowest: float  # λ_min(X)
+    inverse: float  # ‖X⁻¹‖
+    duals: float  # ‖Z‖
 
 
 class PublishedInteriorPoint(Method):
-    """Descends on ψ = f − μ log det X + ν (⟨X, Z⟩ − μ log det X − μ log det Z), with ν = μ^0.1."""
+    """Descends on ψ = f − μ log det X + ν (⟨X, Z⟩ − μ log det X − μ log det Z), with ν = μ^0.1.
+
+    The tolerances are those of section 7: ε_g = ε_H = μ and ε_μ = μ^1.2.
+    """
 
     algorithm = "PublishedInteriorPoint"
     _saved = declare("weight duals curvature_steps strictness")
@@ -48,16 +84,20 @@ class PublishedInteriorPoint(Method):
         self.strictness = 1.0
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
+        """One update of Algorithm 2. Where none is due, Algorithm 1 lowers μ first."""
         evaluation = interior_evaluation(problem)
         if self.duals is None:
             self.duals = self._central(problem, evaluation)
             self._lower_weight()
         signal: Signal | None = None
-        while (point := self._procedures(problem, evaluation, settings)) is None:
-            if self.weight <= settings.tol * self.strictness:
-                point, signal = evaluation.point, "stationary"
-                break
-            self._lower_weight()
+        try:
+            while (point := self._procedures(problem, evaluation, settings)) is None:
+                if self.weight <= settings.tol * self.strictness:
+                    point, signal = evaluation.point, "stationary"
+                    break
+                self._lower_weight()
+        except _NoStep:
+            point, signal = evaluation.point, "stalled"
         figures = {"barrier_weight": self.weight, "curvature_steps": self.curvature_steps}
         point = settings.scaled_move(problem, evaluation.point, point)
         return Iteration(point, evaluation, figures, signal)
@@ -65,6 +105,10 @@ class PublishedInteriorPoint(Method):
     def persist(self, escape: Tensor | None) -> bool:
         self.strictness /= 10
         return self.strictness > 1e-5
+
+    @property
+    def _nu(self) -> float:
+        return 0.0 if self._options.primal else float(self.weight**0.1)
 
     def _lower_weight(self) -> None:
         self.weight = min(0.8 * self.weight, 10 * self.weight**1.5)
@@ -77,50 +121,98 @@ class PublishedInteriorPoint(Method):
         self, problem: Problem, evaluation: Evaluation, settings: Settings
     ) -> Tensor | None:
         """The point after the first update whose condition (22) fails; None if all hold."""
-        options, layout, mu = self._options, problem.layout, self.weight
-        nu, central = 0.0 if options.primal else mu**0.1, self._central(problem, evaluation)
-        duals = self.duals = central if options.primal or self.duals is None else self.duals
+        layout, mu, nu = problem.layout, self.weight, self._nu
+        central = self._central(problem, evaluation)
+        duals = self.duals = central if self._options.primal or self.duals is None else self.duals
         merit = LogBarrier(layout, evaluation.weight > 0, (1 + nu) * mu, tilt=nu * duals)
-        slack = merit.slack(evaluation.values)
-        if nu and layout.size and self._dual_update(problem, slack, duals, nu):
+        slack, reciprocal = merit.slack(evaluation.values), inverse(layout, duals)
+        by_duals = nu * (slack - mu * reciprocal)
+        if by_duals.norm() > mu**1.2 * (1 + mu * reciprocal.norm()):  # Procedure 1
+            self.duals = self._update_1(layout, slack, duals, by_duals)
             return evaluation.point
-        model = LocalModel(
-            problem, evaluation, merit, settings.movable(problem), BarrierTerm(mu, 1)
-        )
+        movable = settings.movable(problem)
+        model = LocalModel(problem, evaluation, merit, movable, BarrierTerm(mu, 1))
         self.multipliers = model.terms.multipliers
-        scale = 1 + float(central.norm() + duals.norm())
-        room = float(eigenvalues(layout, slack).min()) if layout.size else 1.0
-        reach, slope = room / (2 * options.lipschitz), float(model.gradient.norm())
-        trial = None
-        if slope > mu * scale:
-            step = -model.gradient
-            trial = backtrack(model, step, lambda t: t * slope**2 / 2, length=reach / slope)
-        if trial is None and options.negative_curvature:
-            limit, start = mu * scale**2, problem.random(len(model.gradient))
-            pair = lowest_eigenpair(model.product, start, limit * 1.1, 1e-3, 200, threshold=limit)
-            if pair.value < -limit:
-                step = -pair.vector if float(pair.vector @ model.gradient) > 0 else pair.vector
-                trial = backtrack(model, step, lambda t: -t * t * pair.value / 6, length=reach)
-                self.curvature_steps += trial is not None
-        return None if trial is None else trial.evaluation.point
+        lowest = float(eigenvalues(layout, slack).min()) if layout.size else 1.0
+        norms = _Norms(lowest, float(central.norm()) / mu, float(duals.norm()))
+        scale = 1 + mu * norms.inverse + norms.duals
+        if model.gradient.norm() > mu * scale:  # Procedure 2
+            return self._update_2(model, norms)
+        if not self._options.negative_curvature:
+            return None
+        limit, start = mu * scale**2, problem.random(len(model.gradient))
+        pair = lowest_eigenpair(model.product, start, limit * 1.1, 1e-3, 200, threshold=limit)
+        if pair.value < -limit:  # Procedure 3
+            return self._update_3(model, norms, pair.vector, pair.value)
+        return None
 
-    def _dual_update(self, problem: Problem, slack: Tensor, duals: Tensor, nu: float) -> bool:
-        """Update 1, if condition (22b) fails."""
-        layout, mu = problem.layout, self.weight
-        reciprocal = inverse(layout, duals)
-        gradient = nu * (slack - mu * reciprocal)
-        slope = float(gradient.norm())
-        if not slope > mu**1.2 * (1 + mu * float(reciprocal.norm())):
-            return False
-        length, before = (
-            float(eigenvalues(layout, duals).min()) / (2 * slope),
-            log_det(layout, duals),
-        )
+    def _update_1(self, layout: Layout, slack: Tensor, duals: Tensor, gradient: Tensor) -> Tensor:
+        options, mu, nu = self._options, self.weight, self._nu
+        direction, rate = _scaled(gradient, options.dual_scaling, options.dual_scaling_bounds)
+        length = float(eigenvalues(layout, duals).min() / (2 * direction.norm()))
+        if options.gradient_lipschitz is not None:
+            smoothness = 2 * mu * nu * float(inverse(layout, duals).norm()) ** 2  # l_Z
+            return duals + min(1 / smoothness, length) * direction
         for _ in range(60):
-            moved = torch.sub(duals, gradient, alpha=length)
-            decrease = nu * (length * slack @ gradient + mu * (log_det(layout, moved) - before))
-            if decrease >= length * slope**2 / 2:
-                self.duals = moved
-                return True
+            moved = duals + length * direction
+            gained = mu * (log_det(layout, moved) - log_det(layout, duals))
+            if nu * (gained - length * slack @ direction) >= length * rate:
+                return moved
             length /= 2
-        return False
+        raise _NoStep
+
+    def _update_2(self, model: LocalModel, norms: _Norms) -> Tensor:
+        options, mu, nu = self._options, self.weight, self._nu
+        direction, rate = _scaled(model.gradient, options.scaling, options.scaling_bounds)
+        l0, l1 = options.lipschitz, options.gradient_lipschitz
+        length = norms.lowest / (2 * l0 * float(direction.norm()))
+        if l1 is None:
+            return _searched(model, direction, lambda t: t * rate, length)
+        barrier = 2 * l0**2 * norms.inverse**2 + l1 * norms.inverse
+        smoothness = l1 + nu * l1 * norms.duals + (1 + nu) * mu * barrier  # l_x
+        return _taken(model, min(length, 1 / smoothness) * direction)
+
+    def _update_3(
+        self, model: LocalModel, norms: _Norms, direction: Tensor, lowest: float
+    ) -> Tensor:
+        options, mu, nu = self._options, self.weight, self._nu
+        direction = -direction if float(direction @ model.gradient) > 0 else direction
+        l0, l1, l2 = options.lipschitz, options.gradient_lipschitz, options.hessian_lipschitz
+        length = norms.lowest / (2 * l0)
+        self.curvature_steps += 1
+        if l1 is None or l2 is None:
+            return _searched(model, direction, lambda t: -t * t * lowest / 6, length)
+        size = norms.inverse
+        barrier = l2 * size + 4 * l1 * l0 * size**2 + 6 * l0**3 * size**3
+        smoothness = l2 + nu * l2 * norms.duals + (1 + nu) * mu * barrier  # l_xx
+        return _taken(model, min(-2 * lowest / smoothness, length) * direction)
+
+
+def _scaled(
+    gradient: Tensor, scaling: Operator | None, bounds: tuple[float, float]
+) -> tuple[Tensor, float]:
+    """The direction, and the decrease that a unit step along it must bring."""
+    (least, most), square = bounds, float(gradient @ gradient)
+    image = gradient if scaling is None else scaling(gradient)
+    if not 0.999 * least * square <= float(gradient @ image) <= 1.001 * most * square:
+        raise ValueError(f"A scaling has an eigenvalue outside its bounds {bounds}: widen them.")
+    return -least / most**2 * image, (least / most) ** 2 / 2 * square
+
+
+def _searched(
+    model: LocalModel, direction: Tensor, required: Callable[[float], float], length: float
+) -> Tensor:
+    trial = backtrack(model, direction, required, length=length)
+    if trial is None:
+        raise _NoStep
+    return trial.evaluation.point
+
+
+def _taken(model: LocalModel, step: Tensor) -> Tensor:
+    trial = model.problem.trial(model.destination(step))
+    if trial is None:
+        raise ValueError(
+            "A fixed step left the feasible set, so a Lipschitz constant is too small. Raise "
+            "lipschitz=, or leave out gradient_lipschitz= and hessian_lipschitz= to search."
+        )
+    return trial.point

@@ -1,4 +1,5 @@
-"""Algorithms 1 and 2 of Dvurechensky and Staudigl, with the restarts of their Remark 3.5."""
+"""Dvurechensky and Staudigl, "Barrier algorithms for constrained non-convex optimization":
+Algorithms 1 and 2, with the restarts of Remark 3.5."""
 
 from __future__ import annotations
 
@@ -35,9 +36,9 @@ class BarrierOptions:
 
 
 class _AdaptiveBarrier(Method):
-    """Minimizes the potential F = f + μ h for μ = ε / (`_share` ν), then halves ε."""
+    """Minimizes the potential F = f + μ h for μ = ε / (`_divisor` ν), then halves ε."""
 
-    _share: ClassVar[float]
+    _divisor: ClassVar[float]
     _saved = declare("lipschitz accuracy uncentred short_steps strictness")
 
     def __init__(self, problem: Problem, options: BarrierOptions) -> None:
@@ -54,12 +55,13 @@ class _AdaptiveBarrier(Method):
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         target = settings.tol * self.strictness
         accuracy, complexity = max(self.accuracy or 0, target), max(1.0, problem.region.complexity)
-        weight = accuracy / (self._share * complexity)
+        weight = accuracy / (self._divisor * complexity)
         merit = AugmentedLagrangian(problem.layout, self.multipliers, 1.0)
         barrier = BarrierTerm(weight, in_hessian=False)
         model = LocalModel(problem, here, merit, settings.movable(problem), barrier)
         point, finished = self._step(model, accuracy, complexity)
-        signal: Signal | None = None
+        signal: Signal | None = "stalled" if point is None else None
+        point = here.point if point is None else point
         if finished:
             self.accuracy, self.short_steps = accuracy / 2, 0
             signal = "stationary" if accuracy <= target else None
@@ -73,52 +75,65 @@ class _AdaptiveBarrier(Method):
         return self.strictness > 1e-6
 
     @abstractmethod
-    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> tuple[Tensor, bool]:
-        """The next point, and whether the paper's stopping test holds."""
+    def _step(
+        self, model: LocalModel, accuracy: float, complexity: float
+    ) -> tuple[Tensor | None, bool]:
+        """The next point, or None if no estimate passes, and whether the stopping test holds."""
 
 
 class PublishedFirstOrder(_AdaptiveBarrier):
-    _share = 1.0
+    _divisor = 1.0
     algorithm = "PublishedFirstOrder"
 
     @property
     def second_order(self) -> bool:
         return False
 
-    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> tuple[Tensor, bool]:
+    def _step(
+        self, model: LocalModel, accuracy: float, complexity: float
+    ) -> tuple[Tensor | None, bool]:
         direction, estimate = -model.gradient, self.lipschitz  # (23)
         length, slope = float(direction.norm()), _loss_gradient(model.evaluation)
-        while length and estimate < _LARGEST_ESTIMATE:
+        if not length:
+            return model.evaluation.point, True
+        while estimate < _LARGEST_ESTIMATE:
             size = min(1 / (estimate + 2 * model.barrier.weight), 1 / (2 * length))  # (24)
+            if estimate > self.lipschitz and model.is_negligible(size * direction):
+                break
             trial = model.problem.trial(model.destination(size * direction))
             allowed = estimate / 2 * (size * length) ** 2 + model.noise
             if trial is not None and _above_tangent(model, slope, trial) <= allowed:  # (25)
                 self.lipschitz = max(estimate / 2, 1e-30)
                 return trial.point, length < accuracy / (3 * complexity)
             estimate *= 2
-        return model.evaluation.point, True
+        return None, False
 
 
 class PublishedSecondOrder(_AdaptiveBarrier):
-    _share = 4.0
+    _divisor = 4.0
     algorithm = "PublishedSecondOrder"
 
-    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> tuple[Tensor, bool]:
+    def _step(
+        self, model: LocalModel, accuracy: float, complexity: float
+    ) -> tuple[Tensor | None, bool]:
         problem, slope = model.problem, _loss_gradient(model.evaluation)
         cubic = KrylovCubic(model.product, model.gradient, problem.random(len(slope)), 1e-3)
-        estimate = max(self.lipschitz, 144 * accuracy)
+        estimate = first = max(self.lipschitz, 144 * accuracy)
         while estimate < _LARGEST_ESTIMATE:
             direction = cubic.solve(estimate).step  # (38)
             length = float(direction.norm())
             size = min(length, 1 / 2)  # (39)
-            trial = problem.trial(model.destination(direction * size / (length or 1.0)))
+            step = direction * size / (length or 1.0)
+            if estimate > first and model.is_negligible(step):
+                break
+            trial = problem.trial(model.destination(step))
             if trial is not None and _fits(model, slope, trial, estimate, size):
                 self.lipschitz = estimate / 2
                 short = length < math.sqrt(accuracy / (12 * estimate * complexity))
                 self.short_steps = self.short_steps + 1 if short else 0
                 return trial.point, self.short_steps >= 2
             estimate *= 2
-        return model.evaluation.point, True
+        return None, False
 
 
 def _loss_gradient(evaluation: Evaluation) -> Tensor:

@@ -1,11 +1,12 @@
-"""Algorithms 2.1, 5.1 and 6.1 of Wang's paper on cubic-regularized primal-dual methods."""
+"""Wang, "Complexity analysis of inexact cubic-regularized primal-dual methods for finding
+second-order stationary points": Algorithms 2.1, 5.1 and 6.1."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,30 +18,39 @@ from torchsosp.errors import require_between, require_non_negative, require_posi
 from torchsosp.fullbatch.barrier_loop import BarrierTerm
 from torchsosp.fullbatch.local_model import LocalModel
 from torchsosp.fullbatch.merit import AugmentedLagrangian
-from torchsosp.linalg.cubic import perturbed_gradient_descent
+from torchsosp.linalg import Matvec
+from torchsosp.linalg.basis import norm
+from torchsosp.linalg.cubic import KrylovCubic
+from torchsosp.linalg.lanczos import estimate_norm
 from torchsosp.method import Iteration, Method, MethodFactory, Settings
+
+_KRYLOV_STEPS, _DESCENT_STEPS = 250, 10_000
+_STORED_HESSIAN = 200  # up to this many parameters a long descent is cheaper with the matrix
 
 
 @dataclass(frozen=True)
 class CubicOptions:
     """The keywords of `ICPD.paper` and `SCPD.paper`, with the paper's symbols."""
 
-    cubic_weight: float = 10.0  # σ
-    adaptive_cubic_weight: bool = False  # section 6.2
+    cubic_weight: float = 10.0  # σ₁
+    constant_cubic_weight: bool = False  # as in section 7, instead of (3.21)
+    adaptive_cubic_weight: bool = False  # section 6.2, instead of (3.21)
     penalty: float = 1.0  # β₁
     penalty_exponent: float = 2 / 9  # τ in β_k = β₁ k^τ; 1/3 is the first-order schedule
     penalty_increment: float | None = None  # Γ: if given, rule (6.1) replaces the schedule
     contraction: float = 0.9  # ϖ
     dual_step: float | None = None  # ρ₁ in ρ_k = ρ₁ k^−ι (default: β₁ / 2)
     dual_exponent: float = 1.1  # ι
-    perturbation: float | None = None  # γ (default: formula (5.4))
-    subsolver_steps: int = 100
+    subproblem_tol: float | None = None  # ω (default: tol³, as in Theorem 3.1)
+    perturbation: float | None = None  # γ: if given, Algorithm 5.1 replaces the Krylov subsolver
+    subsolver_steps: int | None = None  # the most, if Condition A is still not met
 
     def __post_init__(self) -> None:
         require_positive(
             cubic_weight=self.cubic_weight,
             penalty=self.penalty,
             penalty_increment=self.penalty_increment,
+            subproblem_tol=self.subproblem_tol,
             subsolver_steps=self.subsolver_steps,
         )
         require_non_negative(penalty_exponent=self.penalty_exponent, perturbation=self.perturbation)
@@ -53,16 +63,56 @@ def published_cubic(**options: Any) -> MethodFactory:
     return partial(PublishedCubic, options=CubicOptions(**options))
 
 
+class ConditionA(NamedTuple):
+    """A test that implies (2.7) without knowing the minimizer s*.
+
+    If H + σ|s|/2 is positive semidefinite and r is the model's gradient at s, then
+    q(s) − q(s*) ≤ |r| (|s| + |s*|) − σ (|s*| − |s|)² (|s| + 2 |s*|) / 12.
+    """
+
+    cubic_weight: float  # σ
+    omega: float
+    rounding: float  # of the gradient: no residual can be told to be smaller
+
+    def allowed_residual(self, length: float) -> float:
+        root = self.omega ** (1 / 3)
+        for_length = self.cubic_weight * root**2 / 12  # (2.7a), and (2.7c)
+        for_value = self.cubic_weight * self.omega / 18 / (2 * length + root)  # (2.7b)
+        return max(min(for_length, for_value), self.rounding)
+
+
+def gradient_subsolver(
+    product: Matvec, gradient: Tensor, random: Tensor, gamma: float, until: ConditionA, most: int
+) -> tuple[Tensor, bool]:
+    """Algorithm 5.1, and whether it ended by meeting the condition on the perturbed model."""
+    sigma, psi, slope = until.cubic_weight, estimate_norm(product, random), norm(gradient)
+    longest = 2 * math.sqrt(slope / sigma) + 2 * psi / sigma  # S
+    radius = psi / sigma + math.sqrt((psi / sigma) ** 2 + 2 * slope / sigma)  # R
+    smoothness = max(
+        psi + sigma * longest + 2.5 * math.sqrt(gamma * sigma), 4 * psi + 2 * sigma * radius
+    )
+    step, perturbed = torch.zeros_like(gradient), gradient + gamma * random / norm(random)
+    residual = perturbed
+    for _ in range(most if smoothness else 0):
+        step = torch.sub(step, residual, alpha=0.5 / smoothness)  # η of (5.4)
+        length = norm(step)
+        residual = torch.add(perturbed + product(step), step, alpha=sigma * length / 2)
+        if norm(residual) <= until.allowed_residual(length):
+            return step, True
+    return step, not smoothness
+
+
 class PublishedCubic(Method):
     takes_hessian_closure = True
     algorithm = "PublishedCubic"
-    _saved = declare("iteration penalty cubic_weight violation step_norm")
+    _saved = declare("iteration penalty dual_steps cubic_weight violation step_norm")
 
     def __init__(self, problem: Problem, options: CubicOptions) -> None:
         super().__init__(problem)
         self._options = options
         self.iteration = 0
         self.penalty = options.penalty
+        self.dual_steps = 0.0  # the sum of the ρ_t so far
         self.cubic_weight = options.cubic_weight
         self.violation = math.inf
         self.step_norm = math.inf
@@ -70,39 +120,53 @@ class PublishedCubic(Method):
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
         evaluation = problem.evaluate()
         curvature = problem.evaluate_hessian_batch() or evaluation
-        self.multipliers = problem.layout.pad(self.multipliers)
+        self.multipliers = problem.layout.pad_multipliers(self.multipliers)
         # Steps 5 to 7 need c at the new point, so they open the next iteration.
-        self._update_duals(problem, evaluation)
-        merit = self._merit(problem, evaluation)
+        self._update_parameters(problem, evaluation)
         # The paper has no sets. Their barrier has summable weights, like the dual steps.
         barrier = BarrierTerm(max(settings.tol / 100, 0.1 / (1 + self.iteration) ** 2), 1.0)
+        merit = self._merit(problem, evaluation)
         model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier)
-        model.take_curvature_from(curvature)
-        solution = perturbed_gradient_descent(
-            model.product,
-            model.gradient,
-            self.cubic_weight,
-            problem.random(len(model.gradient)),
-            self._options.subsolver_steps,
-            relative_tolerance=1e-3,
-            noise=self._options.perturbation,
-        )
-        step = solution.step
-        if self._options.adaptive_cubic_weight and not self._passes(model, step, solution.decrease):
+        model.take_curvature_from(curvature)  # step 2
+        step, solved = self._solve(model, settings.tol)  # step 3
+        finished = solved and max(norm(step), self.step_norm) < settings.tol  # step 4
+        self.step_norm, self.iteration = norm(step), self.iteration + 1
+        if self._options.adaptive_cubic_weight and not self._passes(model, step):
             step = torch.zeros_like(step)
-        step_norm = float(solution.step.norm())
-        finished = max(step_norm, self.step_norm) < settings.tol
-        self.step_norm, self.iteration = step_norm, self.iteration + 1
-        start = evaluation.point
-        point = settings.scaled_move(problem, start, model.destination(step))
-        figures = {"cubic_weight": self.cubic_weight, "penalty": self.penalty}
+        point = settings.scaled_move(problem, evaluation.point, model.destination(step))
+        figures = {
+            "cubic_weight": self.cubic_weight,
+            "penalty": self.penalty,
+            "condition_a": solved,
+        }
         return Iteration(point, evaluation, figures, "stationary" if finished else None)
+
+    def _solve(self, model: LocalModel, tol: float) -> tuple[Tensor, bool]:
+        """A step for subproblem (2.4), and whether it meets Condition A."""
+        options, sigma, gradient = self._options, self.cubic_weight, model.gradient
+        random, epsilon = model.problem.random(len(gradient)), model.problem.parameters.epsilon
+        omega = options.subproblem_tol or tol**3
+        condition = ConditionA(sigma, omega, epsilon**0.75 * norm(gradient))
+        if (gamma := options.perturbation) is not None:
+            most = options.subsolver_steps or _DESCENT_STEPS
+            product: Matvec = model.product
+            if len(gradient) <= min(_STORED_HESSIAN, most):
+                product = torch.stack(
+                    [product(unit) for unit in torch.eye(len(gradient)).to(gradient)]
+                ).mv
+            # The perturbation is itself a residual of γ, so a far smaller one would gain nothing.
+            condition = condition._replace(rounding=max(condition.rounding, gamma / 12))
+            return gradient_subsolver(product, gradient, random, gamma, condition, most)
+        most = options.subsolver_steps or _KRYLOV_STEPS
+        cubic = KrylovCubic(model.product, gradient, random, 0.0, most)
+        step = cubic.solve(sigma, condition.allowed_residual).step
+        return step, cubic.size < most or cubic.size == len(gradient)
 
     def _merit(self, problem: Problem, evaluation: Evaluation) -> AugmentedLagrangian:
         offset = evaluation.strict - evaluation.values
         return AugmentedLagrangian(problem.layout, self.multipliers, self.penalty, offset=offset)
 
-    def _update_duals(self, problem: Problem, evaluation: Evaluation) -> None:
+    def _update_parameters(self, problem: Problem, evaluation: Evaluation) -> None:
         options, k = self._options, self.iteration
         violation = float(problem.layout.excess(evaluation.strict).norm())
         if k:
@@ -110,14 +174,21 @@ class PublishedCubic(Method):
             dual_step = (options.dual_step or options.penalty / 2) * k**-options.dual_exponent
             estimate = self._merit(problem, evaluation).terms(evaluation.values).multipliers
             self.multipliers = self.multipliers.lerp(estimate, dual_step / self.penalty)
+            self.dual_steps += dual_step
         if options.penalty_increment is None:
             self.penalty = options.penalty * (k + 1) ** options.penalty_exponent
         elif violation > options.contraction * self.violation:
-            self.penalty += options.penalty_increment
+            self.penalty += options.penalty_increment  # (6.1)
         self.violation = violation
+        if not (options.constant_cubic_weight or options.adaptive_cubic_weight):
+            # (3.21) grows no faster than α_k, whatever its Lipschitz constants are.
+            alpha = self.dual_steps + self.penalty
+            self.cubic_weight = options.cubic_weight * alpha / options.penalty
 
-    def _passes(self, model: LocalModel, step: Tensor, predicted: float) -> bool:
+    def _passes(self, model: LocalModel, step: Tensor) -> bool:
         """The ratio test of section 6.2."""
+        predicted = -float(step @ (model.gradient + model.product(step) / 2))
+        predicted -= self.cubic_weight / 6 * norm(step) ** 3
         if predicted <= 0:
             return False
         trial = model.attempt(step, predicted)

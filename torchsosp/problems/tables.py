@@ -16,6 +16,7 @@ class Table(NamedTuple):
     tol: float
     figure: str
     rows: dict[tuple[int, int, int], float]
+    iterations: tuple[float, ...] = ()  # for each row, where the paper counts them
 
 
 # fmt: off
@@ -55,6 +56,7 @@ TABLES = {
             (500, 250, 5): 243.0, (500, 450, 5): 442.2, (1000, 100, 10): 90.1,
             (1000, 500, 10): 491.1, (1000, 900, 10): 891.1,
         },
+        (85.7, 82.6, 102.2, 173.1, 145.5, 163.7, 162.5, 158.3, 193.5),
     ),
     "spherical-regression": Table(
         "He, Lu and Pong, Table 3: robust regression on the unit sphere (n, m, μ)",
@@ -64,6 +66,7 @@ TABLES = {
             (500, 250, 5): 244.3, (500, 450, 5): 444.0, (1000, 100, 10): 92.8,
             (1000, 500, 10): 491.9, (1000, 900, 10): 893.4,
         },
+        (40.9, 37.0, 39.5, 59.0, 59.0, 66.7, 95.0, 68.3, 81.8),
     ),
 }
 # fmt: on

@@ -1,0 +1,27 @@
+"""Imports point one way, and no file name is used twice."""
+
+import ast
+from collections import Counter
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "torchsosp"
+LAYERS = """
+problems huggingface tensorboard optim minibatch papers fullbatch method certificate autodiff
+constraints sets statistics linalg errors _state
+""".split()  # noqa: SIM905
+FILES = [path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
+
+
+def test_imports_point_down_the_layers():
+    upward = []
+    for path in set(FILES) - {PACKAGE / "_retired.py"}:
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            module = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else [""]
+            if module[0] == "torchsosp" and LAYERS.index(module[1]) < own:
+                upward.append((path.name, node.module))
+    assert not upward
+
+
+def test_no_file_name_occurs_twice():
+    assert max(Counter(path.name for path in FILES).values()) == 1
