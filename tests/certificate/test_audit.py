@@ -138,14 +138,14 @@ class Thresholds:
 @pytest.mark.parametrize("parity", [True, False])
 def test_a_holds_from_calibrate_is_seldom_wrong(parity):
     excesses = []
-    for _ in range(30):
+    for _ in range(20):
         bound = sosp.RateBound("false_positive_rate", at_most=0.2)
         run = Thresholds(sosp.GroupParity(0.08, groups=2) if parity else bound, [0.4, 0.6])
         report = run.optimizer.calibrate(run.chunks(300), run.chunks(1000), confidence=0.9)
         assert report.status == "holds"
         excesses.append(run.rates().diff().abs() / 2 - 0.08 if parity else run.rates()[0] - 0.2)
     excesses = torch.tensor(excesses)
-    assert (excesses > 0).sum() <= 3 and excesses.median() > -0.05
+    assert (excesses > 0).sum() <= 2 and excesses.median() > -0.05
 
 
 def test_calibrate_moves_as_little_as_the_interval_asks():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
-from torchsosp.certificate import curvature, judge, linearization
+from torchsosp.certificate import judge, linearization, second_order
 from torchsosp.constraints.modules import Equality, Inequality
 from torchsosp.problems.planted import planted
 
@@ -19,7 +19,7 @@ def path(request):
     """Sends small problems down the paths of large ones too."""
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "lanczos":
-            patch.setattr(curvature, "_DENSE_PARAMETERS", 0)
+            patch.setattr(second_order, "_DENSE_PARAMETERS", 0)
         if request.param == "matrix-free":
             patch.setattr(linearization, "_FEW_ROWS", 0)
             patch.setattr(linearization, "_DENSE_ROWS", 0)

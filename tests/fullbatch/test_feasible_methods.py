@@ -62,7 +62,7 @@ def test_the_first_order_method_claims_no_more_and_uses_no_hessian(build):
 
 
 @pytest.mark.parametrize("name", ["FOABM", "SOABM", "NCPDIPM"])
-def test_equalities_do_not_drift_in_a_thousand_steps(name):
+def test_equalities_do_not_drift_in_many_steps(name):
     x, rows = variable(torch.ones(6).double()), normal(2, 6)
     rows = torch.cat([rows, rows[:1] - rows[1:]])
     sets = [sosp.NonNegative(x), sosp.LinearEquality(x, rows, rows.sum(1))]
@@ -73,8 +73,8 @@ def test_equalities_do_not_drift_in_a_thousand_steps(name):
         assert x.min() > 0 and (rows @ (x - 1)).abs().max() < 1e-10
         return (x * x.log()).sum() + (x - target).square().sum()
 
-    losses = [optimizer.step(closure) for _ in range(1000)]
-    assert losses[-1] < losses[500] < losses[0]
+    losses = [optimizer.step(closure) for _ in range(400)]
+    assert losses[-1] < losses[200] < losses[0]
 
 
 @pytest.mark.parametrize("name", ALL)

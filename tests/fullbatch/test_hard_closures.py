@@ -49,7 +49,7 @@ def test_an_exception_at_a_trial_point_shortens_the_step(build):
 
     def closure():
         raised.append(x.item() <= 0)
-        return -torch.distributions.Normal(0, x).log_prob(data).mean()
+        return -torch.distributions.Normal(0, x, validate_args=True).log_prob(data).mean()
 
     assert build([x]).solve(closure).status == "converged" and any(raised)
     assert x.item() == pytest.approx(0.01)

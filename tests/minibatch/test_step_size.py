@@ -8,7 +8,7 @@ from torch import nn
 
 import torchsosp as sosp
 from tests.minibatch.test_engine import train
-from torchsosp.minibatch.sharpness import _by_descent, _by_lanczos
+from torchsosp.minibatch.saddles import _by_descent, _by_lanczos
 from torchsosp.minibatch.step_length import _random_walk
 from torchsosp.minibatch.subproblem import CUBIC, DAMPED_NEWTON
 

@@ -49,7 +49,8 @@ def test_a_pickled_optimizer_keeps_its_state_and_settings(version, form, stage):
     twin.optimizer.load_state_dict(optimizer.state_dict())
     assert torch.equal(small.run(2).x, twin.run(2).x)
     assert optimizer.stats["step"] == steps + 2
-    if form.endswith(".paper"):  # these algorithms do not change
+    # These algorithms do not change. Format 1 ran Wang's without Condition A or (3.21).
+    if form.endswith(".paper") and "CPD" not in form:
         torch.testing.assert_close(small.x.detach(), case["later"], atol=1e-5, rtol=1e-5)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -38,6 +39,7 @@ def quantile_ranks(count: int, exceptions: float, risk: float) -> tuple[int, int
     return int(np.searchsorted(at_most, 1 - risk)), int(np.searchsorted(at_most, risk, "right")) - 1
 
 
+@lru_cache(maxsize=8)  # two groups ask for the same two
 def _largest_difference(hits: int, count: int, other_hits: int, others: int, risk: float) -> float:
     """The largest p - q under which a difference as low as the observed one has a chance `risk`.
 

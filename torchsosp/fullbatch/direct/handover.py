@@ -12,7 +12,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.fullbatch.direct.primal_dual import Outcome, PrimalDual
 from torchsosp.method import Settings
 
-Stage = Literal["sparse", "waiting", "dense", "over"]
+Stage = Literal["sparse", "waiting", "dense from the start", "dense", "over"]
 
 _SMALL, _FEW, _SPARSE_SHARE = 200, 24, 0.15
 _STRAYED = 1e-2  # a smaller violation is that of a descent that is merely slow
@@ -39,10 +39,10 @@ class DirectSteps(Stateful):
 
     @property
     def running(self) -> bool:
-        return self.stage in ("sparse", "dense")
+        return self.stage not in ("waiting", "over")
 
     def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> Evaluation:
-        """Begin the dense attempt if it is due: from the first point, if descent has strayed."""
+        """Begin the dense attempt if it is due. If descent has strayed, try the first point first."""
         size, entries = len(at.point), len(at.values)
         if self.stage != "waiting" or not entries or size + entries > _LARGEST_DENSE:
             return at
@@ -51,7 +51,10 @@ class DirectSteps(Stateful):
         first = at if self.origin is None else problem.trial(self.origin) or at
         self.stage, self.origin, self.solver = "dense", at.point, PrimalDual(at.values[:0])
         before, now = (float(problem.layout.excess(one.values).norm()) for one in (first, at))
-        return first if now > max(before, _STRAYED) else at
+        if now <= max(before, _STRAYED):
+            return at
+        self.stage = "dense from the start"
+        return first
 
     def step(
         self, problem: Problem, at: Evaluation, settings: Settings, escape: Tensor | None
@@ -61,10 +64,13 @@ class DirectSteps(Stateful):
             return at
         untried = self.stage == "sparse" and not len(self.solver.scales)
         if _suits(problem, at, settings) and not (untried and _is_easy(at)):
-            outcome = self.solver.step(problem, at, settings.tol, escape, self.stage == "dense")
+            outcome = self.solver.step(problem, at, settings.tol, escape, self.stage != "sparse")
             if outcome is not None:
                 return outcome
             at = at if self.origin is None else problem.trial(self.origin) or at
+            if self.stage == "dense from the start":
+                self.stage, self.solver = "dense", PrimalDual(at.values[:0])
+                return self.step(problem, at, settings, None)
         untried = untried and not len(self.solver.scales)
         self.stage = "waiting" if untried else "over"
         self.origin = at.point if untried and len(at.point) <= _LARGEST_DENSE else None

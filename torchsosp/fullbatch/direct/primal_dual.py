@@ -34,6 +34,7 @@ from torchsosp.method import Signal
 _FIRST_WEIGHT, _PUSH = 0.1, 1e-2
 _DUAL_SPREAD = 1e10  # how far a bound's dual may be from its value on the central path
 _LARGEST_ESTIMATE, _RUNAWAY, _INVERSE_ITERATIONS = 1e3, 1e12, 30
+_STEEPER = 1e3
 _PATIENCE = 10  # steps that are short, or that find the point no better
 
 
@@ -84,7 +85,7 @@ class PrimalDual(Stateful):
     def _step(
         self, problem: Problem, at: Evaluation, tol: float, escape: Tensor | None, dense: bool
     ) -> Outcome | None:
-        fresh = len(self.scales) != len(at.values) + 1
+        fresh = len(self.scales) != len(at.values) + 1 or self._outgrown(at)
         if fresh:
             if not dense and problem.structure.hessian(at, 0 * at.values) is None:
                 return None
@@ -104,6 +105,10 @@ class PrimalDual(Stateful):
         self.slacks = as_tensor(end.slacks, at.point)
         multipliers = problem.layout.project(program.multipliers(end, as_array(self.duals)))
         return Outcome(end.evaluation, multipliers, signal)
+
+    def _outgrown(self, at: Evaluation) -> bool:
+        """Whether the loss has become far steeper than where it was measured."""
+        return bool(self.scales[0] * at.gradient(0 * at.values).abs().sum() > _STEEPER)
 
     def _advanced(
         self, program: Program, here: _Conditions, tol: float, noise: float
