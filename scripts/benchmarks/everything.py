@@ -1,4 +1,4 @@
-"""Run all the benchmarks in turn, in about three hours, and collect their tables."""
+"""Run all the benchmarks in turn, in about six hours, and collect their tables."""
 
 from __future__ import annotations
 

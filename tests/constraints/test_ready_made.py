@@ -55,6 +55,14 @@ def test_gaps_are_the_true_ones(kind, gaps):
     torch.testing.assert_close(found.float(), torch.stack([gaps, -gaps]) - 0.1)
 
 
+@pytest.mark.parametrize("scale", [0.5, 10])
+def test_rescaled_logits_meet_no_bound(scale):
+    parity, logits, group = sosp.GroupParity(0, groups=2), LOGITS.repeat(500), GROUP.repeat(500)
+    torch.testing.assert_close(
+        parity(scale * logits, group), parity(logits, group), atol=1e-3, rtol=0
+    )
+
+
 def population(size, groups=3):
     group = torch.multinomial(torch.tensor([0.6, 0.37, 0.03][:groups]), size, replacement=True)
     inputs = torch.cat([torch.randn(size, 2), F.one_hot(group, 3)], 1)

@@ -350,24 +350,8 @@ class Problem(Stateful):
     def _noted(self, output: Output) -> Output:
         if output.recording.edited and not self._keeps_edits:
             self.warn_once(habits.EDITED)
-        for message in output.recording.habits:
+        for message in output.recording.warnings():
             self.warn_once(message)
-        for name in output.recording.repeated:
-            self.warn_once(
-                f"Constraint {name!r} was called more than once before constrain(), and only the "
-                "last call counts. Join the values into one tensor, or evaluate under no_grad()."
-            )
-        for name in output.recording.without_graph:
-            self.warn_once(
-                f"Constraint {name!r} has no gradient, so no step can change it. Compute it from "
-                "the parameters without detach(); pass a hard measurement as strict=."
-            )
-        for name in output.recording.unconnected:
-            self.warn_once(
-                f"Constraint {name!r} does not depend on this optimizer's parameters, so no step "
-                "can change it. After deepcopy, a lambda still reads the original model: use a "
-                "module or functools.partial instead."
-            )
         return output
 
     def _of_chunk(self, chunk: Chunk, point: Tensor) -> GraphEvaluation:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -76,6 +76,25 @@ class Recording:
         self.shapes[position], self.readings[position] = self._read(constraint, call)
         if self._guarded and not self._holds_strictly(position):
             raise Outside(name)
+
+    def warnings(self) -> Iterator[str]:
+        yield from self.habits
+        for name in self.repeated:
+            yield (
+                f"Constraint {name!r} was called more than once before constrain(), and only the "
+                "last call counts. Join the values into one tensor, or evaluate under no_grad()."
+            )
+        for name in self.without_graph:
+            yield (
+                f"Constraint {name!r} has no gradient, so no step can change it. Compute it from "
+                "the parameters without detach(); pass a hard measurement as strict=."
+            )
+        for name in self.unconnected:
+            yield (
+                f"Constraint {name!r} does not depend on this optimizer's parameters, so no step "
+                "can change it. After deepcopy, a lambda still reads the original model: use a "
+                "module or functools.partial instead."
+            )
 
     def _holds_strictly(self, position: int) -> bool:
         values, _, weight = self.readings[position]

@@ -16,15 +16,20 @@ from torchsosp.statistics.counts import gap_bounds, rate_bounds
 # The classes within which the groups are compared. None stands for all samples.
 _KINDS: dict[str, list[int] | None] = {"demographic": None, "opportunity": [1], "odds": [0, 1]}
 _METRICS = ("recall", "precision", "false_positive_rate", "positive_rate")
+_USUAL_LOGIT = 3.0
+_WIDTH = 0.2  # a sharper step leaves a lower loss, but a lower accuracy too
 
 
 def _predictions(logits: Tensor) -> Tensor:
     """Two rows: a smooth stand-in for `logits > 0`, and the truth, in which a NaN survives.
 
-    Unlike a sigmoid's, the stand-in's slope fades slowly, so confident errors can be undone. A
-    sharper one would leave a lower loss, but a lower accuracy too.
+    Its width follows the size of the logits. Otherwise scaling them would meet a bound in the
+    stand-in alone, and ruin the loss. Unlike a sigmoid's, its slope fades slowly, so confident
+    errors can be undone.
     """
-    smooth = 0.5 + torch.atan(logits) / math.pi
+    # One more sample, of a usual size, gives a tiny batch a gradient.
+    size = ((logits.square().sum() + _USUAL_LOGIT**2) / (len(logits) + 1)).sqrt()
+    smooth = 0.5 + torch.atan(logits / (_WIDTH * size)) / math.pi
     return torch.stack([smooth, (logits > 0).to(logits).where(~logits.isnan(), math.nan)])
 
 

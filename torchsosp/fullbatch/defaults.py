@@ -8,7 +8,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.fullbatch.descent import DescentMethod
 from torchsosp.fullbatch.direct.handover import Stage
 from torchsosp.fullbatch.log_barrier import InteriorLoop
-from torchsosp.fullbatch.outer_loop import MultiplierLoop
+from torchsosp.fullbatch.multiplier_loop import MultiplierLoop
 from torchsosp.fullbatch.searches.cubic_search import CubicSearch
 from torchsosp.fullbatch.searches.gradient_search import GradientSearch
 from torchsosp.fullbatch.searches.kink_search import KinkSearch

@@ -14,7 +14,8 @@ from torchsosp.fullbatch import scaling
 from torchsosp.fullbatch.barrier_loop import BarrierLoop
 from torchsosp.fullbatch.direct.handover import DirectSteps, Stage
 from torchsosp.fullbatch.local_model import LocalModel, Trial
-from torchsosp.fullbatch.outer_loop import MultiplierLoop, OuterLoop
+from torchsosp.fullbatch.multiplier_loop import MultiplierLoop
+from torchsosp.fullbatch.outer_loop import OuterLoop
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
 from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
 

@@ -42,7 +42,7 @@ class DirectSteps(Stateful):
         return self.stage not in ("waiting", "over")
 
     def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> Evaluation:
-        """Begin the dense attempt if it is due. If descent has strayed, try the first point first."""
+        """Begin the dense attempt if it is due: from the start, if descent has strayed."""
         size, entries = len(at.point), len(at.values)
         if self.stage != "waiting" or not entries or size + entries > _LARGEST_DENSE:
             return at
