@@ -111,8 +111,15 @@ def test_the_ratio_test(sigma, after, moves):
     assert (optimizer.stats["cubic_weight"], x.item() != 3) == (after, moves)
 
 
+def test_a_cubic_weight_under_which_the_loss_would_rise_is_raised():
+    x = variable([3.0])
+    optimizer = sosp.ICPD.paper([x], cubic_weight=1e-3)
+    optimizer.step(lambda: (1 + x.square()).log().sum())
+    assert abs(x.item()) < 3 and optimizer.stats["cubic_weight"] == pytest.approx(4**4 * 1e-3)
+
+
 def test_section_7_1_is_solved():
-    instance = quadratically_constrained(20, 20, 200, seed=0)
+    instance = quadratically_constrained(50, 50, 1000, seed=0)
     optimizer = sosp.ICPD.paper(
         instance.params, instance.constraints, penalty=8, penalty_exponent=0
     )

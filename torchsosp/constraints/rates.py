@@ -17,7 +17,7 @@ from torchsosp.statistics.counts import gap_bounds, rate_bounds
 _KINDS: dict[str, list[int] | None] = {"demographic": None, "opportunity": [1], "odds": [0, 1]}
 _METRICS = ("recall", "precision", "false_positive_rate", "positive_rate")
 _USUAL_LOGIT = 3.0
-_WIDTH = 0.2  # a sharper step leaves a lower loss, but a lower accuracy too
+_WIDTH = 0.25  # a sharper step leaves a lower loss, but is noisier and less accurate
 
 
 def _predictions(logits: Tensor) -> Tensor:

@@ -110,6 +110,9 @@ class LocalModel:
         size = abs(float(self.evaluation.loss)) + abs(self.terms.value)
         return 10 * self.problem.parameters.epsilon * size
 
+    def value_at(self, evaluation: Evaluation) -> float:
+        return self._value(evaluation, self.merit.terms(evaluation.values))
+
     def is_negligible(self, step: Tensor) -> bool:
         point = self.evaluation.point
         return torch.equal(self.problem.parameters.rounded(point + self.push(step)), point)

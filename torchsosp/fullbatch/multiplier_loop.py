@@ -179,7 +179,7 @@ class MultiplierLoop(OuterLoop):
         return False
 
     def distance(self, problem: Problem, evaluation: Evaluation) -> float:
-        if not len(self.units):
+        if not len(self.units) or len(self.units) < len(evaluation.values):
             return 0.0
         layout = problem.layout
         excess = layout.excess(evaluation.values + self.offsets.values)

@@ -15,7 +15,7 @@ Record = dict[str, Any]  # as `checkpoint.pack` makes it
 
 FORMAT_VERSION = 2
 _ADDED_IN_FORMAT_2: dict[str, Record] = {
-    "PublishedCubic": {"dual_steps": 0.0},
+    "PublishedCubic": {"dual_steps": 0.0, "excess": 1.0},
     "PublishedNewtonCG": {"warming": False},
 }
 

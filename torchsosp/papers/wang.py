@@ -4,6 +4,7 @@ second-order stationary points": Algorithms 2.1, 5.1 and 6.1."""
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from torchsosp.linalg.cubic import KrylovCubic
 from torchsosp.linalg.lanczos import estimate_norm
 from torchsosp.method import Iteration, Method, MethodFactory, Settings
 
-_KRYLOV_STEPS, _DESCENT_STEPS = 250, 10_000
+_KRYLOV_STEPS, _DESCENT_STEPS, _MOST_RAISES = 250, 2000, 20
 _STORED_HESSIAN = 200  # up to this many parameters a long descent is cheaper with the matrix
 
 
@@ -105,7 +106,7 @@ def gradient_subsolver(
 class PublishedCubic(Method):
     takes_hessian_closure = True
     algorithm = "PublishedCubic"
-    _saved = declare("iteration penalty dual_steps cubic_weight violation step_norm")
+    _saved = declare("iteration penalty dual_steps cubic_weight excess violation step_norm")
 
     def __init__(self, problem: Problem, options: CubicOptions) -> None:
         super().__init__(problem)
@@ -114,6 +115,7 @@ class PublishedCubic(Method):
         self.penalty = options.penalty
         self.dual_steps = 0.0  # the sum of the ρ_t so far
         self.cubic_weight = options.cubic_weight
+        self.excess = 1.0  # the factor on σ that the last step needed
         self.violation = math.inf
         self.step_norm = math.inf
 
@@ -128,39 +130,55 @@ class PublishedCubic(Method):
         merit = self._merit(problem, evaluation)
         model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier)
         model.take_curvature_from(curvature)  # step 2
-        step, solved = self._solve(model, settings.tol)  # step 3
+        step, solved = self._descending_step(model, settings.tol)  # step 3
         finished = solved and max(norm(step), self.step_norm) < settings.tol  # step 4
         self.step_norm, self.iteration = norm(step), self.iteration + 1
         if self._options.adaptive_cubic_weight and not self._passes(model, step):
             step = torch.zeros_like(step)
         point = settings.scaled_move(problem, evaluation.point, model.destination(step))
         figures = {
-            "cubic_weight": self.cubic_weight,
+            "cubic_weight": self.excess * self.cubic_weight,
             "penalty": self.penalty,
             "condition_a": solved,
         }
         return Iteration(point, evaluation, figures, "stationary" if finished else None)
 
-    def _solve(self, model: LocalModel, tol: float) -> tuple[Tensor, bool]:
-        """A step for subproblem (2.4), and whether it meets Condition A."""
-        options, sigma, gradient = self._options, self.cubic_weight, model.gradient
+    def _descending_step(self, model: LocalModel, tol: float) -> tuple[Tensor, bool]:
+        """With σ as in (3.21) a step lowers the augmented Lagrangian. If not, σ was too small."""
+        solve, self.excess = self._subsolver(model, tol), max(1.0, self.excess / 4)
+        for _ in range(_MOST_RAISES):
+            step, solved = solve(self.excess * self.cubic_weight)
+            if self._options.adaptive_cubic_weight or model.is_negligible(step):
+                break
+            trial = model.problem.trial(model.destination(step))
+            if trial is not None and model.value_at(trial) <= model.value + model.noise:
+                break
+            self.excess = min(4 * self.excess, 4.0**_MOST_RAISES)
+        return step, solved
+
+    def _subsolver(self, model: LocalModel, tol: float) -> Callable[[float], tuple[Tensor, bool]]:
+        """From σ to a step for subproblem (2.4), and whether it meets Condition A."""
+        options, gradient, gamma = self._options, model.gradient, self._options.perturbation
         random, epsilon = model.problem.random(len(gradient)), model.problem.parameters.epsilon
-        omega = options.subproblem_tol or tol**3
-        condition = ConditionA(sigma, omega, epsilon**0.75 * norm(gradient))
-        if (gamma := options.perturbation) is not None:
-            most = options.subsolver_steps or _DESCENT_STEPS
-            product: Matvec = model.product
-            if len(gradient) <= min(_STORED_HESSIAN, most):
-                product = torch.stack(
-                    [product(unit) for unit in torch.eye(len(gradient)).to(gradient)]
-                ).mv
-            # The perturbation is itself a residual of γ, so a far smaller one would gain nothing.
-            condition = condition._replace(rounding=max(condition.rounding, gamma / 12))
-            return gradient_subsolver(product, gradient, random, gamma, condition, most)
-        most = options.subsolver_steps or _KRYLOV_STEPS
-        cubic = KrylovCubic(model.product, gradient, random, 0.0, most)
-        step = cubic.solve(sigma, condition.allowed_residual).step
-        return step, cubic.size < most or cubic.size == len(gradient)
+        omega, rounding = options.subproblem_tol or tol**3, epsilon**0.75 * norm(gradient)
+        most = options.subsolver_steps or (_KRYLOV_STEPS if gamma is None else _DESCENT_STEPS)
+        if gamma is None:
+            cubic = KrylovCubic(model.product, gradient, random, 0.0, most)
+
+            def by_krylov(sigma: float) -> tuple[Tensor, bool]:
+                step = cubic.solve(sigma, ConditionA(sigma, omega, rounding).allowed_residual).step
+                return step, cubic.size < most or cubic.size == len(gradient)
+
+            return by_krylov
+        product: Matvec = model.product
+        if len(gradient) <= min(_STORED_HESSIAN, most):
+            units = torch.eye(len(gradient)).to(gradient)
+            product = torch.stack([product(unit) for unit in units]).mv
+        # The perturbation is itself a residual of γ, so a far smaller one would gain nothing.
+        rounding = max(rounding, gamma / 12)
+        return lambda sigma: gradient_subsolver(
+            product, gradient, random, gamma, ConditionA(sigma, omega, rounding), most
+        )
 
     def _merit(self, problem: Problem, evaluation: Evaluation) -> AugmentedLagrangian:
         offset = evaluation.strict - evaluation.values
