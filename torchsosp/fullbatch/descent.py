@@ -63,9 +63,10 @@ class DescentMethod(Method):
         if self.uncentred:
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         self.first_loss = self.first_loss if self.steps else float(here.loss)
-        if self.direct.stage == "waiting" and not (self.search.learning or self.idle_steps):
-            stiff = self.loop.stiff and self.search.needs_probes
-            here = self.direct.consider(problem, here, self.loop.distance(problem, here), stiff)
+        # Newton's method is no help to a fit whose curvature or constraints are degenerate.
+        degenerate = self.search.learning or self.loop.redundant
+        if not degenerate and _largest(problem.layout.excess(here.values)) > settings.tol:
+            here = self.direct.consider(problem, here, self.loop.stiff)
         found = self.direct.step(problem, here, settings, self.escape)
         if isinstance(found, Evaluation):
             return self._descend(problem, settings, evaluation, found)

@@ -63,6 +63,10 @@ class MultiplierLoop(OuterLoop):
         return self.penalty >= _GROWTH**2 * _FIRST_PENALTY
 
     @property
+    def redundant(self) -> bool:
+        return self.overlap >= _FIRST_PENALTY**2
+
+    @property
     def jumpy(self) -> bool:
         return self.offsets.jumpy
 
@@ -179,7 +183,7 @@ class MultiplierLoop(OuterLoop):
         return False
 
     def distance(self, problem: Problem, evaluation: Evaluation) -> float:
-        if not len(self.units) or len(self.units) < len(evaluation.values):
+        if not len(self.units):
             return 0.0
         layout = problem.layout
         excess = layout.excess(evaluation.values + self.offsets.values)
@@ -199,7 +203,7 @@ class MultiplierLoop(OuterLoop):
 
     def _evened(self, problem: Problem, units: Tensor) -> Tensor:
         """Among a network's values, a short gradient is an accident of the start."""
-        if self.overlap < _FIRST_PENALTY**2:
+        if not self.redundant:
             return units
         units = units.clone()
         for block in problem.layout.blocks:

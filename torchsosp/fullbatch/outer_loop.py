@@ -35,6 +35,11 @@ class OuterLoop(Stateful, ABC):
         return False
 
     @property
+    def redundant(self) -> bool:
+        """Whether many equalities say nearly the same, as a network's values at many points do."""
+        return False
+
+    @property
     def jumpy(self) -> bool:
         """Whether a strict value cannot be brought to its bound."""
         return False

@@ -15,7 +15,7 @@ from torchsosp.method import Settings
 Stage = Literal["sparse", "waiting", "dense from the start", "dense", "over"]
 
 _SMALL, _FEW, _SPARSE_SHARE = 200, 24, 0.15
-_FAR = 1e-2
+_STRAYED = 1e-2  # a smaller violation is that of a descent that is merely slow
 _LARGEST_DENSE = 2500  # parameters and constraint entries together
 # Descent is slow once it has taken as many products as these dense Hessians would.
 _HESSIANS, _HESSIANS_IF_STIFF = 50, 10
@@ -41,24 +41,17 @@ class DirectSteps(Stateful):
     def running(self) -> bool:
         return self.stage not in ("waiting", "over")
 
-    def consider(
-        self, problem: Problem, at: Evaluation, distance: float, stiff: bool
-    ) -> Evaluation:
-        """Begin the dense attempt if it is due: from the start, if descent has strayed.
-
-        Args:
-            distance: from feasibility, in the parameters.
-            stiff: whether a high penalty is slowing a matrix-free descent.
-        """
-        size, entries = len(at.point), len(at.values)
-        if not (stiff or distance > _FAR) or size + entries > _LARGEST_DENSE:
+    def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> Evaluation:
+        """Begin the dense attempt if it is due: from the start, if descent has strayed."""
+        size = len(at.point)
+        if self.stage != "waiting" or size + len(at.values) > _LARGEST_DENSE:
             return at
         if problem.counts.hessian_products < size * (_HESSIANS_IF_STIFF if stiff else _HESSIANS):
             return at
         first = at if self.origin is None else problem.trial(self.origin) or at
         self.stage, self.origin, self.solver = "dense", at.point, PrimalDual(at.values[:0])
         before, now = (float(problem.layout.excess(one.values).norm()) for one in (first, at))
-        if distance <= _FAR or now <= before:
+        if now <= max(before, _STRAYED):
             return at
         self.stage = "dense from the start"
         return first
