@@ -45,7 +45,9 @@ def calibrate(problem: Problem, audit: Callable[[], Audit], tol: float) -> Audit
         )
     best: tuple[Evaluation, Audit] | None = None
     at, demands, gain = start, _demands(layout, first, start.values), 1.0
-    for _ in range(_ROUNDS if _may_hold(problem, first) else 0):
+    for count in range(_ROUNDS if _may_hold(problem, first) else 0):
+        if best is None and count > _ROUNDS // 3:  # many entries seldom all land in a narrow band
+            demands = demands._replace(margins=demands.margins * (count - _ROUNDS // 3 + 1))
         offsets = (demands.values + demands.margins) / gain - at.values
         moved = restored_with_offsets(problem, start, offsets, demands.margins / 2 / gain + tol / 2)
         if torch.equal(moved.point, at.point):
