@@ -21,10 +21,8 @@ from torchsosp.problems.datasets import mnist
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train for a few steps only")
 steps = 300 if parser.parse_args().quick else 3000
-BOUND, AIM = (
-    0.75,
-    0.9,
-)  # training aims higher, as a model does better on the images that it has seen
+BOUND = 0.75
+AIM = 0.96  # training asks for more, as a model does better on the images that it has seen
 
 torch.manual_seed(0)
 images, labels = mnist()
