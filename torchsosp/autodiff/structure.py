@@ -9,7 +9,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation, Product
-from torchsosp.linalg.sparse_map import as_array, as_tensor
+from torchsosp.linalg import to_array
+from torchsosp.linalg.sparse_map import as_tensor
 from torchsosp.linalg.sparsity import Pattern, Products
 
 _LARGEST = 2**16  # parameters: beyond that the search for patterns takes many seconds
@@ -62,6 +63,6 @@ def _products(
 ) -> Products:
     return Products(
         shape,
-        lambda vector: as_array(apply(as_tensor(vector, like))),
-        lambda vector: as_array(transposed(as_tensor(vector, like))),
+        lambda vector: to_array(apply(as_tensor(vector, like))),
+        lambda vector: to_array(transposed(as_tensor(vector, like))),
     )

@@ -6,10 +6,11 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg import to_array
 from torchsosp.linalg.linear_map import DenseMap, Face, LinearMap, ProductMap
 from torchsosp.linalg.qp import Projection, solve_projection
 from torchsosp.linalg.row_norms import estimated_row_norms
-from torchsosp.linalg.sparse_map import SparseMap, as_array, as_tensor
+from torchsosp.linalg.sparse_map import SparseMap, as_tensor
 from torchsosp.sets.geometry import RegionNorm
 
 # The Jacobian is stored if it has very few rows, or is cheap both to hold and to factor.
@@ -115,13 +116,13 @@ class Linearization:
         return DenseMap(matrix.div_(self.lengths[:, None]), self.epsilon)
 
     def _sparse(self, matrix: sparse.csr_array) -> LinearMap:
-        columns = as_array(self.norm.pull(torch.ones_like(self.evaluation.point)))
+        columns = to_array(self.norm.pull(torch.ones_like(self.evaluation.point)))
         matrix = sparse.csr_array(
-            sparse.diags(as_array(self.seen)) @ matrix @ sparse.diags(columns)
+            sparse.diags(to_array(self.seen)) @ matrix @ sparse.diags(columns)
         )
         lengths = as_tensor(matrix.power(2).sum(1).ravel() ** 0.5, self.evaluation.values)
         self.lengths = _divisors(lengths)
-        return SparseMap((sparse.diags(1 / as_array(self.lengths)) @ matrix).tocsr(), self.epsilon)
+        return SparseMap((sparse.diags(1 / to_array(self.lengths)) @ matrix).tocsr(), self.epsilon)
 
     def _implicit(self, max_iterations: int) -> LinearMap:
         evaluation, norm, frame = self.evaluation, self.norm, self.frame

@@ -25,10 +25,10 @@ from torchsosp.fullbatch.direct.standard_form import (
     measured_scales,
     to_boundary,
 )
-from torchsosp.linalg import Array
+from torchsosp.linalg import Array, to_array
 from torchsosp.linalg.basis import length_scale
 from torchsosp.linalg.saddle_point import DEPENDENCE, SaddlePoint
-from torchsosp.linalg.sparse_map import as_array, as_tensor
+from torchsosp.linalg.sparse_map import as_tensor
 from torchsosp.method import Signal
 
 _FIRST_WEIGHT, _PUSH = 0.1, 1e-2
@@ -90,8 +90,8 @@ class PrimalDual(Stateful):
             if not dense and problem.structure.hessian(at, 0 * at.values) is None:
                 return None
             self.scales = as_tensor(measured_scales(problem, at, dense), at.point)
-        program = Program(problem, at.point, as_array(self.scales), dense)
-        start = self._start(program, at) if fresh else program.at(at, as_array(self.slacks))
+        program = Program(problem, at.point, to_array(self.scales), dense)
+        start = self._start(program, at) if fresh else program.at(at, to_array(self.slacks))
         if escape is not None:
             start = self._escaped(program, start, program.direction(escape))
         here = _Conditions(start, program.gradient(start), program.jacobian(start))
@@ -103,7 +103,7 @@ class PrimalDual(Stateful):
         if end is None or self.escapes > _PATIENCE or length_scale(end.evaluation.point) > _RUNAWAY:
             return None
         self.slacks = as_tensor(end.slacks, at.point)
-        multipliers = problem.layout.project(program.multipliers(end, as_array(self.duals)))
+        multipliers = problem.layout.project(program.multipliers(end, to_array(self.duals)))
         return Outcome(end.evaluation, multipliers, signal)
 
     def _outgrown(self, at: Evaluation) -> bool:
@@ -149,8 +149,8 @@ class PrimalDual(Stateful):
     def _negative_curvature(self, program: Program, here: _Conditions, tol: float) -> Array | None:
         """Along the constraints, by inverse iteration, if it is below the certificate's limit."""
         point, limit = here.point, float(self.scales[0]) * tol**0.5
-        hessian = program.hessian(point, as_array(self.duals))
-        diagonal = (as_array(self.bound_duals) / point.gaps).sum(0) + limit
+        hessian = program.hessian(point, to_array(self.duals))
+        diagonal = (to_array(self.bound_duals) / point.gaps).sum(0) + limit
         if NewtonSystem(hessian, diagonal, here.jacobian).is_convex():
             return None
         system = self._convex_system(hessian, diagonal, here.jacobian)
@@ -162,7 +162,7 @@ class PrimalDual(Stateful):
 
     def _estimate_duals(self, here: _Conditions) -> None:
         """By least squares."""
-        lower, upper = as_array(self.bound_duals)
+        lower, upper = to_array(self.bound_duals)
         system = SaddlePoint(sparse.eye(len(lower)), here.jacobian, DEPENDENCE)
         _, duals = system.solve(lower - upper - here.gradient, 0 * here.point.residuals)
         plausible = np.abs(duals).max(initial=0) <= _LARGEST_ESTIMATE
@@ -170,21 +170,21 @@ class PrimalDual(Stateful):
 
     def _is_stationary(self, here: _Conditions, tol: float) -> bool:
         """Whether the certificate's first-order conditions should hold, in the user's units."""
-        point, scales, tol = here.point, as_array(self.scales), tol * self.strictness
-        force = (here.gradient + here.jacobian.T @ as_array(self.duals)) / scales[0]
+        point, scales, tol = here.point, to_array(self.scales), tol * self.strictness
+        force = (here.gradient + here.jacobian.T @ to_array(self.duals)) / scales[0]
         ahead = np.where(force > 0, *point.gaps)
         projected = np.minimum(np.abs(force), ahead)
         gap = float((np.abs(force) * ahead).sum(where=ahead < np.abs(force)))
         # Many small violations add up in the loss.
         violation = max(
             np.abs(point.residuals / scales[1:]).max(initial=0),
-            np.abs(point.residuals * as_array(self.duals)).sum() / scales[0],
+            np.abs(point.residuals * to_array(self.duals)).sum() / scales[0],
         )
         return bool(max(np.linalg.norm(projected), violation, gap) <= tol / 2)
 
     def _lower_weight(self, here: _Conditions, tol: float, noise: float) -> float:
         """Once its problem is about solved. Returns the error in the other conditions."""
-        point, duals, bound_duals = here.point, as_array(self.duals), as_array(self.bound_duals)
+        point, duals, bound_duals = here.point, to_array(self.duals), to_array(self.bound_duals)
         bounded = np.isfinite(point.gaps)
         force = here.gradient + here.jacobian.T @ duals - bound_duals[0] + bound_duals[1]
         size = max(
@@ -203,9 +203,9 @@ class PrimalDual(Stateful):
         return float(error)
 
     def _newton(self, program: Program, here: _Conditions, noise: float) -> Iterate | None:
-        point, weight, duals = here.point, self.barrier_weight, as_array(self.duals)
+        point, weight, duals = here.point, self.barrier_weight, to_array(self.duals)
         central = weight / point.gaps
-        bound_duals = as_array(self.bound_duals).clip(
+        bound_duals = to_array(self.bound_duals).clip(
             central / _DUAL_SPREAD, central * _DUAL_SPREAD
         )
         stiffness = bound_duals / point.gaps

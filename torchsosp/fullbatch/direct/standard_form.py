@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
-from torchsosp.linalg import Array
+from torchsosp.linalg import Array, to_array
 from torchsosp.linalg.saddle_point import DEPENDENCE, SaddlePoint
-from torchsosp.linalg.sparse_map import as_array, as_tensor
+from torchsosp.linalg.sparse_map import as_tensor
 
 
 class NotSparse(Exception):
@@ -75,13 +75,13 @@ class Program:
     def __init__(self, problem: Problem, point: Tensor, scales: Array, dense: bool) -> None:
         self._problem, self._dense = problem, dense
         self._loss_scale, self._row_scales = float(scales[0]), scales[1:]
-        self._free = np.flatnonzero(as_array(problem.region.tangent(torch.ones_like(point))))
-        self.inequalities = np.flatnonzero(as_array(problem.layout.inequality))
+        self._free = np.flatnonzero(to_array(problem.region.tangent(torch.ones_like(point))))
+        self.inequalities = np.flatnonzero(to_array(problem.layout.inequality))
 
     def at(self, evaluation: Evaluation, slacks: Array) -> Iterate:
-        residuals = self._row_scales * as_array(evaluation.values)
+        residuals = self._row_scales * to_array(evaluation.values)
         residuals[self.inequalities] += slacks
-        gaps = as_array(self._problem.region.gaps(evaluation.point))[:, self._free]
+        gaps = to_array(self._problem.region.gaps(evaluation.point))[:, self._free]
         gaps = np.hstack([gaps, np.stack([slacks, np.full_like(slacks, np.inf)])])
         return Iterate(
             evaluation, slacks, self._loss_scale * float(evaluation.loss), residuals, gaps
@@ -97,7 +97,7 @@ class Program:
         return self.at(evaluation, start.slacks + step[len(self._free) :])
 
     def direction(self, move: Tensor) -> Array:
-        return np.concatenate([as_array(move)[self._free], np.zeros(len(self.inequalities))])
+        return np.concatenate([to_array(move)[self._free], np.zeros(len(self.inequalities))])
 
     def gradient(self, at: Iterate) -> Array:
         evaluation = at.evaluation
@@ -114,7 +114,7 @@ class Program:
         """Of the Lagrangian, in the free parameters."""
         evaluation, multipliers = at.evaluation, self.multipliers(at, duals)
         if self._dense:
-            found = sparse.csr_array(as_array(evaluation.dense_hessian(multipliers)))
+            found = sparse.csr_array(to_array(evaluation.dense_hessian(multipliers)))
         elif (found := self._problem.structure.hessian(evaluation, multipliers)) is None:
             raise NotSparse
         return self._loss_scale / 2 * (found + found.T)[self._free][:, self._free]
@@ -128,7 +128,7 @@ def raw_jacobian(problem: Problem, evaluation: Evaluation, dense: bool) -> spars
     found = problem.structure.jacobian(evaluation) if not dense else None
     if found is None and not dense:
         raise NotSparse
-    return sparse.csr_array(as_array(evaluation.jacobian())) if found is None else found
+    return sparse.csr_array(to_array(evaluation.jacobian())) if found is None else found
 
 
 def measured_scales(problem: Problem, evaluation: Evaluation, dense: bool) -> Array:
@@ -137,7 +137,7 @@ def measured_scales(problem: Problem, evaluation: Evaluation, dense: bool) -> Ar
     jacobian = abs(raw_jacobian(problem, evaluation, dense))
     rows = jacobian.max(axis=1).toarray().ravel() if jacobian.shape[0] else []
     # Where a gradient happens to vanish, the value says more.
-    sizes = np.abs(np.concatenate([[0.0], as_array(evaluation.values)]))
+    sizes = np.abs(np.concatenate([[0.0], to_array(evaluation.values)]))
     length = max(1.0, float(evaluation.point.abs().max()))
     largest = np.maximum(np.concatenate([[float(slope)], rows]), sizes / length / 10)
     return np.asarray(1 / np.where(largest > 0, largest, 1))
