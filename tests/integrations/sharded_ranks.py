@@ -1,10 +1,8 @@
 """What each of two processes runs under torchrun, with `fully_shard`."""
 
 import shutil
-import sys
 import tempfile
 import warnings
-from datetime import timedelta
 from functools import partial
 from unittest import mock
 
@@ -19,6 +17,7 @@ from torch.distributed.tensor import Shard
 from torch.utils.checkpoint import checkpoint
 
 import torchsosp as sosp
+from tests.integrations import ranks
 from tests.known import normal
 from torchsosp.autodiff.shards import plain
 
@@ -213,8 +212,4 @@ SCENARIOS = {
 }
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))  # a hang becomes an error
-    for name in sys.argv[1:] or SCENARIOS:
-        SCENARIOS[name]()
-        print(f"passed {name};", flush=True)
-    dist.destroy_process_group()
+    ranks.run(SCENARIOS)

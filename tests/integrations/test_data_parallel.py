@@ -32,5 +32,6 @@ def test_two_ranks_under_torchrun(script):
         text=True,
         timeout=600,
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    # The launcher's own traceback is long, and would hide the ranks' messages.
+    assert done.returncode == 0, done.stdout + done.stderr.partition("Sending process")[0]
     assert all(done.stdout.count(f"passed {name};") == 2 for name in script.SCENARIOS), done.stdout

@@ -1,4 +1,4 @@
-"""What each of two processes runs under torchrun. Arguments select scenarios by name."""
+"""What each of two processes runs under torchrun."""
 
 import contextlib
 import io
@@ -6,7 +6,6 @@ import runpy
 import sys
 import tempfile
 import warnings
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -19,6 +18,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsosp as sosp
+from tests.integrations import ranks
 from tests.known import normal
 from tests.optimizers import assert_identical
 
@@ -256,8 +256,4 @@ SCENARIOS = {
 }
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))  # a hang becomes an error
-    for name in sys.argv[1:] or SCENARIOS:
-        SCENARIOS[name]()
-        print(f"passed {name};", flush=True)
-    dist.destroy_process_group()
+    ranks.run(SCENARIOS)
