@@ -1,41 +1,73 @@
-"""Run all the benchmarks in turn, in about six hours, and collect their tables."""
+"""Run all the benchmarks of the docs, one at a time, in about five hours.
+
+Started again with the same code, it goes on after the last part that it finished.
+"""
 
 from __future__ import annotations
 
 import argparse
+import hashlib
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import report
+import torchsosp
+from deep_methods import ABLATIONS
 
 COMMANDS = (
-    "deep",
-    "deep --tasks Bottleneck Tether",
     "loop",
-    "minibatch",
-    "unseen",
     "programs",
-    "physics",
-    "hard_physics",
-    "plots",
-    "paper_speed",
-    "reproduce --full",
     "cutest",
     "cutest --others",
-    "certificates",
+    "hard_physics",
+    "reproduce --full --seconds 3",
+    "physics",
+    "paper_speed",
     "blocks",
+    "certificates",
+    "unseen",
+    "minibatch",
+    "plots",
+    "deep --only adam muon scpd half-time barrier-al",
+    f"deep --seeds 1 --only no-scheduler {' '.join(ABLATIONS)}",
+    "deep --tasks Bottleneck Tether --only adam scpd",
+    "deep --tasks TwoDomains --budget 10 --seeds 1 --only scpd no-scheduler",
     "scaling",
     "memory",
 )
+SCRIPTS = Path(__file__).parent
+
+
+def fingerprint() -> str:
+    """Of the package, the benchmarks and the machine."""
+    digest = hashlib.sha256(report.machine().encode())
+    for folder in (Path(torchsosp.__file__).parent, SCRIPTS):
+        for path in sorted(folder.rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+def section(command: str) -> str:
+    name, *options = command.split()
+    began = time.monotonic()
+    arguments = [sys.executable, SCRIPTS / f"{name}.py", *options]
+    tables = subprocess.run(arguments, stdout=subprocess.PIPE, check=True).stdout.decode()
+    return f"## {command} ({(time.monotonic() - began) / 60:.0f} min)\n\n{tables}\n"
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    code = fingerprint()
+    saved, tables = (report.RESULTS / f"everything-{code}.{kind}" for kind in ("json", "md"))
+    for command in COMMANDS:
+        if command not in report.load(saved):
+            print(f"Running {command}", file=sys.stderr, flush=True)
+            report.merge(saved, command, section(command))
+        tables.write_text("".join(report.load(saved).values()), encoding="utf-8")
+    print(f"The tables are in {tables}.")
+
 
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    report.RESULTS.mkdir(exist_ok=True)
-    with (report.RESULTS / "everything.md").open("w", encoding="utf-8") as tables:
-        for command in COMMANDS:
-            name, *options = command.split()
-            print(f"\n## {command}\n", file=tables, flush=True)
-            script = Path(__file__).with_name(f"{name}.py")
-            subprocess.run([sys.executable, script, *options], stdout=tables, check=True)
-    print(f"The tables are in {tables.name}.")
+    main()

@@ -96,7 +96,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--only", nargs="+", choices=SOLVERS, default=list(SOLVERS))
-    parser.add_argument("--seconds", type=float, default=120.0, help="the limit for each run")
+    parser.add_argument("--seconds", type=float, default=300.0, help="the limit for each run")
     args = parser.parse_args()
     torch.set_num_threads(1)
     ours(sosp.BarrierAL, programs.chain(4), args.seconds)  # keeps lazy imports off the clock
