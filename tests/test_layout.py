@@ -1,4 +1,4 @@
-"""Imports point one way, and no file name is used twice."""
+"""Imports point one way, and no file name has two meanings."""
 
 import ast
 from collections import Counter
@@ -23,5 +23,6 @@ def test_imports_point_down_the_layers():
     assert not upward
 
 
-def test_no_file_name_occurs_twice():
-    assert max(Counter(path.name for path in FILES).values()) == 1
+def test_only_the_engines_tuned_values_share_a_file_name():
+    counts = Counter(path.name for path in FILES)
+    assert {name: count for name, count in counts.items() if count > 1} == {"tuning.py": 2}

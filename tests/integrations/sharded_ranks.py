@@ -19,7 +19,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsosp as sosp
 from tests.integrations import ranks
 from tests.known import normal
-from torchsosp.autodiff.shards import plain
+from torchsosp.linalg.shards import plain
 
 INPUTS = normal(64, 3)
 TARGETS = INPUTS[:, 0] * INPUTS[:, 1] + 1

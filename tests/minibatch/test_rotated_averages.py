@@ -4,9 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.minibatch import bases
 from torchsosp.minibatch.preconditioner import Preconditioner
-from torchsosp.minibatch.rotation import Rotation
+from torchsosp.minibatch.rotation import Rotation, first_basis, realigned
 from torchsosp.minibatch.tuning import Tuning
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -52,9 +51,9 @@ def test_realigning_finds_the_leading_eigenvectors(seed, rank):
     torch.manual_seed(seed)
     vectors = torch.linalg.qr(torch.randn(6, 6).double()).Q
     covariance = vectors * 2.0 ** -torch.arange(6.0) @ vectors.T
-    basis = bases.first_basis(6, rank, LIKE)
+    basis = first_basis(6, rank, LIKE)
     for _ in range(60):
-        basis = bases.realigned(basis, covariance if rank == 6 else basis @ covariance)
+        basis = realigned(basis, covariance if rank == 6 else basis @ covariance)
     torch.testing.assert_close((basis @ vectors).abs(), torch.eye(6).double()[:rank])
 
 

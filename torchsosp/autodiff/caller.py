@@ -15,11 +15,16 @@ from torchsosp.autodiff import graph, habits, interception, processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.replay import Replay
-from torchsosp.autodiff.shards import plain
 from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION
-from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
+from torchsosp.constraints.modules import (
+    Call,
+    Constraint,
+    listening,
+    needs_no_arguments,
+    take_pending,
+)
+from torchsosp.linalg.shards import plain
 
 
 class Chunk(NamedTuple):
@@ -88,7 +93,7 @@ class Caller:
         self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         self._weight_decay = weight_decay
         for constraint in self._layout.constraints:
-            pending.take(constraint)  # or its graph would stay alive
+            take_pending(constraint)  # or its graph would stay alive
         replay = self.replay = Replay(
             self._parameters.device, self._modules, random_state, watching, products
         )
@@ -128,7 +133,7 @@ class Caller:
         # All ranks together weigh 1, so that a checkpoint's averages fit any number of them.
         recording = Recording(self._layout, self._parameters, default_weight=1 / processes.count())
         constraints = self._layout.constraints
-        for constraint, waiting in [(one, pending.take(one)) for one in constraints]:
+        for constraint, waiting in [(one, take_pending(one)) for one in constraints]:
             if waiting is not None:
                 recording.hear(constraint, waiting.call)
                 recording.repeated += [constraint.name] * waiting.repeated

@@ -61,6 +61,11 @@ class Evaluation(ABC):
         self._counts.gradients += 1
         return _finite(self._gradient(multipliers, loss_weight), "gradient")
 
+    @cached_property
+    def loss_gradient(self) -> Tensor:
+        """∇f. It is kept, so do not change it in place."""
+        return self.gradient(0 * self.values)
+
     def by_parameter(
         self,
         parameters: FlatParameters,

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff.shards import Shards, is_distributed
+from torchsosp.linalg.shards import Shards, is_distributed
 
 _LARGE = 2**20  # too many for batched products, which cannot write in place
 ONLY_THE_LOOP = (

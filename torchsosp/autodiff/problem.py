@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff import graph, habits, processes
+from torchsosp.autodiff import graph, habits, processes, refusals
 from torchsosp.autodiff.averaged import AveragedEvaluation, Part
 from torchsosp.autodiff.caller import HESSIAN_SLOT, Caller, Chunk, Output, chunks_of
 from torchsosp.autodiff.differences import Differences, Fallback
@@ -21,19 +20,14 @@ from torchsosp.autodiff.evaluation import Counts, Evaluation
 from torchsosp.autodiff.graph_evaluation import GraphEvaluation
 from torchsosp.autodiff.live import Live, LiveEvaluation
 from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
-from torchsosp.autodiff.recording import Outside
 from torchsosp.autodiff.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
 from torchsosp.autodiff.sharded_parameters import ShardedParameters
 from torchsosp.autodiff.structure import Structure
-from torchsosp.constraints import pending
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import Constraint
+from torchsosp.constraints.modules import Constraint, take_pending
 from torchsosp.constraints.restrictions import Restriction
-from torchsosp.errors import NonFiniteError
 from torchsosp.sets.base import ParameterSet
 from torchsosp.sets.region import Region
-
-_UNDEFINED = (NonFiniteError, Outside, torch.linalg.LinAlgError)
 
 
 class Problem(Stateful):
@@ -71,7 +65,6 @@ class Problem(Stateful):
         self._warned: set[str] = set()
         self._keeps_edits, self._refusal = False, ""
         self._structure = Structure(parameters.epsilon)
-        self._offsets: Tensor | None = None
 
     @property
     def parameters(self) -> FlatParameters:
@@ -188,7 +181,7 @@ class Problem(Stateful):
         with self.holding() as point:
             yield Live(*self._live_evaluations(outputs[0], point), outputs[0].recording.decay)
         for constraint in self.layout.constraints:
-            pending.take(constraint)  # a checkpoint may have called it again
+            take_pending(constraint)  # a checkpoint may have called it again
 
     @contextmanager
     def fixed(self) -> Iterator[None]:
@@ -207,15 +200,6 @@ class Problem(Stateful):
             yield
         finally:
             self._caller.without_loss, self._latest = False, None
-
-    @contextmanager
-    def offset(self, offsets: Tensor) -> Iterator[None]:
-        """The strict values of evaluations are their smooth ones plus `offsets`."""
-        self._offsets = offsets
-        try:
-            yield
-        finally:
-            self._offsets = None
 
     def evaluate(self, point: Tensor | None = None) -> Evaluation:
         """At `point`, by default the one where the step began. Raises `NonFiniteError`."""
@@ -240,29 +224,13 @@ class Problem(Stateful):
             return None
         try:
             return self.evaluate(point)
-        except _UNDEFINED:
+        except refusals.UNDEFINED:
             return None
         except Exception as error:
-            if not self._is_due_to(point, error):
+            if not refusals.is_due_to(point, error, self._evaluate_again):
                 raise
-            self._refusal = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:150]}"
+            self._refusal = refusals.summary(error)
             return None
-
-    def _is_due_to(self, point: Tensor, error: Exception) -> bool:
-        """Whether the user's code raises there every time, and not where the step began.
-
-        So a time limit, a fault that comes and goes, and our own messages still reach the user.
-        """
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or _is_our_refusal(error):
-            return False
-        raised = []
-        for where in (point, None):
-            self._latest = None
-            try:
-                self.evaluate(where)
-            except Exception:
-                raised.append(where is point)
-        return raised == [True]
 
     def random(self, size: int) -> Tensor:
         """Standard normal numbers that leave torch's global generator alone."""
@@ -286,6 +254,10 @@ class Problem(Stateful):
     def refuse_sharded(self) -> None:
         if self._parameters.sharded:
             raise TypeError(f"This call is refused: {ONLY_THE_LOOP}.")
+
+    def _evaluate_again(self, point: Tensor | None) -> Evaluation:
+        self._latest = None
+        return self.evaluate(point)
 
     def _live_evaluations(self, output: Output, point: Tensor) -> tuple[LiveEvaluation, Evaluation]:
         """This rank's, and that of all ranks."""
@@ -324,8 +296,6 @@ class Problem(Stateful):
             evaluation = self._of_chunk(chunks[0], point)
         if self._products or self._region:
             evaluation.require_finite(self.layout)
-        if self._offsets is not None:
-            evaluation.strict = evaluation.values + self._offsets * evaluation.weight.sign()
         return evaluation
 
     def _outputs_on_all_ranks(self, chunks: Sequence[Chunk], point: Tensor) -> Output:
@@ -364,7 +334,7 @@ class Problem(Stateful):
                 return None
             try:
                 return self._of_chunk(chunk, other)
-            except _UNDEFINED:
+            except refusals.UNDEFINED:
                 return None
 
         differences = self._differences(nearby, output)
@@ -387,10 +357,3 @@ class Problem(Stateful):
             f"Second derivatives now come from differences of gradients, because {reason}. They "
             "cost two closure calls each and are less accurate; float64 helps."
         )
-
-
-def _is_our_refusal(error: Exception) -> bool:
-    """Of a mistake in using this package. Another rank's error is passed on, and is none."""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    module = frame.f_globals.get("__name__", "")
-    return bool(module.startswith("torchsosp.")) and module != processes.__name__

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.autodiff.shards import plain
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint
+from torchsosp.linalg.shards import plain
 from torchsosp.linalg.symmetric import is_definite, symmetrized
 
 

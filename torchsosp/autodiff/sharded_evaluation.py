@@ -16,8 +16,8 @@ from torchsosp.autodiff.graph_evaluation import Gradients
 from torchsosp.autodiff.live import LiveEvaluation
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.sharded_parameters import ShardedParameters
-from torchsosp.autodiff.shards import plain
 from torchsosp.constraints.layout import Layout
+from torchsosp.linalg.shards import plain
 
 
 class GatheredEvaluation(LiveEvaluation):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsosp.autodiff.fsdp import Wrappers
 from torchsosp.autodiff.parameters import FlatParameters, joined
-from torchsosp.autodiff.shards import RowShards, is_distributed
+from torchsosp.linalg.shards import RowShards, is_distributed
 
 _GATHERED = 2**27  # the most parameters for products, which take whole vectors on every rank
 

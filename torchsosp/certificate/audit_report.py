@@ -44,11 +44,7 @@ class Row(NamedTuple):
         above, below = self.upper - self.estimate, self.estimate - self.lower
         pairs = (
             (self.at_most - self.estimate, above, below),
-            (
-                self.estimate - self.at_least,
-                below,
-                above,
-            ),
+            (self.estimate - self.at_least, below, above),
         )
         factors = [
             ((outward if slack > 0 else inward) / slack) ** 2 if slack else math.inf

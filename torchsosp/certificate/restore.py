@@ -51,22 +51,21 @@ def restored_with_offsets(
         layout = problem.layout
         return bool((layout.excess(found.strict).abs() <= layout.pooled(tolerances)).all())
 
-    with problem.offset(offsets):
-        start = evaluation.point
-        found = _projected(problem, problem.evaluate(start), done, 0.0)
-        # Those steps may have overshot. So project the start on the linearization there.
-        for _ in range(_MAX_RETREATS if done(found) else 0):
-            norm = problem.region.geometry(found.point).norm(1.0, 1e-30)
-            linear, away = Linearization(problem, found, norm=norm), found.point - start
-            move = norm.push(linear.project(norm.pull(away), linear.values).step.to(start))
-            trial = _retracted(problem, found.point, norm, move)
-            trial = None if trial is None else _projected(problem, trial, done, 0.0)
-            if trial is None or not done(trial) or torch.dist(trial.point, start) >= away.norm():
-                break
-            found = trial
-            if torch.dist(found.point, start) > 0.98 * away.norm():
-                break
-        return found
+    start = evaluation.point
+    found = _projected(problem, _shifted(problem.evaluate(start), offsets), done, 0.0, offsets)
+    # Those steps may have overshot. So project the start on the linearization there.
+    for _ in range(_MAX_RETREATS if done(found) else 0):
+        norm = problem.region.geometry(found.point).norm(1.0, 1e-30)
+        linear, away = Linearization(problem, found, norm=norm), found.point - start
+        move = norm.push(linear.project(norm.pull(away), linear.values).step.to(start))
+        trial = _retracted(problem, found.point, norm, move, offsets)
+        trial = None if trial is None else _projected(problem, trial, done, 0.0, offsets)
+        if trial is None or not done(trial) or torch.dist(trial.point, start) >= away.norm():
+            break
+        found = trial
+        if torch.dist(found.point, start) > 0.98 * away.norm():
+            break
+    return found
 
 
 def interior_evaluation(problem: Problem) -> Evaluation:
@@ -120,14 +119,18 @@ def violation(problem: Problem, evaluation: Evaluation) -> float:
 
 
 def _projected(
-    problem: Problem, evaluation: Evaluation, done: Callable[[Evaluation], bool], depth: float
+    problem: Problem,
+    evaluation: Evaluation,
+    done: Callable[[Evaluation], bool],
+    depth: float,
+    offsets: Tensor | None = None,
 ) -> Evaluation:
     """Aims the distance `depth` inside each inequality."""
     best, jolts, radius = evaluation, 0, 0.0
     for _ in range(_MAX_STEPS):
         if done(evaluation):
             return evaluation
-        trial = _gauss_newton_step(problem, evaluation, depth, radius)
+        trial = _gauss_newton_step(problem, evaluation, depth, radius, offsets)
         if trial is None and not radius and problem.region:
             trial, radius = evaluation, 0.1 * length_scale(evaluation.point)
         elif trial is not None:
@@ -137,7 +140,8 @@ def _projected(
             size = 10.0 ** (2 * jolts - 5) * length_scale(evaluation.point)
             jolt = size * problem.random(len(evaluation.point))
             norm = problem.region.geometry(evaluation.point).norm(1.0, size**2)
-            trial, jolts = _retracted(problem, evaluation.point, norm, norm.push(jolt)), jolts + 1
+            trial = _retracted(problem, evaluation.point, norm, norm.push(jolt), offsets)
+            jolts += 1
         if trial is None:
             break
         evaluation = trial
@@ -146,7 +150,7 @@ def _projected(
 
 
 def _gauss_newton_step(
-    problem: Problem, evaluation: Evaluation, depth: float, radius: float
+    problem: Problem, evaluation: Evaluation, depth: float, radius: float, offsets: Tensor | None
 ) -> Evaluation | None:
     """Directions that meet the sets' boundary within `radius` are made expensive."""
     layout, start = problem.layout, evaluation.point
@@ -161,17 +165,24 @@ def _gauss_newton_step(
     move, before = norm.push(step.to(start)), distance(evaluation.strict)
     move = move * min(1.0, 1e3 * length_scale(start) / (float(move.abs().max()) or 1.0))
     for halving in range(_MAX_HALVINGS):
-        trial = _retracted(problem, start, norm, move / 3**halving)
+        trial = _retracted(problem, start, norm, move / 3**halving, offsets)
         if trial is not None and distance(trial.strict) < (1 - 0.1 / 3**halving) * before:
             return trial
     return None
 
 
 def _retracted(
-    problem: Problem, start: Tensor, norm: RegionNorm, move: Tensor
+    problem: Problem, start: Tensor, norm: RegionNorm, move: Tensor, offsets: Tensor | None
 ) -> Evaluation | None:
     """Projecting, unlike cutting the move short, slides along a curved boundary."""
     depth = min(1e-3, 1e-2 * float(move.abs().max()))
     if not depth > 0:
         return None
-    return problem.trial(problem.region.entered(start + norm.mended(start, move), depth))
+    trial = problem.trial(problem.region.entered(start + norm.mended(start, move), depth))
+    return trial if trial is None or offsets is None else _shifted(trial, offsets)
+
+
+def _shifted(evaluation: Evaluation, offsets: Tensor) -> Evaluation:
+    """Its strict values become its smooth ones plus `offsets`."""
+    evaluation.strict = evaluation.values + offsets * evaluation.weight.sign()
+    return evaluation

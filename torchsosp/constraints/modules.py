@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ClassVar, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
-
-from torchsosp.constraints import pending
 
 
 class Call(NamedTuple):
@@ -25,9 +24,18 @@ class Call(NamedTuple):
     tally: Any = None  # what a `Tallied` constraint needs for its confidence bounds
 
 
+class Pending(NamedTuple):
+    """A call outside any closure, which waits for the optimizer's `constrain`."""
+
+    call: Call
+    repeated: bool  # it replaced an earlier call
+
+
 Listener = Callable[["Constraint", Call], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+# Not on the modules, as a tensor with a graph can be neither copied nor pickled.
+_pending: WeakKeyDictionary[Constraint, Pending] = WeakKeyDictionary()
 _serial_numbers = itertools.count()
 
 
@@ -43,6 +51,10 @@ def listening(listener: Listener) -> Iterator[None]:
 def is_listening() -> bool:
     """Whether an optimizer or a certificate is calling a closure."""
     return _listener.get() is not None
+
+
+def take_pending(constraint: Constraint) -> Pending | None:
+    return _pending.pop(constraint, None)
 
 
 class Constraint(nn.Module):
@@ -129,7 +141,13 @@ class Constraint(nn.Module):
 
 @torch._disable_dynamo  # a compiled model must hand over real tensors
 def _record(constraint: Constraint, *parts: Any) -> None:
-    (_listener.get() or pending.keep)(constraint, Call(*parts))
+    (_listener.get() or _keep_pending)(constraint, Call(*parts))
+
+
+def _keep_pending(constraint: Constraint, call: Call) -> None:
+    """Unless the call is an evaluation, or a checkpoint's repeat during a backward pass."""
+    if torch.is_grad_enabled() and torch._C._current_graph_task_id() == -1:
+        _pending[constraint] = Pending(call, constraint in _pending)
 
 
 def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:

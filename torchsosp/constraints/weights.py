@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsosp.constraints.modules import Equality, Semidefinite
 from torchsosp.errors import require_positive
+from torchsosp.linalg.shards import plain
 
 
 class Orthogonal(Equality):
@@ -51,8 +52,7 @@ def _checked(weight: Any, owner: str) -> Tensor:
 
 
 def _gram_minus(weight: Tensor, diagonal: float) -> Tensor:
-    whole = weight.full_tensor() if hasattr(weight, "full_tensor") else weight  # if it is sharded
-    matrix = whole.flatten(1).to(torch.promote_types(weight.dtype, torch.float32))
+    matrix = plain(weight).flatten(1).to(torch.promote_types(weight.dtype, torch.float32))
     matrix = matrix if len(matrix) <= matrix.shape[1] else matrix.T
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     with torch.autocast(matrix.device.type, enabled=False):

@@ -11,10 +11,8 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.sets.geometry import Geometry, RegionNorm
-
-_SHRINK = 0.1
-_DUAL_SPREAD = 1e10  # how far a dual may be from its value on the central path
 
 
 class BarrierTerm(NamedTuple):
@@ -77,7 +75,7 @@ class BarrierLoop(Stateful):
             return BarrierTerm(self.weight, curvature)
         gaps = problem.region.gaps(point)
         central = self.weight / gaps
-        duals = self.duals.clamp(central / _DUAL_SPREAD, central * _DUAL_SPREAD)
+        duals = self.duals.clamp(central / TUNING.dual_spread, central * TUNING.dual_spread)
         return BarrierTerm(self.weight, curvature, (duals / gaps).sum(0) / self.weight)
 
     def is_final(self, tol: float) -> bool:
@@ -88,7 +86,7 @@ class BarrierLoop(Stateful):
         return not self.is_final(tol) and remaining <= self.weight * (0.2 + 0.1 * self.complexity)
 
     def shrink(self, tol: float) -> None:
-        self.weight = max(self.weight * _SHRINK, self._floor(tol))
+        self.weight = max(self.weight * TUNING.barrier_shrink, self._floor(tol))
 
     def keep_up(self, decrease: float) -> None:
         """A step that gains far more than the gap shows that the weight was cut too early."""

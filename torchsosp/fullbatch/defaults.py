@@ -15,9 +15,10 @@ from torchsosp.fullbatch.searches.kink_search import KinkSearch
 from torchsosp.fullbatch.searches.newton_cg_search import NewtonCGSearch
 from torchsosp.fullbatch.searches.quasi_newton_search import QuasiNewtonSearch
 from torchsosp.fullbatch.searches.search import Search
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Method, MethodFactory
 
-DENSE_LIMIT = 200
+DENSE_LIMIT = TUNING.dense_limit
 _LARGEST_DENSE = 8192
 
 

@@ -14,13 +14,10 @@ from torchsosp.fullbatch import scaling
 from torchsosp.fullbatch.barrier_loop import BarrierLoop
 from torchsosp.fullbatch.direct.handover import DirectSteps, Stage
 from torchsosp.fullbatch.local_model import LocalModel, Trial
-from torchsosp.fullbatch.multiplier_loop import MultiplierLoop
 from torchsosp.fullbatch.outer_loop import OuterLoop
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
-
-_IDLE_STEPS = 12
-_ROUTINE_PROBES = (2, 6)
 
 
 class DescentMethod(Method):
@@ -52,7 +49,7 @@ class DescentMethod(Method):
 
     @property
     def takes_prices(self) -> bool:
-        return isinstance(self.loop, MultiplierLoop)
+        return self.loop.takes_prices
 
     @property
     def obstacle(self) -> Obstacle | None:
@@ -107,7 +104,7 @@ class DescentMethod(Method):
             return True
         if escape is None and self.barrier.weight and self.barrier.strictness > 1e-4:
             self.barrier.strictness /= 10
-        return self.idle_steps < _IDLE_STEPS
+        return self.idle_steps < TUNING.idle_steps
 
     def _prepare(self, problem: Problem, evaluation: Evaluation) -> None:
         # The scale is measured again at doubling intervals, as a start may be untypical.
@@ -142,7 +139,7 @@ class DescentMethod(Method):
     def _plan(self, model: LocalModel, tol: float, updated: bool = False) -> Plan:
         at_rest = self.idle_steps or _largest(model.gradient) <= tol
         # From a symmetric start no gradient shows the way out, so look now and then unprompted.
-        routine = not updated and self.steps in _ROUTINE_PROBES
+        routine = not updated and self.steps in TUNING.routine_probes
         if self.escape is None and not at_rest and not routine:
             plan = self.search.plan(model, None)
             # Leaving a saddle gets slow once the barrier has faded, so look before each cut.
@@ -195,7 +192,7 @@ class DescentMethod(Method):
             return (
                 "infeasible" if self.loop.is_stationary(model.gradient, model.terms) else "stalled"
             )
-        if self.idle_steps >= _IDLE_STEPS and (feasible or not self.loop.still_trying):
+        if self.idle_steps >= TUNING.idle_steps and (feasible or not self.loop.still_trying):
             return "stalled"
         at_rest = self.idle_steps or _largest(model.gradient) <= tol
         return "stationary" if feasible and at_rest and self.barrier.is_final(tol) else None

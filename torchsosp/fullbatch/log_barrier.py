@@ -15,9 +15,8 @@ from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.matrices import replaced
 from torchsosp.fullbatch.merit import Merit, Terms
 from torchsosp.fullbatch.outer_loop import OuterLoop
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.symmetric import symmetrized
-
-_FRACTION = 0.95  # of the way to the boundary
 
 
 @dataclass(frozen=True)
@@ -112,4 +111,4 @@ def _to_boundary(layout: Layout, positive: Tensor, change: Tensor) -> Tensor:
     limit = torch.finfo(change.dtype).max ** (1 / 3)  # its square must not overflow
     relative = sandwich(layout, root, change, root).nan_to_num(-math.inf).clamp(-limit, limit)
     fall = layout.pooled(-layout.frame(relative).diagonalized)
-    return _FRACTION / fall.clamp_min(_FRACTION)
+    return TUNING.to_boundary / fall.clamp_min(TUNING.to_boundary)

@@ -13,16 +13,10 @@ from torchsosp.fullbatch import scaling
 from torchsosp.fullbatch.merit import AugmentedLagrangian, Merit, Terms
 from torchsosp.fullbatch.offsets import Offsets
 from torchsosp.fullbatch.outer_loop import OuterLoop
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.basis import length_scale
 
-_FIRST_PENALTY = 10.0  # in units of the loss's curvature
-_GROWTH = 10.0
-_WANTED_CONTRACTION = 0.25
 _LARGEST_PENALTY = 1e30
-_FUTILE_RAISES = 6
-_FUNNEL = 2.0  # how far the violation may grow within a subproblem
-_NEAR = 1e-3  # of the parameters' size: from a start this feasible the multipliers are estimated
-_SOLVED = 0.05  # of what an update of the multipliers would gain
 
 
 class MultiplierLoop(OuterLoop):
@@ -32,6 +26,7 @@ class MultiplierLoop(OuterLoop):
     depend on the units of the loss or of any constraint.
     """
 
+    takes_prices = True
     _saved = declare("anchor units offsets overlap peak penalty residual funnel futile_raises")
 
     def __init__(self, problem: Problem, smooth: bool) -> None:
@@ -43,7 +38,7 @@ class MultiplierLoop(OuterLoop):
         self.offsets = Offsets(empty)
         self.overlap = 1.0  # where many equalities pull together, they begin as stiff as the loss
         self.peak = 0.0  # the longest vector of distances from feasibility
-        self.penalty = _FIRST_PENALTY
+        self.penalty = TUNING.first_penalty
         self.residual = float("inf")  # at the last update, as a distance
         self.funnel = 0.0  # the distance from feasibility that steps may not exceed
         self.futile_raises = 0
@@ -60,11 +55,11 @@ class MultiplierLoop(OuterLoop):
 
     @property
     def stiff(self) -> bool:
-        return self.penalty >= _GROWTH**2 * _FIRST_PENALTY
+        return self.penalty >= TUNING.growth**2 * TUNING.first_penalty
 
     @property
     def redundant(self) -> bool:
-        return self.overlap >= _FIRST_PENALTY**2
+        return self.overlap >= TUNING.first_penalty**2
 
     @property
     def jumpy(self) -> bool:
@@ -72,7 +67,7 @@ class MultiplierLoop(OuterLoop):
 
     def rescale(self, curvature: float) -> bool:
         """A scale that has grown needs no care, as the penalty rises when it has to."""
-        if not 0 < _GROWTH * curvature < self.curvature or self.futile_raises:
+        if not 0 < TUNING.growth * curvature < self.curvature or self.futile_raises:
             return super().rescale(curvature)
         self.curvature = curvature
         self.residual = float("inf")
@@ -96,7 +91,7 @@ class MultiplierLoop(OuterLoop):
         size = float((errors / self.units).norm())
         if not size or float((unmet / self.units).norm()) > 0.1 * size:
             return False
-        if remaining > _SOLVED * self.curvature * size**2:
+        if remaining > TUNING.solved * self.curvature * size**2:
             return False
         self.offsets.renew(problem.layout, errors)
         self.residual = float("inf")
@@ -110,7 +105,7 @@ class MultiplierLoop(OuterLoop):
         """
         size = float((problem.layout.excess(evaluation.strict) / self.units).norm())
         self.peak = max(self.peak, size)
-        wanted = _FIRST_PENALTY * (self.peak / size) ** 0.5 if size else 0.0
+        wanted = TUNING.first_penalty * (self.peak / size) ** 0.5 if size else 0.0
         if 2 * self.penalty < wanted and not self.anchor.any():
             self.penalty *= 2
 
@@ -128,18 +123,18 @@ class MultiplierLoop(OuterLoop):
             units = scaling.constraint_units(problem, evaluation)
             self.units = torch.cat([self.units, torch.where(units > 0, units, 1)[known:]])
             overlap = scaling.overlap(problem, evaluation, self.units)
-            self.overlap = overlap * min(overlap, _FIRST_PENALTY)
+            self.overlap = overlap * min(overlap, TUNING.first_penalty)
             self.units = self._evened(problem, self.units)
             self.anchor = layout.pad_multipliers(self.anchor)
             self._set_funnel(problem, evaluation)
             distance, near = (
                 self.distance(problem, evaluation),
-                _NEAR * length_scale(evaluation.point),
+                TUNING.near * length_scale(evaluation.point),
             )
             if distance <= near and not self.anchor.any():
                 self.anchor = fitted_multipliers(problem, evaluation)
             if distance <= near and self.anchor.any():  # a solution is near, so stay with it
-                self.funnel = max(_FUNNEL * distance, near)
+                self.funnel = max(TUNING.funnel * distance, near)
 
     def adopt(self, multipliers: Tensor) -> None:
         self.anchor = multipliers
@@ -156,17 +151,17 @@ class MultiplierLoop(OuterLoop):
         estimate = torch.where(evaluation.weight > 0, terms.multipliers, self.anchor)
         residuals = (estimate - self.anchor) / self._penalties()
         # Before the penalty is blamed again, make ever surer that the subproblem is solved.
-        enough = _SOLVED / self.overlap * 0.1 ** min(self.futile_raises, _FUTILE_RAISES)
+        enough = TUNING.solved / self.overlap * 0.1 ** min(self.futile_raises, TUNING.futile_raises)
         if not len(residuals) or remaining > enough * float(residuals @ (estimate - self.anchor)):
             return False
         residual = float((residuals / self.units).abs().max())
         matters = float(residuals.abs().max()) > tol / 10
-        if matters and residual > _WANTED_CONTRACTION * self.residual:
+        if matters and residual > TUNING.contraction * self.residual:
             self._raise_penalty()
         futile = matters and residual > 0.9 * self.residual
         self.futile_raises = self.futile_raises + 1 if futile else 0
         self.residual = residual
-        self.exhausted = self.futile_raises >= _FUTILE_RAISES and self._dwarf_loss(
+        self.exhausted = self.futile_raises >= TUNING.futile_raises and self._dwarf_loss(
             evaluation, estimate
         )
         if not self.exhausted:
@@ -179,7 +174,7 @@ class MultiplierLoop(OuterLoop):
         """If the loss pulls far from feasibility, the penalty may be too weak to bound it."""
         if self.distance(problem, trial) <= self.funnel:
             return True
-        self._raise_penalty(_GROWTH**0.5)
+        self._raise_penalty(TUNING.growth**0.5)
         return False
 
     def distance(self, problem: Problem, evaluation: Evaluation) -> float:
@@ -198,7 +193,7 @@ class MultiplierLoop(OuterLoop):
         slope = float(evaluation.gradient(0 * multipliers).norm())
         return self.penalty >= 1e8 and float((multipliers * self.units).norm()) > 1e6 * slope
 
-    def _raise_penalty(self, factor: float = _GROWTH) -> None:
+    def _raise_penalty(self, factor: float = TUNING.growth) -> None:
         self.penalty = min(self.penalty * factor, _LARGEST_PENALTY)
 
     def _evened(self, problem: Problem, units: Tensor) -> Tensor:
@@ -224,4 +219,4 @@ class MultiplierLoop(OuterLoop):
 
     def _set_funnel(self, problem: Problem, evaluation: Evaluation) -> None:
         length = length_scale(evaluation.point)
-        self.funnel = max(_FUNNEL * self.distance(problem, evaluation), length)
+        self.funnel = max(TUNING.funnel * self.distance(problem, evaluation), length)

@@ -8,9 +8,7 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.constraints.layout import Layout
-
-_PATIENCE = 12  # renewals that come no nearer
-_LARGEST_GAIN = 16.0
+from torchsosp.fullbatch.tuning import TUNING
 
 
 class Offsets(Stateful):
@@ -30,7 +28,7 @@ class Offsets(Stateful):
 
     @property
     def jumpy(self) -> bool:
-        return self.setbacks >= _PATIENCE
+        return self.setbacks >= TUNING.offset_patience
 
     def follow(self, layout: Layout, at: Evaluation) -> None:
         self.values = torch.cat([self.values, (at.strict - at.values)[len(self.values) :]])
@@ -48,7 +46,7 @@ class Offsets(Stateful):
         turn = errors * self.errors
         slow = (turn > 0) & (errors.abs() > self.errors.abs() / 2)
         gains = torch.where(turn < 0, self.gains / 2, self.gains * (1 + slow / 2))
-        self.gains = layout.pooled(gains.clamp_max(_LARGEST_GAIN))
+        self.gains = layout.pooled(gains.clamp_max(TUNING.offset_gain))
         self.setbacks += bool(errors.abs().max() > 0.9 * self.errors.abs().max() > 0)
         self.values = self.values + self.gains * errors
         self.errors = errors.where(errors != 0, self.errors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from torchsosp.fullbatch.merit import Merit, Terms
 class OuterLoop(Stateful, ABC):
     """The defaults suit a method whose iterates are all feasible."""
 
+    takes_prices: ClassVar[bool] = False
     _saved = declare("curvature exhausted")
 
     def __init__(self) -> None:

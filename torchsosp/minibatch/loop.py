@@ -11,7 +11,7 @@ from torchsosp._state import declare, rollback_on_error, tentative
 from torchsosp.autodiff.evaluation import Evaluation, NoSecondDerivative
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Settings
-from torchsosp.minibatch.engine import Engine
+from torchsosp.minibatch.engine import Engine, Step
 from torchsosp.minibatch.preconditioner import Pieces
 from torchsosp.minibatch.projection import Correction
 
@@ -35,14 +35,15 @@ class LoopEngine(Engine):
     parts: int = 1
 
     def prepare(self, problem: Problem, settings: Settings, evaluation: Evaluation) -> Prepared:
-        self._follow(problem, evaluation)
-        if settings.lr == 0:
+        step = self._begin(problem, settings, evaluation)
+        if step is None:
             return Prepared()
-        scaled = self._view(problem, settings, evaluation) or evaluation
-        escape = self._measure_live(problem, scaled, settings) if self.needs_products else None
-        with tentative(self.dual):
-            self._update_multipliers(problem, settings, evaluation)
-            correction = self._correction(problem, settings, scaled)
+        escape = self._measure_live(step) if self.needs_products else None
+        correction = None
+        if self.dual.has_exact:
+            with tentative(self.dual):  # the update also moves the bounds that are eased in
+                self._update_multipliers(problem, settings, evaluation)
+                correction = self._correction(step)
         if escape is None:
             return Prepared(correction)
         held = self.dual.held(problem.layout, evaluation, self.multipliers)
@@ -69,10 +70,9 @@ class LoopEngine(Engine):
         parts: int,
     ) -> Iteration:
         """`raw` is `.grad` as it stands. What it masks, no projection or escape moves."""
-        self._follow(problem, batch)
-        if settings.lr == 0:
+        step = self._begin(problem, settings, batch)
+        if step is None:
             return self._rest(problem, batch)
-        view = self._view(problem, settings, batch)
         _, self.multipliers = self._update_multipliers(problem, settings, batch)
         self.parts, (correction, escape, unforced) = parts, prepared
         if correction is not None:
@@ -82,20 +82,20 @@ class LoopEngine(Engine):
             correction = correction._replace(moves=moves)
         if escape is not None and unforced is not None:
             escape = escape * (unforced | (problem.parameters.flatten(raw) != 0))
-        return self._checked_step(problem, settings, batch, view, raw, correction, escape)
+        return self._finish(step, raw, correction, escape)
 
-    def _measure_live(self, problem: Problem, at: Evaluation, settings: Settings) -> Tensor | None:
+    def _measure_live(self, step: Step) -> Tensor | None:
         try:
             with rollback_on_error(self):
-                return self._measure(problem, at, settings, live=True)
+                return self._measure(step, live=True)
         except NoSecondDerivative as reason:
-            problem.warn_once(
+            step.problem.warn_once(
                 f"The graph has no second derivative, as {reason}. Training goes on with a typical "
                 "curvature for a network of this depth, and does not look for saddles. "
                 "step(closure) can measure both."
             )
-        at.has_products, self.saddle.pending = False, False
-        return self._measure(problem, at, settings, live=True)
+        step.scaled.has_products, self.saddle.pending = False, False
+        return self._measure(step, live=True)
 
 
 def _where_moving(move: Tensor, gradient: Tensor | None) -> Tensor:

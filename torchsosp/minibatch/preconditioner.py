@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.autodiff.shards import Shards
+from torchsosp.linalg.shards import Shards
 from torchsosp.minibatch.rotation import Rotation
 from torchsosp.minibatch.tuning import Tuning
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff.shards import Shape, Shards
+from torchsosp.linalg.shards import Shape, Shards
 from torchsosp.minibatch.rotation import Rotation
 from torchsosp.minibatch.tuning import Tuning
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
-from torchsosp.minibatch.bases import matrix_count, sides
 from torchsosp.minibatch.preconditioner import Metric
+from torchsosp.minibatch.rotation import matrix_count, sides
 from torchsosp.minibatch.tuning import Tuning
 
 _TYPICAL = 25.0  # sharpness for each matrix, as measured on MLPs, CNNs and transformers

@@ -1,9 +1,10 @@
-"""Each tensor's trust radius, from how straight its path has been."""
+"""Each tensor's step size, from its curvature and a trust radius that follows its path."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,26 @@ from torchsosp.minibatch.tuning import Tuning
 
 _SAMPLE = 4096  # this many entries are enough to tell how far a tensor has gone
 _LEAST_DECAY, _MOST_BOOST = 1e-4, 1e6
+
+
+class Subproblem(NamedTuple):
+    """A model of one tensor's loss, with the curvature b times the identity.
+
+    Its step is z = -α g in the preconditioner's norm. α is the radius r where there is no
+    curvature, and 1 / b where there is much.
+    """
+
+    step_size: Callable[[float, float], float]  # α from b and r
+    figures: Callable[[float, float], dict[str, float]]  # the regularization, from r and |g|
+
+
+# argmin gᵀz + b |z|² / 2 + cubic_weight |z|³ / 6, with cubic_weight = 2 / (r² |g|)
+CUBIC = Subproblem(
+    lambda b, r: 2 / (b + math.hypot(b, 2 / r)),
+    lambda r, slope: {"cubic_weight": 2 / (r * r * slope) if slope else math.inf},
+)
+# (b + 2 damping) z = -g, with 2 damping = 1 / r
+DAMPED_NEWTON = Subproblem(lambda b, r: 1 / (b + 1 / r), lambda r, _: {"damping": 0.5 / r})
 
 
 class StepLength(Stateful):
@@ -75,16 +96,8 @@ class StepLength(Stateful):
         curvatures: Sequence[float],
     ) -> None:
         """End a window. A small `lr` asks for small steps, so it slows their growth too."""
-        tuning, marks, moved, allowed = self._tuning, self.marks, self.moved, self.allowed
-        self.begin(parameters)
-        before = self.headings
-        self.headings = [new - old for new, old in zip(self.marks, marks, strict=True)]
-        pairs = zip(self.headings, before or self.headings, strict=True)
-        sums = torch.stack([(new * way).sum() for new, old in pairs for way in (new, old)])
-        sums = parameters.shards.total(sums.nan_to_num_()).view(-1, 2).T
-        totals, onward, paths = torch.stack([*sums, moved]).tolist()
-        numels = parameters.numels
-        squares = [total / (sample_size(n) or 1) for total, n in zip(totals, numels, strict=True)]
+        tuning, allowed = self._tuning, self.allowed
+        squares, onward, paths = self._close_window(parameters)
         way, path = _random_walk(tuning.momentum, steps)
         growth = tuning.lift ** (min(1.0, lr) * min(1.0, steps / tuning.growth_steps))
         ratios = [
@@ -98,14 +111,27 @@ class StepLength(Stateful):
                 self.boosts, ratios, onward, curvatures, strict=True
             )
         ]
-        made = sum(square * numel for square, numel in zip(squares, numels, strict=True))
-        ratio = made / way / (sum(paths) / path) if sum(paths) else 0.0
+        made = sum(square * n for square, n in zip(squares, parameters.numels, strict=True))
+        travelled = sum(paths)
+        ratio = made / way / (travelled / path) if travelled else 0.0
         self.confined = ratio < tuning.confined / 2
         scheduled, self.lr_ratio = lr_ratio < self.lr_ratio, lr_ratio
-        if ratio < tuning.confined and sum(paths) and not scheduled:
+        if ratio < tuning.confined and travelled and not scheduled:
             self.decay = max(_LEAST_DECAY, self.decay * max(ratio / tuning.confined, 0.5))
         elif ratio > 1:
             self.decay = min(1.0, self.decay * min(ratio, growth))
+
+    def _close_window(self, parameters: FlatParameters) -> tuple[list[float], ...]:
+        """For each tensor: its way's mean square, that way dotted with the last, and `moved`."""
+        marks, moved, before = self.marks, self.moved, self.headings
+        self.begin(parameters)
+        self.headings = [new - old for new, old in zip(self.marks, marks, strict=True)]
+        pairs = zip(self.headings, before or self.headings, strict=True)
+        sums = torch.stack([(new * way).sum() for new, old in pairs for way in (new, old)])
+        sums = parameters.shards.total(sums.nan_to_num_()).view(-1, 2).T
+        totals, onward, paths = torch.stack([*sums, moved]).tolist()
+        sizes = map(sample_size, parameters.numels)
+        return [total / (n or 1) for total, n in zip(totals, sizes, strict=True)], onward, paths
 
     def _boosted(self, boost: float, ratio: float, growth: float, curvature: float) -> float:
         """For a tensor that went `ratio` times as far as a random walk, in squares."""

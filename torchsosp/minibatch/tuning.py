@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,11 @@ class Tuning:
     probes: int = 4  # for the lengths of the Jacobian's rows; so few rows are taken one by one
     products: int = 12  # in a search for negative curvature
 
-    @property
+    @cached_property
     def slow_gain(self) -> float:
         return 1 / self.memory
 
-    @property
+    @cached_property
     def decay(self) -> float:
         return 1 - self.slow_gain
 

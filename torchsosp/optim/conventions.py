@@ -16,9 +16,9 @@ from torchsosp.autodiff.interception import refuse_zero_redundancy
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.sharded_parameters import ShardedParameters
-from torchsosp.autodiff.shards import is_distributed
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.errors import require_non_negative
+from torchsosp.linalg.shards import is_distributed
 from torchsosp.method import Method, MethodFactory
 from torchsosp.optim import checkpoint, distributed_checkpoint
 from torchsosp.optim.admission import EVERYTHING, Constraints, admitted

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchsosp.autodiff.interception import called_from
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.parameters import joined as flattened
-from torchsosp.autodiff.shards import Shape, is_distributed
+from torchsosp.linalg.shards import Shape, is_distributed
 from torchsosp.method import Method
 from torchsosp.minibatch.engine import Engine
 from torchsosp.minibatch.step_length import sample_size

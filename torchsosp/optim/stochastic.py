@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchsosp.method import MethodFactory
 from torchsosp.minibatch.loop import LoopEngine
-from torchsosp.minibatch.subproblem import Subproblem
+from torchsosp.minibatch.step_length import Subproblem
 from torchsosp.minibatch.tuning import TUNING, Tuning
 from torchsosp.optim.admission import Constraints
 from torchsosp.optim.looping import LoopingOptimizer

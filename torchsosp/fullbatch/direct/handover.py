@@ -10,15 +10,12 @@ from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.fullbatch.direct.primal_dual import Outcome, PrimalDual
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Settings
 
 Stage = Literal["sparse", "waiting", "dense from the start", "dense", "over"]
 
-_SMALL, _FEW, _SPARSE_SHARE = 200, 24, 0.15
-_STRAYED = 1e-2  # a smaller violation is that of a descent that is merely slow
 _LARGEST_DENSE = 2500  # parameters and constraint entries together
-# Descent is slow once it has taken as many products as these dense Hessians would.
-_HESSIANS, _HESSIANS_IF_STIFF = 50, 10
 
 
 class DirectSteps(Stateful):
@@ -46,12 +43,13 @@ class DirectSteps(Stateful):
         size = len(at.point)
         if self.stage != "waiting" or size + len(at.values) > _LARGEST_DENSE:
             return at
-        if problem.counts.hessian_products < size * (_HESSIANS_IF_STIFF if stiff else _HESSIANS):
+        hessians = TUNING.stiff_hessians if stiff else TUNING.slow_hessians
+        if problem.counts.hessian_products < size * hessians:
             return at
         first = at if self.origin is None else problem.trial(self.origin) or at
         self.stage, self.origin, self.solver = "dense", at.point, PrimalDual(at.values[:0])
         before, now = (float(problem.layout.excess(one.values).norm()) for one in (first, at))
-        if now <= max(before, _STRAYED):
+        if now <= max(before, TUNING.strayed):
             return at
         self.stage = "dense from the start"
         return first
@@ -83,11 +81,11 @@ class DirectSteps(Stateful):
 
 def _is_easy(at: Evaluation) -> bool:
     """Descent is the surer method on small problems, unless they chain many constraints."""
-    if len(at.point) > _SMALL:
+    if len(at.point) > TUNING.dense_limit:
         return False
     return (
-        not _FEW < len(at.values) <= _LARGEST_DENSE
-        or float(at.jacobian().ne(0).float().mean()) > _SPARSE_SHARE
+        not TUNING.few_entries < len(at.values) <= _LARGEST_DENSE
+        or float(at.jacobian().ne(0).float().mean()) > TUNING.sparse_share
     )
 
 

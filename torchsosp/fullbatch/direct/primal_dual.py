@@ -25,6 +25,7 @@ from torchsosp.fullbatch.direct.standard_form import (
     measured_scales,
     to_boundary,
 )
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg import Array, to_array
 from torchsosp.linalg.basis import length_scale
 from torchsosp.linalg.saddle_point import DEPENDENCE, SaddlePoint
@@ -32,10 +33,7 @@ from torchsosp.linalg.sparse_map import as_tensor
 from torchsosp.method import Signal
 
 _FIRST_WEIGHT, _PUSH = 0.1, 1e-2
-_DUAL_SPREAD = 1e10  # how far a bound's dual may be from its value on the central path
 _LARGEST_ESTIMATE, _RUNAWAY, _INVERSE_ITERATIONS = 1e3, 1e12, 30
-_STEEPER = 1e3
-_PATIENCE = 10  # steps that are short, or that find the point no better
 
 
 class Outcome(NamedTuple):
@@ -100,7 +98,11 @@ class PrimalDual(Stateful):
             given = problem.layout.pad_multipliers(at.values[:0])
             self.duals = self.duals.where(given == 0, given * self.scales[0] / self.scales[1:])
         end, signal = self._advanced(program, here, tol, 10 * problem.parameters.epsilon)
-        if end is None or self.escapes > _PATIENCE or length_scale(end.evaluation.point) > _RUNAWAY:
+        if (
+            end is None
+            or self.escapes > TUNING.direct_patience
+            or length_scale(end.evaluation.point) > _RUNAWAY
+        ):
             return None
         self.slacks = as_tensor(end.slacks, at.point)
         multipliers = problem.layout.project(program.multipliers(end, to_array(self.duals)))
@@ -108,7 +110,7 @@ class PrimalDual(Stateful):
 
     def _outgrown(self, at: Evaluation) -> bool:
         """Whether the loss has become far steeper than where it was measured."""
-        return bool(self.scales[0] * at.gradient(0 * at.values).abs().sum() > _STEEPER)
+        return bool(self.scales[0] * at.loss_gradient.abs().sum() > TUNING.steeper)
 
     def _advanced(
         self, program: Program, here: _Conditions, tol: float, noise: float
@@ -120,7 +122,7 @@ class PrimalDual(Stateful):
             return self._escaped(program, here.point, downhill), None
         error = self._lower_weight(here, tol, noise)
         end = self._newton(program, here, noise) or self._restored(program, here.point)
-        if end is not None and self.setbacks <= _PATIENCE:
+        if end is not None and self.setbacks <= TUNING.direct_patience:
             return end, None
         # If only rounding is in the way, no other method would do better.
         solved = max(error, self.barrier_weight) <= noise**0.4
@@ -206,7 +208,7 @@ class PrimalDual(Stateful):
         point, weight, duals = here.point, self.barrier_weight, to_array(self.duals)
         central = weight / point.gaps
         bound_duals = to_array(self.bound_duals).clip(
-            central / _DUAL_SPREAD, central * _DUAL_SPREAD
+            central / TUNING.dual_spread, central * TUNING.dual_spread
         )
         stiffness = bound_duals / point.gaps
         system = self._convex_system(program.hessian(point, duals), stiffness.sum(0), here.jacobian)

@@ -100,8 +100,7 @@ class Program:
         return np.concatenate([to_array(move)[self._free], np.zeros(len(self.inequalities))])
 
     def gradient(self, at: Iterate) -> Array:
-        evaluation = at.evaluation
-        return self._loss_scale * self.direction(evaluation.gradient(0 * evaluation.values))
+        return self._loss_scale * self.direction(at.evaluation.loss_gradient)
 
     def jacobian(self, at: Iterate) -> sparse.csr_array:
         rows = sparse.diags(self._row_scales) @ raw_jacobian(
@@ -133,7 +132,7 @@ def raw_jacobian(problem: Problem, evaluation: Evaluation, dense: bool) -> spars
 
 def measured_scales(problem: Problem, evaluation: Evaluation, dense: bool) -> Array:
     """Those that make 1 of the largest entry in each row, and of the sum in the loss gradient."""
-    slope = evaluation.gradient(0 * evaluation.values).abs().sum()
+    slope = evaluation.loss_gradient.abs().sum()
     jacobian = abs(raw_jacobian(problem, evaluation, dense))
     rows = jacobian.max(axis=1).toarray().ravel() if jacobian.shape[0] else []
     # Where a gradient happens to vanish, the value says more.

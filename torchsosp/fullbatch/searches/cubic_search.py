@@ -5,12 +5,12 @@ from __future__ import annotations
 from torchsosp._state import declare
 from torchsosp.fullbatch.local_model import LocalModel, Trial
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.basis import length_scale
 from torchsosp.linalg.cubic import CubicStep, DenseCubic, KrylovCubic
 
 Cubic = DenseCubic | KrylovCubic
 
-_ACCEPTED, _GOOD, _EXCELLENT = 0.02, 0.5, 0.85
 _MAX_TRIALS = 40
 _KRYLOV_NUMBERS = 2**25
 
@@ -58,7 +58,7 @@ class CubicSearch(Search):
         if (
             not problem.layout.complexity
             or problem.strictly_feasible
-            or shortfall < _GOOD * trial.predicted
+            or shortfall < TUNING.good * trial.predicted
         ):
             return trial
         if model.kinks(trial) < shortfall / 2 or model.gradient_at(trial) is None:
@@ -84,11 +84,15 @@ class CubicSearch(Search):
                 trial = self._past_kinks(model, trial)
             ratio = -1.0 if trial is None else trial.decrease / trial.predicted
             length = float(proposal.step.norm())
-            if trial is not None and ratio >= _ACCEPTED and model.gradient_at(trial) is not None:
+            if (
+                trial is not None
+                and ratio >= TUNING.accepted
+                and model.gradient_at(trial) is not None
+            ):
                 # A weight that did not shape the step has not been tested, and stays.
                 shaped = proposal.shift * length**2 > 1e-3 * proposal.decrease
-                if ratio >= _GOOD and shaped and trial.predicted > proposal.decrease / 2:
-                    weight /= 8 if ratio >= _EXCELLENT else 2
+                if ratio >= TUNING.good and shaped and trial.predicted > proposal.decrease / 2:
+                    weight /= 8 if ratio >= TUNING.excellent else 2
                 elif trial.predicted < proposal.decrease / 10:
                     weight *= 4  # the sets left little of the step
                 self.cubic_weight = max(weight, 1e-100)
@@ -108,7 +112,7 @@ def _corrected_trial(model: LocalModel, cubic: Cubic, proposal: CubicStep) -> Tr
     if trial is None or not len(model.evaluation.values):
         return trial
     shortfall = trial.predicted - trial.decrease
-    if shortfall < (1 - _EXCELLENT) * trial.predicted:
+    if shortfall < (1 - TUNING.excellent) * trial.predicted:
         return trial
     cost, gradient = model.bend(trial)
     if cost < 0.3 * shortfall:

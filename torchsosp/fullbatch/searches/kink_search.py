@@ -14,11 +14,11 @@ from torchsosp._state import declare
 from torchsosp.fullbatch.local_model import LocalModel, Trial
 from torchsosp.fullbatch.searches.broyden import BroydenInverse
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.basis import length_scale
 
-_UPDATES_A_STEP, _MAX_TRIALS = 20, 50
+_MAX_TRIALS = 50
 _SUFFICIENT, _FLATTER = 1e-4, 0.5
-_JAMMED = 1e-4  # a move this short, for the parameters' size, may have been stopped by a kink
 
 
 class KinkSearch(Search):
@@ -55,7 +55,7 @@ class KinkSearch(Search):
         def carry_out() -> Trial | None:
             trial, start = plan.carry_out(), model.evaluation.point
             length = 0.0 if trial is None else float((trial.evaluation.point - start).norm())
-            jammed = length <= _JAMMED * length_scale(start)
+            jammed = length <= TUNING.jammed * length_scale(start)
             found = jammed and _has_kink(model, length)
             self.seen, self.gain = found or (jammed and self.seen), 0.0
             if not found:
@@ -84,7 +84,7 @@ class KinkSearch(Search):
         inverse, model, last, total = self.inverse, first, None, 0.0
         inverse.make_room()
         gradient = inverse.coordinates(model.gradient)
-        for _ in range(_UPDATES_A_STEP):
+        for _ in range(TUNING.kink_updates):
             step = inverse.step(gradient)
             found = _weak_wolfe(model, inverse.expanded(step))
             if found is None:

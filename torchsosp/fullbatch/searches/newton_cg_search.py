@@ -11,11 +11,11 @@ from torchsosp._state import declare
 from torchsosp.fullbatch.local_model import LocalModel, Trial
 from torchsosp.fullbatch.searches.line_search import line_search
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.basis import length_scale
 from torchsosp.linalg.capped_cg import capped_cg
 from torchsosp.linalg.lanczos import lowest_eigenpair
 
-_RESIDUAL = 0.05
 _MAX_PRODUCTS, _PROBED = 250, 30
 
 
@@ -46,7 +46,7 @@ class NewtonCGSearch(Search):
             model.product,
             gradient,
             damping,
-            relative_residual=_RESIDUAL,
+            relative_residual=TUNING.cg_residual,
             max_products=_MAX_PRODUCTS,
         )
         if found.kind == "negative_curvature":

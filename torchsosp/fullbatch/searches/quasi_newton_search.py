@@ -9,11 +9,7 @@ from torchsosp.fullbatch.local_model import LocalModel, Trial
 from torchsosp.fullbatch.searches.broyden import BroydenInverse
 from torchsosp.fullbatch.searches.line_search import line_search
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
-
-# The steps, and their Hessian products, that may go against the model in one subproblem.
-_PATIENT_STEPS, _PATIENT_PRODUCTS = 7, 60
-_UPDATES_A_STEP = 8
-_WINDOWS_LEFT = 10  # a descent that has slowed down is more often on a plateau than at its end
+from torchsosp.fullbatch.tuning import TUNING
 
 
 class QuasiNewtonSearch(Search):
@@ -36,11 +32,13 @@ class QuasiNewtonSearch(Search):
         self.recent, self.earlier = math.inf, math.inf
 
     def plan(self, model: LocalModel, probe: Probe | None) -> Plan:
-        patient = self.missed < _PATIENT_STEPS or self.wasted < _PATIENT_PRODUCTS
+        patient = self.missed < TUNING.patient_steps or self.wasted < TUNING.patient_products
         if probe is None and not patient and bool(model.gradient.any()):
             # One step's own prediction says little here, so let the recent decrease speak.
             return Plan(
-                _WINDOWS_LEFT * (self.recent + self.earlier), math.nan, lambda: self._descend(model)
+                TUNING.windows_left * (self.recent + self.earlier),
+                math.nan,
+                lambda: self._descend(model),
             )
         counts = model.problem.counts
         before, plan = counts.hessian_products, self.exact.plan(model, probe)
@@ -78,7 +76,7 @@ class QuasiNewtonSearch(Search):
             inverse.restart(model.gradient, self.step_size / 10)
         inverse.make_room()
         gradient, total = inverse.coordinates(model.gradient), 0.0
-        for _ in range(_UPDATES_A_STEP):
+        for _ in range(TUNING.valley_updates):
             step = inverse.step(gradient)
             trial, length = line_search(
                 model, inverse.expanded(step), -float(gradient @ step), 0.93
