@@ -1,6 +1,7 @@
 """Run all the benchmarks of the docs, one at a time, in about five hours.
 
-Started again with the same code, it goes on after the last part that it finished.
+Started again with the same code, it goes on after the last part that it finished. `--start`
+skips the parts before the one that it names.
 """
 
 from __future__ import annotations
@@ -17,7 +18,6 @@ import torchsosp
 from deep_methods import ABLATIONS
 
 COMMANDS = (
-    "loop",
     "programs",
     "cutest",
     "cutest --others",
@@ -28,14 +28,15 @@ COMMANDS = (
     "blocks",
     "certificates",
     "unseen",
+    "scaling",
+    "memory",
     "minibatch",
     "plots",
     "deep --only adam muon scpd half-time barrier-al",
     f"deep --seeds 1 --only no-scheduler {' '.join(ABLATIONS)}",
     "deep --tasks Bottleneck Tether --only adam scpd",
     "deep --tasks TwoDomains --budget 10 --seeds 1 --only scpd no-scheduler",
-    "scaling",
-    "memory",
+    "loop",
 )
 SCRIPTS = Path(__file__).parent
 
@@ -58,10 +59,12 @@ def section(command: str) -> str:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--start", choices=COMMANDS, default=COMMANDS[0], metavar="PART")
+    first = COMMANDS.index(parser.parse_args().start)
     code = fingerprint()
     saved, tables = (report.RESULTS / f"everything-{code}.{kind}" for kind in ("json", "md"))
-    for command in COMMANDS:
+    for command in COMMANDS[first:]:
         if command not in report.load(saved):
             print(f"Running {command}", file=sys.stderr, flush=True)
             report.merge(saved, command, section(command))
