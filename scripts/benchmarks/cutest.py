@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import argparse
 import logging
+import math
+import multiprocessing
 import sys
 import time
 import warnings
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -84,6 +87,15 @@ def run(solver: str, name: str) -> dict[str, Any]:
     }
 
 
+def run_apart(solver: str, name: str) -> dict[str, Any]:
+    """SciPy 1.17's SLSQP can corrupt the heap if there are more equalities than variables."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        try:
+            return pool.submit(run, solver, name).result()
+        except BrokenProcessPool:
+            return {"loss": math.inf, "violation": math.inf, "status": "crashed", "seconds": 0.0}
+
+
 def summary(names: list[str], folder: Path) -> str:
     saved = {solver: report.load(folder / f"cutest-{solver}.json") for solver in SOLVERS}
     feasible = {
@@ -116,7 +128,7 @@ def main() -> None:
     names = args.problems or (others() if args.others else DEVELOPMENT)
     for solver in args.only:
         for name in names:
-            result = run(solver, name)
+            result = (run_apart if solver == "SLSQP" else run)(solver, name)
             report.merge(args.results / f"cutest-{solver}.json", name, result)
             print(solver, name, *result.values(), file=sys.stderr, flush=True)
     print(summary(names, args.results))
