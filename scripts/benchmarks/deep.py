@@ -2,7 +2,7 @@
 
 The score is the loss plus a price on any violation, on a large fixed sample. Lower is better.
 Every run is saved as it ends, in one JSON file for each task and budget, so processes can work on
-different tasks at once. A peer's saved runs are kept, and torchsosp's are replaced.
+different tasks at once. A peer's search on seed 0 is kept. The runs that are compared are replaced.
 """
 
 from __future__ import annotations
@@ -12,22 +12,23 @@ import gc
 import math
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import torch
 
-import deep_methods
 import report
 import torchsosp as sosp
 from budget import train
 from deep_held_out import HELD_OUT
-from deep_methods import FINALISTS, OURS, Method
-from deep_tables import BESIDE, Run, Runs, best_runs, finalists, summary
-from deep_tasks import TASKS, Task
+from deep_methods import FINALISTS, OURS, Method, peer
+from deep_tables import Run, Runs, summary
+from deep_tasks import TASKS, Dual, Task
 
 ALL_TASKS = TASKS | HELD_OUT
 GROUPS = [*FINALISTS, *OURS]
 FAILED = dict.fromkeys(("score", "loss", "violation", "multiplier"), math.inf)
+RATE_SPACING = 3  # the factor by which a search goes past the end of its grid
 
 
 def rehearse(method: Method, task_class: type[Task]) -> None:
@@ -60,55 +61,52 @@ def run(method: Method, task_class: type[Task], seed: int, budget: float) -> Run
         except sosp.NonFiniteError as error:
             warnings.warn(f"The run failed: {error}", stacklevel=1)
             result = {**FAILED, "steps": 0, "seconds": 0.0}
+    progress = f"{result['score']:.4f} after {result['steps']} steps"
+    print(f"{task_class.__name__}, {method.label}, seed {seed}: {progress}", file=sys.stderr)
     messages = dict.fromkeys(str(warning.message) for warning in caught)
     return {"seed": seed, **result, "warnings": list(messages)}
 
 
-def methods_of(group: str, task_class: type[Task], path: Path) -> list[Method]:
-    if group in OURS:
-        return [OURS[group]]
-    adams = deep_methods.grid("Adam", deep_methods.adam, task_class.rates, task_class.duals)
-    if group == "adam":
-        return adams
-    winner, _ = best_runs(report.load(path), "adam")
-    duals = tuple(method.dual for method in adams if method.label == winner)
-    return deep_methods.grid("Muon", deep_methods.muon, task_class.rates, duals)
+def search(
+    name: str, task_class: type[Task], duals: tuple[Dual, ...], path: Path, args: argparse.Namespace
+) -> list[Method]:
+    """A peer's settings, the best on seed 0 first. A best rate at the grid's end extends it."""
+    key = f"{name}-search"
+    scores: dict[str, float] = {} if args.again else report.load(path).get(key, {})
+    methods = [peer(name, lr, dual) for lr, dual in product(task_class.rates, duals)]
+    while True:
+        for method in methods:
+            if method.label not in scores:
+                scores[method.label] = run(method, task_class, 0, args.budget)["score"]
+                report.merge(path, key, scores)
+        methods.sort(key=lambda method: scores[method.label])
+        best, rates = methods[0], [method.lr for method in methods]
+        if min(rates) < best.lr < max(rates):
+            return methods
+        factor = RATE_SPACING if best.lr == max(rates) else 1 / RATE_SPACING
+        methods.append(peer(name, best.lr * factor, best.dual))
 
 
-def run_group(group: str, task_name: str, path: Path, args: argparse.Namespace) -> None:
-    task_class = ALL_TASKS[task_name]
-    methods = {method.label: method for method in methods_of(group, task_class, path)}
-    runs: Runs = {}
-    if group in FINALISTS and not (args.again and group in args.only):
-        saved = report.load(path).get(group, {}).get("runs", {})
-        runs = {label: saved[label] for label in methods if label in saved}
-
-    def complete(label: str, seeds: int) -> None:
-        for seed in range(len(runs.get(label, [])), seeds):
-            result = run(methods[label], task_class, seed, args.budget)
-            runs.setdefault(label, []).append(result)
-            report.merge(path, group, {"machine": report.machine(), "runs": runs})
-            progress = f"{result['score']:.4f} after {result['steps']} steps"
-            print(f"{task_name}, {label}, seed {seed}: {progress}", file=sys.stderr)
-
-    if group == "scpd" and "adam" in report.load(path):
-        return run_beside_adam(task_name, path, args)
-    for label in methods:
-        complete(label, 1)
-    for label in finalists(runs, FINALISTS.get(group, 1)):
-        complete(label, args.seeds)
+def entrants(
+    task_class: type[Task], path: Path, args: argparse.Namespace
+) -> list[tuple[str, Method]]:
+    """The peers' finalists and our forms, each with its group. Muon takes Adam's best dual rule."""
+    ranked = {}
+    if FINALISTS.keys() & args.only:
+        ranked["adam"] = search("adam", task_class, task_class.duals, path, args)
+    if "muon" in args.only:
+        ranked["muon"] = search("muon", task_class, (ranked["adam"][0].dual,), path, args)
+    peers = [(name, method) for name in ranked for method in ranked[name][: FINALISTS[name]]]
+    return peers + [(group, method) for group, method in OURS.items() if group in args.only]
 
 
-def run_beside_adam(task_name: str, path: Path, args: argparse.Namespace) -> None:
-    """SCPD takes turns with the grid's winner, as a machine's speed can drift between runs."""
-    task_class, (winner, _) = ALL_TASKS[task_name], best_runs(report.load(path), "adam")
-    (adam,) = (one for one in methods_of("adam", task_class, path) if one.label == winner)
-    runs: dict[str, list[Run]] = {BESIDE: [], "scpd": []}
-    for seed in range(args.seeds):
-        for group, method in zip(runs, (adam, OURS["scpd"]), strict=True):
-            runs[group].append(run(method, task_class, seed, args.budget))
-            saved = {"machine": report.machine(), "runs": {method.label: runs[group]}}
-            report.merge(path, group, saved)
+def compare(task_class: type[Task], path: Path, args: argparse.Namespace) -> None:
+    """All methods take turns on each seed, as a machine's speed can drift between runs."""
+    groups: dict[str, Runs] = {}
+    for seed, (group, method) in product(range(args.seeds), entrants(task_class, path, args)):
+        runs = groups.setdefault(group, {})
+        runs.setdefault(method.label, []).append(run(method, task_class, seed, args.budget))
+        report.merge(path, group, {"machine": report.machine(), "runs": runs})
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -129,7 +127,7 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--budget", type=float, default=1.0, help="a multiple of each task's time")
     parser.add_argument("--seeds", type=int, default=3, help="how many (default: 3)")
-    parser.add_argument("--again", action="store_true", help="replace the peers' saved runs too")
+    parser.add_argument("--again", action="store_true", help="repeat the peers' searches too")
     parser.add_argument("--results", type=Path, default=report.RESULTS, help="the JSON's folder")
     args = parser.parse_args()
     if not 0 < args.budget < math.inf or args.seeds < 1:
@@ -140,15 +138,13 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> None:
     args = parse_arguments()
     torch.set_num_threads(1)
-    wanted = {*args.only, "adam"} if "muon" in args.only else set(args.only)
     for task_name in args.tasks:
         seconds = ALL_TASKS[task_name].seconds
         path, usual = (
             args.results / f"deep-{task_name}-{seconds * budget:g}s.json"
             for budget in (args.budget, 1)
         )
-        for group in sorted(wanted, key=GROUPS.index):
-            run_group(group, task_name, path, args)
+        compare(ALL_TASKS[task_name], path, args)
         saved = report.load(path)
         table = summary(saved, report.load(usual)) if saved else f"No results in {path} yet."
         print(f"\n### {task_name}, {seconds * args.budget:g}s\n\n{table}", flush=True)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -33,7 +32,8 @@ class Method(NamedTuple):
     label: str
     start: Callable[[Task], Session]
     share: float = 1.0  # of the time budget
-    dual: Dual | None = None  # a peer's setting
+    lr: float | None = None  # this and `dual` are a peer's setting
+    dual: Dual | None = None
 
 
 def decay(progress: float) -> float:
@@ -128,20 +128,13 @@ def _dual_ascent(task: Task, primal: torch.optim.Optimizer, dual: Dual, parts: i
     return Session(Trainer(step, primal, warm_up_and_decay), lambda: multipliers)
 
 
-def grid(
-    name: str, peer: Callable[..., Session], rates: tuple[float, ...], duals: tuple[Dual, ...]
-) -> list[Method]:
-    return [
-        Method(
-            f"{name} (lr {lr:g}, dual lr {dual.lr:g}, penalty {dual.penalty:g})",
-            partial(peer, lr=lr, dual=dual),
-            dual=dual,
-        )
-        for lr, dual in product(rates, duals)
-    ]
+def peer(name: str, lr: float, dual: Dual) -> Method:
+    label = f"{name.title()} (lr {lr:.2g}, dual lr {dual.lr:g}, penalty {dual.penalty:g})"
+    start = partial({"adam": adam, "muon": muon}[name], lr=lr, dual=dual)
+    return Method(label, start, lr=lr, dual=dual)
 
 
-# A peer's whole grid runs on seed 0, and this many of the best settings on the other seeds.
+# So many of a peer's best settings on seed 0 take part in the comparison.
 FINALISTS = {"adam": 2, "muon": 1}
 
 _scpd = partial(ours, sosp.SCPD)

@@ -10,7 +10,6 @@ from deep_methods import FINALISTS, OURS
 
 Run = dict[str, Any]
 Runs = dict[str, list[Run]]  # by the method's label, in the order of the seeds
-BESIDE = "adam-beside"  # the grid's winner, run again in turns with SCPD
 HEADER = (
     *("Method", "Score", "÷ tuned Adam", "Loss", "Violation", "Multiplier"),
     *("Steps", "Step ÷ Adam's", "Each seed"),
@@ -21,31 +20,19 @@ def middle(runs: list[Run], figure: str) -> float:
     return median(run[figure] for run in runs)
 
 
-def finalists(runs: Runs, count: int) -> list[str]:
-    """The labels with the lowest scores on seed 0."""
-    return sorted(runs, key=lambda label: runs[label][0]["score"])[:count]
-
-
-def tuned(runs: Runs, count: int) -> str:
-    """The finalist with the lowest median. One that still lacks seeds cannot win by luck."""
-    return min(
-        finalists(runs, count), key=lambda label: (-len(runs[label]), middle(runs[label], "score"))
-    )
-
-
 def best_runs(saved: dict[str, Any], group: str) -> tuple[str, list[Run]]:
+    """The setting with the lowest median. One that still lacks seeds cannot win by luck."""
     runs = saved[group]["runs"]
-    label = tuned(runs, FINALISTS.get(group, 1))
+    label = min(runs, key=lambda label: (-len(runs[label]), middle(runs[label], "score")))
     return label, runs[label]
 
 
 def summary(saved: dict[str, Any], usual: dict[str, Any]) -> str:
     """Ratios are to Adam in `saved`, or else in `usual`, the results at the task's own budget."""
-    groups = [group for group in ("adam", BESIDE, "muon", *OURS) if group in saved]
+    groups = [group for group in (*FINALISTS, *OURS) if group in saved]
     shown = dict(best_runs(saved, group) for group in groups)
     with_adam = saved if "adam" in saved else usual
-    reference = BESIDE if BESIDE in with_adam else "adam"
-    adam = best_runs(with_adam, reference)[1] if reference in with_adam else None
+    adam = best_runs(with_adam, "adam")[1] if "adam" in with_adam else None
     table = report.table(HEADER, [_row(label, runs, adam) for label, runs in shown.items()])
     machines = "; ".join(sorted({saved[group]["machine"] for group in groups}))
     caption = f"Medians over seeds. The violation is the worst entry's. One thread; {machines}."

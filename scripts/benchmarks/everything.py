@@ -33,7 +33,7 @@ COMMANDS = (
     "minibatch",
     "plots",
     "deep --only adam muon scpd half-time barrier-al",
-    f"deep --seeds 1 --only no-scheduler {' '.join(ABLATIONS)}",
+    f"deep --seeds 1 --only scpd no-scheduler {' '.join(ABLATIONS)}",
     "deep --tasks Bottleneck Tether --only adam scpd",
     "deep --tasks TwoDomains --budget 10 --seeds 1 --only scpd no-scheduler",
     "loop",
