@@ -16,13 +16,21 @@ STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 LARGEST_SHIFT = 2  # in pixels
 
 
-def draw_digits(count: int) -> tuple[Tensor, Tensor]:
+def draw_digits(count: int, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """MNIST images of shape (1, 28, 28) and their labels. One random shift moves all of them."""
     pixels, labels = _mnist()
-    chosen = torch.randint(len(labels), (count,))
+    chosen = torch.randint(len(labels if among is None else among), (count,))
+    chosen = chosen if among is None else among[chosen]
     down, right = torch.randint(-LARGEST_SHIFT, LARGEST_SHIFT + 1, (2,)).tolist()
     images = pixels[chosen].view(count, 1, 28, 28)
     return torch.roll(images, shifts=(down, right), dims=(2, 3)), labels[chosen]
+
+
+@cache
+def digit_rows(held_out: bool) -> Tensor:
+    """Every fifth image is held out."""
+    rows = torch.arange(len(_mnist()[1]))
+    return rows[(rows % 5 == 0) == held_out]
 
 
 def draw_snippets(tokens: Tensor, count: int, length: int) -> Tensor:

@@ -14,95 +14,63 @@ import deep_models
 from deep_tasks import Dual, Task
 
 
-class Bottleneck(Task):
-    """A convolutional autoencoder from scratch, whose noisy code carries at most `BOUND` nats.
+class Mixer(Task):
+    """An MLP-Mixer reads digits, with a bound on its confidence in images of shuffled rows.
 
-    The loss is the squared error of a whole image. The constraint is the code's KL divergence from
-    a standard normal distribution, so it holds at the start, and binds as the model learns.
+    It trains on 4,000 images, and is scored on 1,000 others.
     """
 
-    BOUND, CODE = 12.0, 16
-    seconds, price, scoring_batches = 15, 2.4, 100
-    rates = (2e-3, 6e-3, 2e-2)
-    duals = (Dual(5e-4, 0.1), Dual(2e-3, 0.1), Dual(1e-2, 0.1))
+    BOUND, WIDTH, PATCHES = 0.1, 96, 16
+    seconds, price, scoring_batches = 15, 1.0, 100
+    rates = (1e-3, 3e-3, 1e-2)
+    duals = (Dual(1e-3, 0), Dual(1e-2, 1))
 
     def make_model(self) -> nn.Module:
-        def activation(channels: int) -> nn.Module:
-            return nn.Sequential(nn.GroupNorm(4, channels), nn.SiLU())
-
-        halving = {"kernel_size": 4, "stride": 2, "padding": 1}
-        encoder = nn.Sequential(
-            nn.Conv2d(1, 16, **halving),
-            activation(16),
-            nn.Conv2d(16, 32, **halving),
-            activation(32),
-            nn.Flatten(),
-            nn.Linear(32 * 7 * 7, 2 * self.CODE),
+        layers = (deep_models.MixerLayer(self.PATCHES, self.WIDTH) for _ in range(3))
+        return nn.ModuleDict(
+            {
+                "patches": nn.Conv2d(1, self.WIDTH, kernel_size=7, stride=7),
+                "body": nn.Sequential(*layers, nn.LayerNorm(self.WIDTH)),
+                "head": nn.Linear(self.WIDTH, 10),
+            }
         )
-        decoder = nn.Sequential(
-            nn.Linear(self.CODE, 64),
-            nn.SiLU(),
-            nn.Linear(64, 32 * 7 * 7),
-            nn.Unflatten(1, (32, 7, 7)),
-            activation(32),
-            nn.ConvTranspose2d(32, 16, **halving),
-            activation(16),
-            nn.ConvTranspose2d(16, 1, **halving),
-        )
-        return nn.ModuleDict({"encoder": encoder, "decoder": decoder})
 
     def draw(self) -> tuple[Tensor, Tensor]:
-        images, _ = deep_data.draw_digits(32)
-        return images, torch.randn(len(images), self.CODE)
-
-    def measure(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        images, noise = batch
-        mean, spread = self.model.encoder(images).chunk(2, dim=1)
-        deviation = F.softplus(spread) + 1e-4
-        rebuilt = self.model.decoder(mean + deviation * noise).sigmoid()
-        nats = ((mean.square() + deviation.square() - 1) / 2 - deviation.log()).sum(1).mean()
-        return (rebuilt - images).square().sum() / len(images), (nats - self.BOUND).view(1)
-
-
-class Tether(Task):
-    """Fine-tune the first blocks of DINOv2 on digits, while each stays near its own weights.
-
-    Each block has a bound on its squared distance from the start. The embeddings are frozen.
-    """
-
-    BACKBONE, BLOCKS, BOUND = "facebook/dinov2-small", 3, 0.5
-    seconds, price, scoring_batches = 15, 0.5, 60
-    rates = (7e-5, 2e-4, 6e-4)
-    duals = (Dual(3e-3, 0.1), Dual(1e-2, 0.3), Dual(3e-2, 1))
-
-    def __init__(self, seed: int) -> None:
-        super().__init__(seed)
-        self.anchored = [
-            [(param, param.detach().clone()) for param in block.parameters()]
-            for block in self.model.backbone.encoder.layer
-        ]
-
-    def make_model(self) -> nn.Module:
-        backbone = deep_models.pretrained(self.BACKBONE)
-        del backbone.encoder.layer[self.BLOCKS :]
-        backbone.embeddings.requires_grad_(False)
-        # The four patches' features go to the head side by side.
-        head = nn.Linear(4 * backbone.config.hidden_size, 10)
-        return nn.ModuleDict({"backbone": backbone, "head": head})
-
-    def draw(self) -> tuple[Tensor, Tensor]:
-        images, labels = deep_data.draw_digits(24)
-        return ((images - 0.45) / 0.225).expand(-1, 3, -1, -1), labels
+        images, labels = deep_data.draw_digits(40, deep_data.digit_rows(not self.model.training))
+        return torch.cat([images, images[:8, :, torch.randperm(28)]]), labels
 
     def measure(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         images, labels = batch
-        patches = self.model.backbone(images).last_hidden_state[:, 1:]
-        distances = [
-            sum(F.mse_loss(param, anchor, reduction="sum") for param, anchor in block)
-            for block in self.anchored
-        ]
-        loss = F.cross_entropy(self.model.head(patches.flatten(1)), labels)
-        return loss, torch.stack(distances) - self.BOUND
+        states = self.model.body(self.model.patches(images).flatten(2).mT)
+        real, shuffled = self.model.head(states.mean(1)).split(len(labels))
+        from_uniform = -(10 * shuffled.softmax(1)).log().mean()
+        return F.cross_entropy(real, labels), (from_uniform - self.BOUND).view(1)
 
 
-HELD_OUT = {task.__name__: task for task in (Bottleneck, Tether)}
+class Recurrent(Task):
+    """A two-layer LSTM predicts Python code, while its state changes slowly between characters."""
+
+    BOUND, WIDTH = 0.05, 128
+    seconds, price, scoring_batches = 15, 10.0, 100
+    rates = (3e-3, 1e-2, 3e-2)
+    duals = (Dual(1e-2, 1), Dual(1e-1, 10))
+
+    def make_model(self) -> nn.Module:
+        return nn.ModuleDict(
+            {
+                "characters": nn.Embedding(128, 32),
+                "body": nn.LSTM(32, self.WIDTH, num_layers=2, batch_first=True),
+                "head": nn.Linear(self.WIDTH, 128),
+            }
+        )
+
+    def draw(self) -> Tensor:
+        return deep_data.draw_snippets(deep_data.code_characters(), 16, 33)
+
+    def measure(self, batch: Tensor) -> tuple[Tensor, Tensor]:
+        states, _ = self.model.body(self.model.characters(batch[:, :-1]))
+        loss = F.cross_entropy(self.model.head(states).flatten(0, 1), batch[:, 1:].flatten())
+        return loss, (states.diff(dim=1).square().mean() - self.BOUND).view(1)
+
+
+HELD_OUT = {task.__name__: task for task in (Mixer, Recurrent)}

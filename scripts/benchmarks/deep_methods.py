@@ -83,10 +83,11 @@ def adam(task: Task, *, lr: float, dual: Dual, parts: int = 1) -> Session:
 
 
 def muon(task: Task, *, lr: float, dual: Dual) -> Session:
-    """Muon for the weights of all layers but the last, and Adam for the other parameters."""
-    kinds = nn.Linear, nn.Conv2d, nn.ConvTranspose2d
-    weights = [layer.weight for layer in task.model.modules() if isinstance(layer, kinds)]
-    hidden = [weight for weight in weights[:-1] if weight.requires_grad]
+    """Muon for the hidden matrices, and Adam for embeddings, the last layer and the rest."""
+    kinds = nn.Linear, nn.Conv2d, nn.ConvTranspose2d, nn.LSTM
+    layers = [layer for layer in task.model.modules() if isinstance(layer, kinds)]
+    weights = (param for layer in layers[:-1] for param in layer.parameters())
+    hidden = [weight for weight in weights if weight.requires_grad and weight.dim() > 1]
     leader, follower = _fused_adam(task, lr, without=hidden), Muon(hidden, lr)
 
     def follow(*_: object) -> None:

@@ -62,16 +62,16 @@ class DecoderLayer(nn.Module):
 class CharacterTransformer(nn.Module):
     """Logits of the next ASCII character at each of exactly `CONTEXT` positions."""
 
-    ALPHABET, CONTEXT, WIDTH = 128, 32, 64
+    ALPHABET, CONTEXT = 128, 32
 
-    def __init__(self) -> None:
+    def __init__(self, width: int = 64, depth: int = 2) -> None:
         super().__init__()
-        self.characters = nn.Embedding(self.ALPHABET, self.WIDTH)
-        self.positions = nn.Embedding(self.CONTEXT, self.WIDTH)
+        self.characters = nn.Embedding(self.ALPHABET, width)
+        self.positions = nn.Embedding(self.CONTEXT, width)
         nn.init.normal_(self.characters.weight, std=0.02)
         nn.init.normal_(self.positions.weight, std=0.02)
-        self.layers = nn.Sequential(*(DecoderLayer(self.WIDTH, heads=4) for _ in range(2)))
-        self.head = nn.Sequential(nn.LayerNorm(self.WIDTH), nn.Linear(self.WIDTH, self.ALPHABET))
+        self.layers = nn.Sequential(*(DecoderLayer(width, heads=4) for _ in range(depth)))
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, self.ALPHABET))
 
     def forward(self, codes: Tensor) -> Tensor:
         return self.head(self.layers(self.characters(codes) + self.positions.weight))
@@ -108,6 +108,38 @@ def gated_perceptron() -> nn.Module:
     for inputs, outputs in ((784, 300), (300, 100), (100, 10)):
         layers += [HardConcreteGates(inputs), nn.Linear(inputs, outputs), nn.ReLU()]
     return nn.Sequential(*layers[:-1])
+
+
+class LowRankAdapter(nn.Module):
+    """A frozen layer plus a product of rank 8 that starts at 0, as in Hu et al.'s LoRA."""
+
+    RANK, GAIN = 8, 2
+
+    def __init__(self, frozen: nn.Linear) -> None:
+        super().__init__()
+        self.frozen = frozen
+        self.down = nn.Linear(frozen.in_features, self.RANK, bias=False)
+        self.up = nn.Linear(self.RANK, frozen.out_features, bias=False)
+        nn.init.zeros_(self.up.weight)
+
+    def forward(self, states: Tensor) -> Tensor:
+        return self.frozen(states) + self.GAIN * self.up(self.down(states))
+
+
+class MixerLayer(nn.Module):
+    """One perceptron across the patches and one across the channels (Tolstikhin et al.)."""
+
+    def __init__(self, patches: int, width: int) -> None:
+        super().__init__()
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
+        self.across, self.within = (
+            nn.Sequential(nn.Linear(size, 2 * size), nn.GELU(), nn.Linear(2 * size, size))
+            for size in (patches, width)
+        )
+
+    def forward(self, states: Tensor) -> Tensor:
+        states = states + self.across(self.norms[0](states).mT).mT
+        return states + self.within(self.norms[1](states))
 
 
 def pretrained(name: str, **settings: object) -> nn.Module:
