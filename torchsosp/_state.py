@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-_LEAVES = frozenset({Tensor, float, int, bool, str, type(None)})
+_NESTED = "_nested_names"  # where an object remembers which of its attributes are `Stateful`
 
 
 def declare(keys: str = "", /, **renamed: str) -> dict[str, str]:
@@ -29,9 +29,9 @@ class Stateful:
     A subclass adds to what its bases declare. The keys are the checkpoint format, and changing them
     takes a migration. The attributes are free to be renamed.
 
-    They hold tensors, numbers, strings, None, lists, dicts and other `Stateful` objects. Nested
-    objects exist from construction on. Until nothing more can fail, state is replaced and never
-    changed in place, so that a shallow copy is a full snapshot.
+    They hold tensors, numbers, strings, None, lists and dicts of those, or another `Stateful`
+    object, which exists from construction on. Until nothing more can fail, state is replaced and
+    never changed in place, so that a shallow copy is a full snapshot.
     """
 
     _saved: ClassVar[Mapping[str, str]] = {}
@@ -60,27 +60,27 @@ class Stateful:
         """Rebuild whatever is derived from the saved state."""
 
 
-@contextmanager
-def rollback_on_error(*roots: Stateful) -> Iterator[None]:
-    """Put `roots` and all that is nested in them back if the block raises, Ctrl-C included."""
-    snapshots: list[tuple[Stateful, dict[str, Any]]] = []
-    _snapshot(roots, snapshots)
-    try:
-        yield
-    except BaseException:
-        _restore(snapshots)
-        raise
+class rollback_on_error:
+    """Puts `roots` and all that is nested in them back if the block raises, Ctrl-C included."""
 
+    def __init__(self, *roots: Stateful) -> None:
+        self._parts = list(roots)
+        for part in self._parts:  # it grows
+            attributes = part.__dict__
+            if (names := attributes.get(_NESTED)) is None:
+                saved = part._saved.values()
+                names = [name for name in saved if isinstance(getattr(part, name), Stateful)]
+                attributes[_NESTED] = names
+            if names:
+                self._parts.extend([getattr(part, name) for name in names])
 
-@contextmanager
-def tentative(*roots: Stateful) -> Iterator[None]:
-    """Put `roots` back after the block in any case."""
-    snapshots: list[tuple[Stateful, dict[str, Any]]] = []
-    _snapshot(roots, snapshots)
-    try:
-        yield
-    finally:
-        _restore(snapshots)
+    def __enter__(self) -> None:
+        self._snapshots = [part.__dict__.copy() for part in self._parts]
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is not None:
+            for part, attributes in zip(self._parts, self._snapshots, strict=True):
+                part.__dict__ = attributes
 
 
 @contextmanager
@@ -98,25 +98,6 @@ def uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
         if received:
             handler(*received[0])
-
-
-def _snapshot(values: Any, snapshots: list[tuple[Stateful, dict[str, Any]]]) -> None:
-    for value in values:
-        kind = type(value)
-        if kind in _LEAVES:
-            continue
-        if kind is list:
-            _snapshot(value, snapshots)
-        elif kind is dict:
-            _snapshot(value.values(), snapshots)
-        elif isinstance(value, Stateful):
-            snapshots.append((value, value.__dict__.copy()))
-            _snapshot([getattr(value, name) for name in value._saved.values()], snapshots)
-
-
-def _restore(snapshots: list[tuple[Stateful, dict[str, Any]]]) -> None:
-    for part, attributes in snapshots:
-        part.__dict__ = attributes
 
 
 def _plain(value: Any) -> Any:
@@ -137,9 +118,7 @@ def _loaded(current: Any, saved: Any, convert: Callable[[Tensor], Tensor]) -> An
         current.load_state_dict(saved, convert)
         return current
     if isinstance(saved, dict):
-        old = current if isinstance(current, dict) else {}
-        return {key: _loaded(old.get(key), item, convert) for key, item in saved.items()}
+        return {key: _loaded(None, item, convert) for key, item in saved.items()}
     if isinstance(saved, list):
-        olds = dict(enumerate(current)) if isinstance(current, list) else {}
-        return [_loaded(olds.get(i), item, convert) for i, item in enumerate(saved)]
+        return [_loaded(None, item, convert) for item in saved]
     return convert(saved) if isinstance(saved, Tensor) else saved

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple
 
 from torch import Tensor
@@ -23,8 +24,11 @@ class Settings:
 
     rates: tuple[float, ...]  # the lr of each trainable parameter
     tol: float
+    betas: tuple[tuple[float, float], ...] = ()  # as in Adam, for each trainable parameter
+    coupled_decay: tuple[float, ...] = ()  # a term of the loss; empty if there is none
+    decoupled_decay: tuple[float, ...] = ()  # AdamW's; empty if there is none
 
-    @property
+    @cached_property
     def lr(self) -> float:
         return max(self.rates)
 

@@ -64,10 +64,10 @@ def test_most_steps_keep_a_compiled_model():
 def test_the_averages_change_in_place():
     x = torch.randn(5, 5, requires_grad=True)
     optimizer = train(sosp.SCPD([x]), lambda: x.square().sum(), 1)
-    stage = optimizer._method.preconditioner
-    places = stage.momentum.data_ptr(), stage.second_moment.data_ptr()
+    stage = optimizer._method.step.directions
+    places = [tensor.data_ptr() for tensor in stage.states[0].values()]
     train(optimizer, lambda: x.square().sum(), 30)
-    assert (stage.momentum.data_ptr(), stage.second_moment.data_ptr()) == places
+    assert [tensor.data_ptr() for tensor in stage.states[0].values()] == places
 
 
 def test_a_run_with_fused_attention_resumes_bit_for_bit():

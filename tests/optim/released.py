@@ -18,7 +18,7 @@ from torch import nn
 import torchsosp as sosp
 
 FOLDER = Path(__file__).with_name("checkpoints")
-RELEASED = [1]
+RELEASED = [1, 2]
 
 OPTIONS = {
     "SCPD": {"norm": "diagonal", "weight_decay": 0.01},

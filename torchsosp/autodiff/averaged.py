@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsosp.autodiff import processes
 from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 
@@ -106,6 +107,9 @@ class AveragedEvaluation(Evaluation):
             if readings.strict is not None:
                 readings.strict[span] = maxima
             self._winners.append((span, part[span].where(rank[span] == processes.rank(), -1)))
+
+    def _usage(self, parameters: FlatParameters) -> Tensor:
+        return self._summed(lambda found, *_: found._usage(parameters), super()._usage(parameters))
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         return self._summed(

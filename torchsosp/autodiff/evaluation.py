@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
+from torchsosp.autodiff.usage import Use
 from torchsosp.constraints.layout import Layout
 from torchsosp.errors import NonFiniteError
 
@@ -55,6 +56,10 @@ class Evaluation(ABC):
         self.strict = self.values if readings.strict is None else readings.strict
         self.weight = readings.weight
         self._counts = counts
+
+    @property
+    def readings(self) -> Readings:
+        return Readings(self.values, None if self.strict is self.values else self.strict, self.weight)
 
     def gradient(self, multipliers: Tensor, loss_weight: float = 1.0) -> Tensor:
         """loss_weight ∇f + Jᵀ multipliers."""
@@ -110,6 +115,21 @@ class Evaluation(ABC):
         self._counts.hessian_products += len(self.point)
         rows = self._dense_hessian(multipliers, loss_weight)
         return _finite((rows + rows.T) / 2, "Hessian")
+
+    def usage(self, parameters: FlatParameters) -> tuple[float, list[Use]]:
+        """The operations of a forward and backward pass, and what each parameter is used as.
+
+        Chunks and ranks are summed, so that the answer is that of the whole batch.
+        """
+        work, *uses = self._usage(parameters).tolist()
+        return work, [
+            Use(table=bool(looked_up) and not multiplied, features=0 if looked_up else (square / (multiplied or 1)) ** 0.5)
+            for looked_up, multiplied, square in zip(uses[::3], uses[1::3], uses[2::3], strict=True)
+        ]
+
+    def _usage(self, parameters: FlatParameters) -> Tensor:
+        """The operations, and then for each parameter its three entries in a `Usage`."""
+        return parameters.zeros(1 + 3 * len(parameters.shapes))
 
     def require_finite(self, layout: Layout) -> None:
         both = self.values if self.strict is self.values else self.values + self.strict

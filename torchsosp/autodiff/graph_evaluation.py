@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff import graph
+from torchsosp.autodiff import graph, usage
 from torchsosp.autodiff.caller import Output
 from torchsosp.autodiff.differences import Differences
 from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
@@ -62,6 +62,15 @@ class GraphEvaluation(Evaluation):
             pieces = _dense(self._backward(outputs, seeds, parameters.params))
         dtype = parameters.dtype
         return [p if p is None or p.dtype == dtype else p.to(dtype) for p in pieces]
+
+    def _usage(self, parameters: FlatParameters) -> Tensor:
+        work, looked_up, multiplied, heads = usage.of(self._outputs)
+        uses: list[float] = []
+        for tensors in parameters.aliases():
+            ids = set(map(id, tensors))
+            square = sum(heads.get(one, 0.0) for one in ids)
+            uses += [bool(ids & looked_up), bool(ids & multiplied), square]
+        return torch.tensor([work, *uses], dtype=parameters.dtype, device=parameters.device)
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         return self._parameters.flatten(self._first_pass(multipliers, loss_weight))

@@ -88,13 +88,17 @@ class Spent(Evaluation):
 
     @staticmethod
     def of(evaluation: Evaluation) -> Spent:
-        strict = None if evaluation.strict is evaluation.values else evaluation.strict
-        readings = Readings(evaluation.values, strict, evaluation.weight)
-        return Spent(evaluation.point, evaluation.loss, evaluation.closure_loss, readings, Counts())
+        spent = Spent.__new__(Spent)  # the tensors are detached copies already
+        for name in ("point", "loss", "closure_loss", "values", "strict", "weight", "_counts"):
+            setattr(spent, name, getattr(evaluation, name))
+        return spent
 
     @staticmethod
     def pooled(parts: Sequence[Spent], layout: Layout, point: Tensor) -> Spent:
         """The parts of one batch, each counted by its weight. The weight is their mean."""
+        if len(parts) == 1 and parts[0].values.shape[0] == layout.size:
+            parts[0].point = point
+            return parts[0]
         found = [[layout.pad(row) for row in (p.values, p.strict, p.weight)] for p in parts]
         values, strict, total = found[0]
         measured = any(part.strict is not part.values for part in parts)

@@ -65,6 +65,10 @@ class FlatParameters:
         """What stands for them in a graph."""
         return self.tensors
 
+    def aliases(self) -> list[list[Tensor]]:
+        """The same, for each parameter."""
+        return [[tensor] for tensor in self.tensors]
+
     def describes(self, params: Iterable[Tensor], anywhere: bool = False) -> bool:
         """Whether the trainable ones among `params` are still these, and of the same kind.
 

@@ -23,6 +23,11 @@ class Readings(NamedTuple):
     strict: Tensor | None  # None if no call had strict=
     weight: Tensor
 
+    @property
+    def driving(self) -> Tensor:
+        """The values that drive the multipliers."""
+        return self.values if self.strict is None else self.strict
+
 
 class Outside(Exception):
     """Stops a closure before it computes the loss at a point that is not strictly feasible."""

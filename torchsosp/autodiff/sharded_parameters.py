@@ -42,6 +42,10 @@ class ShardedParameters(FlatParameters):
     def leaves(self) -> list[Tensor]:
         return [*self.tensors, *(one for one in self.wrappers().unsharded() if one is not None)]
 
+    def aliases(self) -> list[list[Tensor]]:
+        pairs = zip(self.tensors, self.wrappers().unsharded(), strict=True)
+        return [[tensor] if copy is None else [tensor, copy] for tensor, copy in pairs]
+
     def wrappers(self) -> Wrappers:
         return Wrappers(self.tensors)
 

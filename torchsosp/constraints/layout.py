@@ -72,6 +72,10 @@ class Layout(Stateful):
         return self._indexed
 
     @property
+    def indexed_spans(self) -> list[slice]:
+        return self._indexed_spans
+
+    @property
     def worst_case(self) -> list[slice]:
         """The entries whose value on all the data is the largest on any part."""
         return [b.span for at, b in self._blocks.items() if self._constraints[at]._worst_case]
@@ -123,7 +127,7 @@ class Layout(Stateful):
 
     def pad_multipliers(self, multipliers: Tensor) -> Tensor:
         """`multipliers`, with the warm start of each constraint that it does not yet cover."""
-        if len(multipliers) == self._size:
+        if multipliers.shape[0] == self._size:
             return multipliers
         first = self._option("multiplier", 0.0, multipliers)
         return torch.cat([multipliers, first[len(multipliers) :]])
@@ -216,6 +220,7 @@ class Layout(Stateful):
         self._indexed = torch.zeros_like(self._equality)
         for block in blocks.values():
             self._indexed[block.span] = block.indexed
+        self._indexed_spans = [block.span for block in blocks.values() if block.indexed]
         self._prices = None
         self._matrices = [
             Matrices(b.span, b.shape[-1]) for b in blocks.values() if b.kind == "semidefinite"

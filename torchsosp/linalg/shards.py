@@ -33,6 +33,10 @@ class Shards:
     def own(self, whole: Tensor) -> Tensor:
         return whole
 
+    def kept(self, whole: Tensor) -> Tensor:
+        """`own`, without holding on to the other ranks' rows."""
+        return self.own(whole).clone() if self.count > 1 else whole
+
     def own_shape(self, shape: Shape) -> tuple[int, ...]:
         return tuple(shape)
 

@@ -8,51 +8,55 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff.evaluation import Evaluation
-from torchsosp.autodiff.problem import Problem
+from torchsosp.minibatch.dual.multipliers import Dual
+from torchsosp.minibatch.steps.step import Batch, Sizes
+from torchsosp.minibatch.tuning import Tuning
 
 
 class Correction(NamedTuple):
     positions: list[int]  # of the tensors that move
     moves: list[Tensor]
-    share: Tensor  # of the wanted move that `bounds` let through
+    share: Tensor  # of the wanted move that the bounds on a step let through
+
+    def within(self, gradients: Sequence[Tensor | None]) -> Correction:
+        """Without the entries whose gradient is 0, as the user may have masked them."""
+        pairs = zip(self.moves, (gradients[at] for at in self.positions), strict=True)
+        moves = [move.zero_() if g is None else move.mul_(g.sign().abs_()) for move, g in pairs]
+        return self._replace(moves=moves)
 
 
 def correction(
-    problem: Problem,
-    evaluation: Evaluation,
-    blocks: Sequence[int],
-    excess: Tensor,
-    inverse_lengths: Tensor,
-    wanted: float,
-    weights: Sequence[float],
-    bounds: Sequence[float],
+    batch: Batch, dual: Dual, lengths: Tensor, sizes: Sizes, tuning: Tuning
 ) -> Correction | None:
-    """The share `wanted` of the way to the half-space that the violations' linearizations sum to.
+    """Most of the way to the half-space that the violations' linearizations sum to.
 
-    It vanishes with the violation, so it leaves the fixed points alone.
-
-    Args:
-        blocks: the positions of the constraints that take part.
-        inverse_lengths: of the Jacobian's rows; 0 for an entry that takes no part.
-        weights: how readily each tensor moves.
-        bounds: the most that an entry of each tensor moves.
+    It vanishes with the violation, so it leaves the fixed points alone. `lengths` are those of the
+    Jacobian's rows.
     """
+    layout, parameters, at = batch.problem.layout, batch.problem.parameters, batch.scaled
+    # A priced constraint may be violated, so only its multiplier acts.
+    excluded = {block.position for block in dual.reach.beyond(layout)} | layout.priced
+    blocks = [position for position in dual.tracker.exact_blocks if position not in excluded]
     if not blocks:
         return None
-    distances = excess * inverse_lengths
-    size = distances.norm()
-    pulls = (distances / size).nan_to_num_(0.0, 0.0, 0.0).mul_(inverse_lengths)
-    parameters, shards = problem.parameters, problem.parameters.shards
-    pieces = evaluation.by_parameter(parameters, pulls, only=blocks)
-    normals = {at: piece for at, piece in enumerate(pieces) if piece is not None and weights[at]}
-    normals = {at: piece for at, piece in normals.items() if parameters.numels[at]}
+    inverse = torch.where(dual.tracker.exact & (lengths > 0), 1 / lengths, 0.0)
+    for block in layout.blocks:
+        if block.position in excluded:
+            inverse[block.span] = 0.0
+    distances = dual.exact_excess(layout, at.strict) * inverse
+    size, weights, shards = distances.norm(), batch.settings.rates, parameters.shards
+    pulls = (distances / size).nan_to_num_(0.0, 0.0, 0.0).mul_(inverse)
+    pieces = enumerate(at.by_parameter(parameters, pulls, only=blocks))
+    normals = {i: n for i, n in pieces if n is not None and weights[i] and parameters.numels[i]}
     if not normals:
         return None
-    moves = torch._foreach_mul(list(normals.values()), [weights[at] for at in normals])
-    slope = torch.stack([(n * m).sum() for n, m in zip(normals.values(), moves, strict=True)]).sum()
-    largest = torch._foreach_div(shards.peaks(moves).unbind(), [bounds[at] for at in normals])
-    full = wanted * size / shards.total(slope)
-    allowed = torch.minimum(full, 1 / torch.stack(largest).max()).nan_to_num_(0.0, 0.0)
-    torch._foreach_mul_(moves, -allowed)
-    return Correction(list(normals), list(moves), (allowed / full).nan_to_num_(1.0))
+    reach = tuning.longest_correction / batch.schedule.lr_ratio
+    own = list(normals.values())
+    slope = shards.norms(own).square_().dot(size.new_tensor([weights[i] for i in normals]))
+    largest = shards.peaks(own) * size.new_tensor(
+        [weights[i] / (reach * sizes.reaches[i]) for i in normals]
+    )
+    full = tuning.correction * size / slope
+    allowed = torch.minimum(full, 1 / largest.max()).nan_to_num_(0.0, 0.0)
+    moves = [normal * (allowed * -weights[i]) for i, normal in normals.items()]
+    return Correction(list(normals), moves, (allowed / full).nan_to_num_(1.0))

@@ -9,6 +9,7 @@ from torchsosp.minibatch.tuning import Tuning
 # Roughly, in ordinary steps. A clock would make runs and ranks differ.
 _BACKWARD, _JACOBIAN_PRODUCT, _HESSIAN_PRODUCT = 0.7, 1.5, 4.0
 _FIRST_WAIT, _GROWTH = 6, 4
+_ENDING = 0.02  # of the largest lr
 
 
 def cost(counts: Counts) -> float:
@@ -25,17 +26,18 @@ class Schedule(Stateful):
         peak: the largest `lr` so far.
         lr_ratio: the last `lr` over that.
         next, wait: the step of the next measurement, and the interval after that.
+        next_curvature: the first step at which a measurement takes Hessian products again.
         spent: the cost of all measurements, in ordinary steps.
         stood_still: whether the last step did not move, so that this one tests and measures.
         alert_until: before this step, a doubtful constraint is measured as soon as it shows up.
         window: the step at which the present window began.
     """
 
-    _saved = declare("count peak lr_ratio next wait spent stood_still alert_until window")
+    _saved = declare("count peak lr_ratio next wait next_curvature spent stood_still alert_until window")
 
     def __init__(self, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.count = self.next = self.alert_until = self.window = 0
+        self.count = self.next = self.next_curvature = self.alert_until = self.window = 0
         self.wait, self.stood_still = _FIRST_WAIT, False
         self.peak = self.spent = 0.0
         self.lr_ratio = 1.0
@@ -52,6 +54,11 @@ class Schedule(Stateful):
     def settled(self) -> bool:
         """Whether the windows are long enough to show that progress has stopped."""
         return self.count >= self._tuning.longest_wait / 2 - self._tuning.memory
+
+    @property
+    def ending(self) -> bool:
+        """Now and then, once a scheduler has taken `lr` nearly to 0."""
+        return self.lr_ratio < _ENDING and self.count % self._tuning.memory == 0
 
     @property
     def window_length(self) -> int:
@@ -78,10 +85,14 @@ class Schedule(Stateful):
 
     def measured(self) -> None:
         self.next = self.count + self.wait
+        if self.count >= self.next_curvature:  # during the warm-up the first will do
+            self.next_curvature = max(self.next, self._tuning.memory)
         self.wait = min(self._tuning.longest_wait, (_GROWTH - 1) * self.next)
 
-    def measure_soon(self) -> None:
+    def measure_soon(self, curvature: bool) -> None:
+        """The constraints, and perhaps the curvature."""
         self.next = min(self.next, self.count + 2)
+        self.next_curvature = self.next if curvature else self.next_curvature
 
     def hasten(self) -> None:
         """A new constraint has appeared."""

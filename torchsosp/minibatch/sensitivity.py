@@ -15,7 +15,6 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.row_norms import estimated_row_norms
-from torchsosp.minibatch.preconditioner import Metric
 from torchsosp.minibatch.tuning import Tuning
 
 _FARTHEST = 1e3  # where its gradient vanishes, a violated entry is this far away, not infinitely
@@ -31,7 +30,7 @@ class Sensitivity(Stateful):
         peaks: the largest units so far.
         doubtful: the entries that were absent, or so far from binding that they may have been flat.
         responses: a bound on how much one step changes an exact entry, for each unit of its
-            multiplier: diag(responses) ⪰ J P Jᵀ, with the step sizes in P.
+            multiplier: diag(responses) ⪰ J P Jᵀ, with each tensor's gain in P.
         shares: how each tensor's step size over its gradient's size enters `responses`.
     """
 
@@ -42,11 +41,30 @@ class Sensitivity(Stateful):
         self.lengths = self.units = self.peaks = self.responses = like
         self.doubtful = like.bool()
         self.shares: list[float] = []
+        self._after_load()
+
+    @property
+    def any_doubtful(self) -> bool:
+        return self._any_doubtful
 
     def follow(self, layout: Layout) -> None:
         self.lengths, self.units = layout.pad(self.lengths), layout.pad(self.units)
         self.peaks = layout.pad(self.peaks)
         self.responses, self.doubtful = layout.pad(self.responses), layout.pad(self.doubtful, True)
+        self._after_load()
+
+    def alarm(self, layout: Layout, means: Tensor, weight: Tensor) -> Tensor:
+        """Positive if this batch has a doubtful entry that is violated on average."""
+        violated = torch.where(layout.inequality, means > 0, True)
+        return (violated & self.doubtful).to(weight).dot(weight)
+
+    def awaited(self, layout: Layout, means: Tensor, weight: Tensor) -> bool:
+        """Whether this batch has an entry that should be measured at once."""
+        return bool(self.alarm(layout, means, weight) + ((self.lengths == 0) & (weight > 0)).sum())
+
+    def all_seen(self, weight: Tensor) -> bool:
+        """Whether no entry that was never measured is missing from this batch."""
+        return not bool((self.doubtful & (weight == 0)).any())
 
     def current_responses(self, gains: Sequence[float]) -> Tensor:
         """`responses`, now that the tensors' step sizes over their gradients' sizes are these."""
@@ -54,6 +72,8 @@ class Sensitivity(Stateful):
 
     def measure(self, problem: Problem, evaluation: Evaluation, multipliers: Tensor) -> None:
         """Renew the lengths and units of the entries in this batch."""
+        if not problem.layout.size:
+            return
         layout, values, seen = problem.layout, evaluation.strict, evaluation.weight > 0
         one_by_one = layout.size <= self._tuning.probes
         lengths = torch.zeros_like(values) if one_by_one else self._probed(problem, evaluation)
@@ -69,8 +89,11 @@ class Sensitivity(Stateful):
             del normal
         # A hinge is flat where it holds, and steep again at its bound.
         slack = layout.inequality & ~layout.indexed & (values < 0) & (multipliers == 0)
-        short_run = self._tuning.radius * self._tuning.memory / 4
+        short_run = self._tuning.radius  # about as far as a weight goes between two measurements
         least = layout.pooled(values.abs()) / torch.where(slack, short_run, _FARTHEST)
+        # A rare event's gradient is missing from most batches, so one such batch proves nothing.
+        flat = ~slack & (lengths < least) & (self.lengths > 0)
+        least = torch.where(flat, least.maximum(self.lengths), least)
         doubtful, lengths = slack & (lengths < least), lengths.maximum(least)
         engaged = seen & ~doubtful
         for block in layout.blocks:
@@ -84,24 +107,27 @@ class Sensitivity(Stateful):
         self.units = torch.where(seen, layout.pooled(forces) / lengths, self.units)
         self.peaks = self.peaks.maximum(self.units)
         self.doubtful = torch.where(seen, doubtful, self.doubtful)
+        self._after_load()
 
     def measure_responses(
         self,
         problem: Problem,
         evaluation: Evaluation,
         exact: Tensor,
-        metric: Metric,
-        rates: Sequence[float],
         gains: Sequence[float],
     ) -> None:
         """Each group's mean response, times the top eigenvalue of J P Jᵀ scaled by those."""
         parameters, present = problem.parameters, exact & (self.lengths > 0)
         one_by_one = problem.layout.size <= self._tuning.probes
-        responses, shares = torch.zeros_like(self.lengths), [0.0] * len(rates)
+        responses, shares = torch.zeros_like(self.lengths), [0.0] * len(gains)
         present &= evaluation.weight > 0
+
+        def changes(weights: Tensor) -> list[float]:
+            norms = parameters.shards.norms(parameters.split(evaluation.vjp(weights))).tolist()
+            return [gain * norm**2 for gain, norm in zip(gains, norms, strict=True)]
+
         for span, weights in self._groups(problem, present, self.lengths, one_by_one):
-            normal = parameters.split(evaluation.vjp(weights))
-            parts = list(map(mul, metric.energies(normal), rates))
+            parts = changes(weights)
             responses[span] = sum(parts) / int(present[span].sum()) * self.lengths[span].square()
             shares = [a + b / (sum(parts) or 1.0) for a, b in zip(shares, parts, strict=True)]
         if not sum(shares):
@@ -109,14 +135,14 @@ class Sensitivity(Stateful):
         engaged, overlap = present & ~self.doubtful & (responses > 0), 1.0
         if int(engaged.sum()) > 1 and not evaluation.has_products:
             aligned = torch.where(engaged, responses.rsqrt(), 0.0)
-            energies = metric.energies(parameters.split(evaluation.vjp(aligned)))
-            overlap = max(1.0, sum(map(mul, energies, rates)) / int(engaged.sum()))
+            overlap = max(1.0, sum(changes(aligned)) / int(engaged.sum()))
         elif int(engaged.sum()) > 1:
             inverse = torch.where(engaged, responses.rsqrt(), 0.0)
             mode = problem.random(len(engaged)) * engaged
             for _ in range(2):
-                normal = parameters.split(evaluation.vjp(mode * inverse / (length(mode) or 1.0)))
-                mode = evaluation.jvp(parameters.flatten(metric.times(normal, rates))) * inverse
+                normal = evaluation.vjp(mode * inverse / (length(mode) or 1.0))
+                torch._foreach_mul_(parameters.split(normal), list(gains))
+                mode = evaluation.jvp(normal) * inverse
             overlap = max(1.0, length(mode))
         self.responses = torch.where(present, responses * overlap, self.current_responses(gains))
         pairs = zip(shares, gains, strict=True)
@@ -153,6 +179,9 @@ class Sensitivity(Stateful):
         )
         known = ~self.doubtful & (lengths > 0)
         return torch.where(known, lengths.hypot(self.lengths) / math.sqrt(2), lengths)
+
+    def _after_load(self) -> None:
+        self._any_doubtful = bool(self.doubtful.any())
 
 
 def _rms(values: Tensor, among: Tensor) -> float:

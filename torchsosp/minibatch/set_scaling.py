@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -47,9 +48,14 @@ class ScaledEvaluation(Evaluation):
         for piece, (margin, weight, floor) in zip(region.pieces, scales, strict=True):
             rows[:, piece.span] = rows.new_tensor([[1 / margin], [weight], [floor**-2]])
         self._stretch, self._weights, self._floors = rows.unbind()
-        self._force = region.gradient(self.point)
         self._geometry = region.geometry(self.point)
         self._norm = self._geometry.norm(self._stretch.square())
+
+    @cached_property
+    def _force(self) -> Tensor:
+        """The barrier's. It fades beyond `margin`, or it would drive an unused weight for ever."""
+        force = self._region.gradient(self.point)
+        return force - self.push(self.pull(force))
 
     def push(self, scaled: Tensor) -> Tensor:
         """S u."""
@@ -61,9 +67,7 @@ class ScaledEvaluation(Evaluation):
 
     def with_barrier(self, plain: Tensor) -> Tensor:
         """The gradient in u, from the Lagrangian's in x."""
-        # The force fades beyond `margin`, or it would drive an unused weight away for ever.
-        force = self._force - self.push(self.pull(self._force))
-        return self.pull(plain.addcmul(self._weights, force))
+        return self.pull(plain.addcmul(self._weights, self._force))
 
     def advanced(self, scaled: Tensor, movable: Tensor | None) -> Tensor:
         """Where the step `scaled` ends: strictly inside, and on the linear equalities."""
@@ -107,9 +111,11 @@ class Interior(Stateful):
         plain: the averaged size of a gradient entry in each tensor.
         scaled: the same in u. It falls as the barrier problem is solved, and the weight follows.
         weights: the barrier weights of the last step, in the loss's units.
+        touched: for each tensor with bounds on single entries and no other set, the entries that
+            have ever had a gradient. The barrier leaves the others alone.
     """
 
-    _saved = declare("plain scaled weights")
+    _saved = declare("plain scaled weights touched")
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         pieces, sizes = problem.region.pieces, problem.parameters.sizes
@@ -123,6 +129,10 @@ class Interior(Stateful):
         self._structured = [kinds.get(at) for at in range(len(sizes))]
         self.plain = [0.0] * len(pieces)
         self.scaled, self.weights = list(self.plain), list(self.plain)
+        self.touched = [
+            torch.zeros_like(param, dtype=torch.bool) if boxed else None
+            for param, boxed in zip(problem.parameters.params, self.boxed, strict=True)
+        ]
 
     @property
     def structured(self) -> list[bool]:
@@ -160,11 +170,16 @@ class Interior(Stateful):
         self, problem: Problem, view: ScaledEvaluation, raw: Sequence[Tensor | None]
     ) -> list[Tensor]:
         """The gradients for this step, which also inform the next step's weights."""
-        plain, gain = problem.parameters.flatten(raw), 1 - self._tuning.momentum
+        plain, gain = problem.parameters.flatten(raw), 2 * self._tuning.slow_gain
         scaled = view.with_barrier(plain)
         self.plain = _blended(self.plain, _entry_sizes(problem.region, plain), gain)
         self.scaled = _blended(self.scaled, _entry_sizes(problem.region, scaled), gain)
-        return problem.parameters.split(scaled)
+        self.touched = [
+            mask if mask is None or piece is None else mask.logical_or(piece)
+            for mask, piece in zip(self.touched, raw, strict=True)
+        ]
+        pairs = zip(problem.parameters.split(scaled), self.touched, strict=True)
+        return [piece if mask is None else piece.mul_(mask) for piece, mask in pairs]
 
     def figures(self) -> dict[str, float]:
         return {"barrier_weight": max(self.weights)} if self.weights else {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 
@@ -23,16 +23,17 @@ class Tuning:
     progress: float = 0.1  # a violation has stalled unless it falls by this share a window
     strikes: int = 3  # windows in which a larger multiplier did not help, before giving up
 
-    # Preconditioner.
-    momentum: float = 0.9  # as in Adam
+    # Directions.
     damping: float = 1e-6  # of the mean second moment: an absolute one would depend on units
-    largest_rotated: int = 2**17  # entries; rotating more costs more than the steps that it saves
-    longest_side: int = 128  # a longer side keeps only its leading eigenvectors, to save time
-    rank: int = 24  # how many
+    eigenvalue_floor: float = 1e-3  # of a covariance's mean one: smaller ones are mostly guesses
+    orthogonalizing_share: float = 4.0  # of the closure's operations: about the steps that it saves
+    trained_share: float = 0.1  # of that budget for trained matrices, whose short steps gain less
+    tallest: int = 8  # rows for each column; a taller matrix is not orthogonalized
 
-    # Step length. `radius` and `stability` are those of two layers.
-    radius: float = 0.024  # the step size where curvature sets no limit
+    # Step length. The stabilities are those of two layers.
+    radius: float = 0.1  # over √fan_in, the step size where curvature sets no limit
     stability: float = 22.0  # how far one batch's step may change that batch's own gradient
+    fresh_stability: float = 50.0  # the same for weights that start untrained
     depth_power: float = 0.6  # layers' changes to a gradient add up as noise (1/2) or in line (1)
     narrow: int = 16  # steps go as 1 / width, for matrices wider than this
     window: float = 0.25  # of the steps so far: how long a trend is watched
@@ -61,12 +62,6 @@ class Tuning:
     @cached_property
     def decay(self) -> float:
         return 1 - self.slow_gain
-
-    def for_depth(self, matrices: int) -> Tuning:
-        """More layers share out the radius and the stability."""
-        share = 2 / max(matrices, 2)
-        stability = share**self.depth_power * self.stability
-        return replace(self, radius=share * self.radius, stability=stability)
 
 
 TUNING = Tuning()

@@ -70,10 +70,7 @@ def take(state: Any, optimizer: str) -> dict[str, Any]:
 def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
     for what, own in _identity(problem, method).items():
         if saved[what] != own:
-            raise ValueError(
-                f"The checkpoint does not match in its {what}: it has {saved[what]}, and this "
-                f"optimizer has {own}. {_REMEDY}"
-            )
+            raise ValueError(mismatch(what, saved[what], own))
     convert = _converter(saved, problem)
     known = {block.position: block.shape for block in problem.layout.blocks}
     problem.load_state_dict(saved["problem"], convert)
@@ -84,6 +81,13 @@ def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
                 f"{known[block.position]} here. {_REMEDY}"
             )
     method.load_state_dict(saved["method"], convert)
+
+
+def mismatch(what: str, saved: Any, own: Any) -> str:
+    return (
+        f"The checkpoint does not match in its {what}: it has {saved}, and this optimizer has "
+        f"{own}. {_REMEDY}"
+    )
 
 
 def unpack_multipliers(saved: dict[str, Any], problem: Problem, method: Method) -> None:

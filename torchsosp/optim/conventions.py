@@ -17,10 +17,9 @@ from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.sharded_parameters import ShardedParameters
 from torchsosp.constraints.restrictions import Restriction
-from torchsosp.errors import require_non_negative
 from torchsosp.linalg.shards import is_distributed
 from torchsosp.method import Method, MethodFactory
-from torchsosp.optim import checkpoint, distributed_checkpoint
+from torchsosp.optim import checkpoint, distributed_checkpoint, group_options
 from torchsosp.optim.admission import EVERYTHING, Constraints, admitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -54,7 +53,7 @@ class ConventionalOptimizer(Optimizer):
         params: ParamsT,
         constraints: Constraints,
         factory: MethodFactory,
-        defaults: dict[str, float],
+        defaults: dict[str, Any],
         tol: float | None,
         seed: int,
     ) -> None:
@@ -76,7 +75,7 @@ class ConventionalOptimizer(Optimizer):
 
         The multipliers are kept. What the method has learnt of curvature and scale starts afresh.
         """
-        require_non_negative(**{key: param_group.get(key) for key in self.defaults})
+        group_options.check({key: param_group[key] for key in self.defaults if key in param_group})
         if "weight_decay" not in self.defaults and param_group.get("weight_decay"):
             raise ValueError(f"{type(self).__name__} has no weight_decay: add it to the loss.")
         given = param_group.get("constraints", ())
@@ -100,7 +99,10 @@ class ConventionalOptimizer(Optimizer):
             self._follow_parameters()
             parameters = self._problem.parameters
             if distributed_checkpoint.is_calling() or parameters.sharded:
-                entries = distributed_checkpoint.split(self._packed(), parameters, self._method)
+                # An older folder has no keys for the later options, and would not load.
+                later = [group_options.pop_later(group) for group in state_dict["param_groups"]]
+                record = {**self._packed(), "groups": later}
+                entries = distributed_checkpoint.split(record, parameters, self._method)
                 state_dict["state"] = dict(zip(self._trainable_positions(), entries, strict=True))
             else:
                 state_dict["state"][checkpoint.KEY] = self._packed()
@@ -115,9 +117,12 @@ class ConventionalOptimizer(Optimizer):
         def take(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
             state = distributed_checkpoint.joined(given.get("state"), self._problem.parameters)
             saved = checkpoint.take(state, type(self).__name__)
-            checkpoint.check_groups(given.get("param_groups"), self.param_groups, options)
+            groups = given.get("param_groups")
+            if "groups" in saved:  # older formats, and the distributed layout
+                groups = group_options.completed(groups, saved["groups"] or self.param_groups)
+            checkpoint.check_groups(groups, self.param_groups, options)
             self._unpack(saved)
-            return {**given, "state": {}}
+            return {**given, "state": {}, "param_groups": groups}
 
         self._follow_parameters()
         options = list(self.defaults)

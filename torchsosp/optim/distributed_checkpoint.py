@@ -1,7 +1,8 @@
 """`torch.distributed.checkpoint` wants state for each parameter, in shapes known before loading.
 
-So the minibatch engine's large tensors go beside their parameters, sharded by rows as those are,
-and zeros stand for the ones that do not exist yet. The rest goes as bytes beside the first.
+So each parameter has slots, sharded by rows as it is, and zeros stand in those that are not in use.
+What fits no slot goes as bytes beside the first parameter. A folder loads only if it has each slot
+in the same shape, so the slots stay those of format 2.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,24 +22,23 @@ from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.parameters import joined as flattened
 from torchsosp.linalg.shards import Shape, is_distributed
 from torchsosp.method import Method
+from torchsosp.minibatch.directions.direction import sides
 from torchsosp.minibatch.engine import Engine
-from torchsosp.minibatch.step_length import sample_size
-from torchsosp.optim.checkpoint import DAMAGED, KEY, sealed
+from torchsosp.minibatch.steps.step_length import sample_size
+from torchsosp.optim.checkpoint import DAMAGED, KEY, mismatch, sealed
+from torchsosp.optim.minibatch_format_2 import basis_shapes, coordinate_shape
 
 Record = dict[str, Any]
+Slots = dict[str, Shape]  # of one parameter, with their whole shapes
 
-
-class Field(NamedTuple):
-    """A flat vector or a list in the engine's state."""
-
-    path: tuple[str, ...]
-    owners: Sequence[int]  # for each piece, its parameter
-    shapes: Sequence[Shape]  # of the whole pieces
-
-    def keys(self) -> Iterator[tuple[int, str]]:
-        for at, owner in enumerate(self.owners):
-            second = at and self.owners[at - 1] == owner
-            yield owner, self.path[-1] + "_of_columns" * second
+# The flat vectors and lists that have a piece for each parameter. The last key names their slots.
+_PATHS = (
+    ("step", "length", "marks"),
+    ("step", "length", "headings"),
+    ("interior", "touched"),
+    ("saddle", "candidate"),
+    ("mover", "remainder"),
+)
 
 
 def is_calling() -> bool:
@@ -46,22 +46,24 @@ def is_calling() -> bool:
 
 
 def split(record: Record, parameters: FlatParameters, method: Method) -> list[Record]:
-    """One entry for each trainable parameter. It takes `record` apart, and sends no message."""
+    """One entry for each trainable parameter. It takes `record` apart. All ranks must call it."""
     entries: list[Record] = [{KEY: b""} for _ in parameters.shapes]
-    moved = []
-    for field in _fields(parameters, method) if isinstance(method, Engine) else ():
-        holder = reduce(getitem, field.path[:-1], record["method"])
-        shapes = list(map(parameters.shards.own_shape, field.shapes))
-        pieces = _pieces(holder[field.path[-1]], shapes)
-        if pieces is None:
-            pieces = [parameters.zeros(math.prod(shape)).view(shape) for shape in shapes]
-        else:
-            moved.append(
-                (field.path, list(field.keys()), isinstance(holder[field.path[-1]], Tensor))
-            )
-            holder[field.path[-1]] = _emptied(holder[field.path[-1]])
-        for (owner, key), piece, shape in zip(field.keys(), pieces, field.shapes, strict=True):
-            entries[owner][key] = parameters.distributed(piece, shape)
+    moved: list[tuple[tuple[Any, ...], list[tuple[int, str]], bool]] = []
+    slots = list(_slots(parameters, method)) if isinstance(method, Engine) else []
+    for path in _PATHS if slots else ():
+        holder, key = reduce(getitem, path[:-1], record["method"]), path[-1]
+        if pieces := _pieces(holder[key], parameters):
+            moved.append((path, [(owner, key) for owner in pieces], isinstance(holder[key], Tensor)))
+            holder[key] = _emptied(holder[key])
+            for owner, piece in pieces.items():
+                entries[owner][key] = piece
+    if slots:
+        _split_directions(record["method"]["step"]["directions"], entries, slots, parameters)
+    for entry, own in zip(entries, slots, strict=False):
+        for key, shape in own.items():
+            held = parameters.shards.own_shape(shape)
+            piece = entry[key] if key in entry else parameters.zeros(math.prod(held))
+            entry[key] = parameters.distributed(piece.reshape(held), shape)
     file = io.BytesIO()
     torch.save({**record, "moved": moved}, file)
     entries[0][KEY] = file.getvalue()
@@ -81,45 +83,69 @@ def joined(state: Any, parameters: FlatParameters) -> Any:
             )
         return state
     record = torch.load(io.BytesIO(entries[0][KEY]), "cpu", weights_only=True)
-    if record["parameter shapes"] != [list(shape) for shape in parameters.shapes]:
-        record.pop("moved")
-        return {KEY: sealed(record)}  # `unpack` names the difference
-    for path, keys, flat in record.pop("moved"):
-        holder = reduce(getitem, path[:-1], record["method"])
+    moved, method = record.pop("moved"), record["method"]
+    if record["parameter shapes"] != (shapes := [list(shape) for shape in parameters.shapes]):
+        raise ValueError(mismatch("parameter shapes", record["parameter shapes"], shapes))
+    for path, keys, flat in moved:
+        holder, old = reduce(getitem, path[:-1], method), path[0] == "preconditioner"
         pieces = (_own_rows(entries, owner, key, parameters) for owner, key in keys)
-        old = holder[path[-1]]
-        holder[path[-1]] = (
-            flattened(list(pieces)) if flat else [kept and next(pieces) for kept in old]
-        )
+        if old:  # the migration from format 2 needs the rotated matrices whole
+            rotated = method["preconditioner"]["rotation"]["positions"]
+            pieces = (
+                _whole(rows, entries[owner][key].shape, parameters) if owner in rotated else rows
+                for rows, (owner, key) in zip(pieces, keys, strict=True)
+            )
+        if flat:
+            holder[path[-1]] = list(pieces) if old else flattened(list(pieces))
+        else:
+            holder[path[-1]] = [kept and next(pieces) for kept in holder[path[-1]]]
+    states = method["step"]["directions"]["states"] if "step" in method else []
+    for owner, (tensors, shape) in enumerate(zip(states, parameters.shapes, strict=False)):
+        for key in [key for key, tensor in tensors.items() if tensor is None]:
+            rows = _own_rows(entries, owner, key, parameters)
+            tensors[key] = rows.reshape(parameters.shards.own_shape(sides(shape)))
     return {KEY: sealed(record)}
 
 
-def _fields(parameters: FlatParameters, engine: Engine) -> Iterator[Field]:
-    rotation, shapes = engine.preconditioner.rotation, parameters.shapes
-    everyone, twice = range(len(shapes)), [at for at in rotation.positions for _ in range(2)]
-    for name in ("momentum", "second_moment"):
-        yield Field(("preconditioner", name), everyone, rotation.coordinate_shapes)
-    for name in ("bases", "covariances"):
-        yield Field(("preconditioner", "rotation", name), twice, rotation.basis_shapes)
-    masked = [at for at in everyone if engine.preconditioner.touched[at] is not None]
-    yield Field(("preconditioner", "touched"), masked, [shapes[at] for at in masked])
-    for name in ("marks", "headings"):
-        yield Field(("step_length", name), everyone, [[sample_size(n)] for n in parameters.numels])
-    if parameters.has_products:
-        yield Field(("saddle", "candidate"), everyone, shapes)
-    if parameters.coarse:
-        yield Field(("mover", "remainder"), everyone, shapes)
+def _slots(parameters: FlatParameters, engine: Engine) -> Iterator[Slots]:
+    interior = engine.interior
+    for shape, curved, boxed in zip(parameters.shapes, interior.structured, interior.boxed, strict=True):
+        bases = basis_shapes(shape) if engine.norm == "kronecker" and not curved else []
+        slots: Slots = dict.fromkeys(("momentum", "second_moment"), coordinate_shape(bases) or shape)
+        for name in ("bases", "covariances"):
+            slots.update(zip((name, f"{name}_of_columns"), bases, strict=False))
+        slots |= dict.fromkeys(("marks", "headings"), [sample_size(shape.numel())])
+        optional = {
+            "touched": boxed or bases,
+            "candidate": parameters.has_products,
+            "remainder": parameters.coarse,
+        }
+        yield slots | {name: shape for name, present in optional.items() if present}
 
 
-def _pieces(value: Any, shapes: Sequence[tuple[int, ...]]) -> list[Tensor] | None:
-    """None if the engine has not made them yet."""
-    if isinstance(value, list):
-        return [piece for piece in value if piece is not None] or None
-    sizes = list(map(math.prod, shapes))
-    if value is None or len(value) != sum(sizes):
-        return None
-    pairs = zip(value.split_with_sizes(sizes), shapes, strict=True)
-    return [piece.view(shape) for piece, shape in pairs]
+def _split_directions(
+    directions: Record, entries: list[Record], slots: Sequence[Slots], parameters: FlatParameters
+) -> None:
+    """A tensor that fits its slot leaves None behind. The others stay, and are gathered."""
+    rows = zip(directions["states"], directions["lengths"], entries, slots, strict=False)
+    for state, lengths, entry, own in rows:
+        for key, tensor in state.items():
+            shape = (lengths[key], tensor.shape[1])
+            if key in own and sides(own[key]) == shape:
+                entry[key], state[key] = tensor, None
+            else:
+                state[key] = _whole(tensor, shape, parameters)
+
+
+def _whole(rows: Tensor, shape: Shape, parameters: FlatParameters) -> Tensor:
+    return parameters.shards.whole([rows.to(parameters.device)], [shape])[0].to(rows.device, copy=True)
+
+
+def _pieces(value: Any, parameters: FlatParameters) -> dict[int, Tensor]:
+    """By parameter. There are none if the engine has not made them yet."""
+    if isinstance(value, Tensor):
+        value = value.split_with_sizes(parameters.sizes)
+    return {owner: piece for owner, piece in enumerate(value or ()) if piece is not None}
 
 
 def _emptied(value: Any) -> Any:
@@ -139,4 +165,4 @@ def _own_rows(entries: list[Record], owner: int, key: str, parameters: FlatParam
         )
     if bool(rows.isnan().any()):
         raise ValueError(DAMAGED.format(f"{key!r} of parameter {owner} is NaN"))
-    return rows
+    return rows.bool() if key == "touched" else rows  # an empty slot is of floats

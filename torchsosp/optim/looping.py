@@ -49,11 +49,12 @@ class LoopingOptimizer(ConstrainedOptimizer):
             return loss
         checked_loss(loss, "constrain() takes the loss as a scalar tensor")
         self._follow_parameters()
-        engine, problem = self._engine(), self._problem
+        engine, problem, settings = self._engine(), self._problem, self._settings()
         self._accumulation.follow(problem.parameters)
-        with rollback_on_error(problem, engine), problem.live(loss, self._decay()) as live:
+        with rollback_on_error(problem, engine), problem.live(loss, settings.coupled_decay) as live:
+            engine.admit(problem, live.shared)
             prepared = None if self._accumulation.prepared else self._prepare(live.own, live.shared)
-            added = live.added(engine.applied(problem, self._settings(), live.shared))
+            added = live.added(engine.applied(problem, settings, live.shared))
         output = loss + (added - added.detach()).to(loss.dtype)
         self._accumulation.add(Part(Spent.of(live.shared), prepared), output)
         return output
@@ -114,6 +115,8 @@ class LoopingOptimizer(ConstrainedOptimizer):
 
     def _prepare(self, own: LiveEvaluation, shared: Evaluation) -> Prepared:
         engine, problem = self._engine(), self._problem
+        if not engine.needs_graph:
+            return Prepared()
         if engine.needs_products:
             own.refuse_reentrant()
         try:

@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from torchsosp.optim.minibatch_format_1 import upgraded_method
+from torchsosp.optim import minibatch_format_1, minibatch_format_2
 
 Record = dict[str, Any]  # as `checkpoint.pack` makes it
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ADDED_IN_FORMAT_2: dict[str, Record] = {
     "PublishedCubic": {"dual_steps": 0.0, "excess": 1.0},
     "PublishedNewtonCG": {"warming": False},
@@ -46,7 +46,16 @@ def _from_format_1(record: Record) -> Record:
         return {**record, "method": {**record["method"], **_ADDED_IN_FORMAT_2[record["algorithm"]]}}
     if record["algorithm"] != "MinibatchMethod":
         return record
-    return {**record, "method": upgraded_method(record["method"], record["parameter shapes"])}
+    method = minibatch_format_1.upgraded_method(record["method"], record["parameter shapes"])
+    return {**record, "method": method}
+
+
+def _from_format_2(record: Record) -> Record:
+    """With "groups" empty, the options that format 3 adds stay as the constructor set them."""
+    method = record["method"]
+    if record["algorithm"] == "MinibatchMethod":
+        method = minibatch_format_2.upgraded_method(method, record["parameter shapes"])
+    return {**record, "groups": [], "method": method}
 
 
 def _descent_from_format_1(old: Record) -> Record:
@@ -67,4 +76,4 @@ def _descent_from_format_1(old: Record) -> Record:
     return {**old, "loop": loop, "search": search, "direct": direct}
 
 
-_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1}
+_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2}

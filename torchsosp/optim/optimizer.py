@@ -24,6 +24,7 @@ from torchsosp.certificate.calibrate import calibrate
 from torchsosp.certificate.restore import restore, without_interior
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.method import Iteration, MethodFactory, Settings, Signal
+from torchsosp.optim import group_options
 from torchsosp.optim.admission import Constraints, refuse_prices
 from torchsosp.optim.conventions import unwrapped
 from torchsosp.optim.pickling import PicklableOptimizer
@@ -51,6 +52,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         "_solving_factory",
         "_solving_rates",
     }
+    _optimizer_settings: tuple[Any, Settings] | None = None
 
     def __init__(
         self,
@@ -62,10 +64,11 @@ class ConstrainedOptimizer(PicklableOptimizer):
         tol: float | None,
         seed: int,
         solving_factory: MethodFactory | None = None,
-        **group_defaults: float,
+        **group_defaults: Any,
     ) -> None:
         require_positive(tol=tol)
-        require_non_negative(lr=lr, seed=seed, **group_defaults)
+        require_non_negative(seed=seed)
+        group_options.check({"lr": lr, **group_defaults})
         super().__init__(params, constraints, factory, {"lr": lr, **group_defaults}, tol, int(seed))
         self._signal: Signal | None = None
         self._solving_factory = solving_factory
@@ -87,6 +90,8 @@ class ConstrainedOptimizer(PicklableOptimizer):
 
     def _publish(self, options: dict[str, Any]) -> None:
         self._problem.refuse_sharded()
+        if any(group.get("decoupled_weight_decay") for group in self.param_groups):
+            raise ValueError("No paper has decoupled_weight_decay: call the constructor instead.")
         self._use(self._published(**options))
         self._paper_options, self._solving_factory = options, None
 
@@ -281,24 +286,21 @@ class ConstrainedOptimizer(PicklableOptimizer):
         with (
             rollback_on_error(self._problem, self._method),
             self._problem.using(
-                closure, self._decay(), hessian_closure, keep_effects=stepping, products=products
+                closure, self._settings().coupled_decay, hessian_closure, keep_effects=stepping, products=products
             ) as start,
         ):
             yield start
 
-    def _per_parameter(self, option: str) -> tuple[float, ...]:
-        values: list[float] = []
-        for group in self.param_groups:
-            require_non_negative(**{option: group[option]})
-            values += [float(group[option])] * sum(p.requires_grad for p in group["params"])
-        return tuple(values)
-
-    def _decay(self) -> tuple[float, ...]:
-        return self._per_parameter("weight_decay") if "weight_decay" in self.defaults else ()
-
     def _settings(self) -> Settings:
-        tol = self._tol or self._problem.parameters.default_tolerance
-        return Settings(self._solving_rates or self._per_parameter("lr"), tol)
+        """They are built again only when an option changes."""
+        parameters, rates = self._problem.parameters, self._solving_rates
+        options = [group_options.read(group, self.defaults) for group in self.param_groups]
+        key, known = (options, parameters, rates, self._tol), self._optimizer_settings
+        if known is None or known[0] != key:
+            tol = self._tol or parameters.default_tolerance
+            known = key, group_options.settings(self.param_groups, options, tol, rates)
+            self._optimizer_settings = known
+        return known[1]
 
 
 def _move_figures(iteration: Iteration, start: Tensor) -> dict[str, float]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchsosp.fullbatch.defaults import cubic_method
 from torchsosp.method import MethodFactory
-from torchsosp.minibatch.step_length import CUBIC
+from torchsosp.minibatch.steps.step_length import CUBIC
 from torchsosp.optim.stochastic import MinibatchOptimizer
 from torchsosp.papers.wang import published_cubic
 

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchsosp.method import MethodFactory
 from torchsosp.minibatch.loop import LoopEngine
-from torchsosp.minibatch.step_length import Subproblem
+from torchsosp.minibatch.steps.step_length import Subproblem
 from torchsosp.minibatch.tuning import TUNING, Tuning
 from torchsosp.optim.admission import Constraints
 from torchsosp.optim.looping import LoopingOptimizer
@@ -34,6 +34,8 @@ class MinibatchOptimizer(LoopingOptimizer):
         seed: int = 0,
         norm: Literal["kronecker", "diagonal"] = "kronecker",
         weight_decay: float = 0.0,
+        decoupled_weight_decay: bool = False,
+        betas: tuple[float, float] = (0.9, 0.95),
     ) -> None:
         if norm not in ("kronecker", "diagonal"):
             raise ValueError(f"norm must be 'kronecker' or 'diagonal', got {norm!r}.")
@@ -46,5 +48,7 @@ class MinibatchOptimizer(LoopingOptimizer):
             seed=seed,
             solving_factory=type(self)._solver(),
             weight_decay=weight_decay,
+            decoupled_weight_decay=decoupled_weight_decay,
+            betas=betas,
         )
         self._constructor_options = {"norm": norm}

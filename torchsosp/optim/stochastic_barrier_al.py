@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from torchsosp.fullbatch.defaults import newton_cg_method
-from torchsosp.minibatch.step_length import DAMPED_NEWTON
+from torchsosp.minibatch.steps.step_length import DAMPED_NEWTON
 from torchsosp.optim.stochastic import MinibatchOptimizer
 
 

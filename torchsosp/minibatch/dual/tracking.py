@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch.tuning import Tuning
 
 _SAME = 1e-4  # of the change before: what kernels that are not deterministic may leave
 
 
-class Tracked(NamedTuple):
-    values: Tensor  # averaged over a few batches, unless they are exact
-    size: Tensor  # the root mean square of one batch's values
-    seen: Tensor  # 1 for the entries that this batch had, else 0
-    coverage: Tensor | None  # how many `index=` entries each stands for; None if there are none
-
-
 def coverage_of(layout: Layout, seen: Tensor) -> Tensor | None:
-    spans = [block.span for block in layout.blocks if block.indexed]
+    """How many `index=` entries each one that was seen stands for. None if there are none."""
+    spans = layout.indexed_spans
     if not spans:
         return None
     coverage = torch.ones_like(seen)
@@ -39,7 +32,7 @@ class Tracker(Stateful):
     Only a step that stands still can show that: an exact value then stays as it was.
 
     Attributes:
-        roughness: half the mean square of the change between batches, which is mostly noise.
+        roughness: the mean square of the change between batches: about twice the noise's variance.
         sightings: how many batches have had each entry.
         recent: the last two batches' values, and infinity for the entries that they lacked.
         exact: the entries that passed the last test.
@@ -64,13 +57,22 @@ class Tracker(Stateful):
         return self._exact_blocks
 
     @property
+    def immediate(self) -> Tensor:
+        """The entries that are not averaged: they are exact, or have `index=` and no recent past."""
+        return self._immediate
+
+    @property
+    def any_immediate(self) -> bool:
+        return self._any_immediate
+
+    @property
     def undecided(self) -> bool:
         """Whether a test could still change anything."""
         return self._undecided
 
     def follow(self, layout: Layout) -> None:
         """Make room for new constraints."""
-        if len(self.mean) == layout.size and self._least_gain is not None:
+        if self.mean.shape[0] == layout.size and self._least_gain is not None:
             return
         self.mean, self.mean_square = layout.pad(self.mean), layout.pad(self.mean_square)
         self.mean_weight, self.sightings = layout.pad(self.mean_weight), layout.pad(self.sightings)
@@ -94,31 +96,28 @@ class Tracker(Stateful):
         self.exact = (self.exact | (shown & known)) & ~self.noisy
         self._sum_up(layout)
 
-    def update(self, layout: Layout, values: Tensor, weight: Tensor) -> Tracked:
-        """Take in a batch. An entry with weight 0 is left as it was."""
+    def update(self, layout: Layout, readings: Readings, seen: Tensor) -> Tensor:
+        """Take in a batch, and return the means. An entry that it has not `seen` stays as it was."""
         assert self._least_gain is not None, "only after `follow`"
-        seen = weight.sign()
-        self.recent = [self.recent[1], values.masked_fill(weight == 0, math.inf)]
+        values, weight, last = readings.driving, readings.weight, self.recent[1]
+        self.recent = [last, values.masked_fill(seen.logical_not(), math.inf)]
         self.sightings = self.sightings + seen
-        change = (self.recent[1] - self.recent[0]).nan_to_num_(0.0, 0.0, 0.0)
-        first = self.sightings.clamp_min(1).reciprocal_()
+        first = (seen / self.sightings).nan_to_num_(0.0)
         slow = first.clamp_min(self._tuning.slow_gain).mul_(seen)
         self.mean_weight = self.mean_weight.lerp(weight, slow)
         # The constraint is on the mean over samples, so a batch counts by its samples.
         values = (weight / self.mean_weight).nan_to_num_(0.0).mul_(values)
-        self.roughness = self.roughness.lerp(change.square_().div_(2), slow)
-        mean_square = self.mean_square.lerp(values.square(), slow)
-        for block in layout.blocks:
-            if block.indexed:
-                mean_square[block.span] = self._pooled_square(layout, values, seen, block.span)
+        change = (self.recent[1] - last).nan_to_num_(0.0, 0.0, 0.0)
+        self.roughness = self.roughness.lerp(change.mul_(change), slow)
+        mean_square = self.mean_square.lerp(values * values, slow)
+        for span in layout.indexed_spans:
+            mean_square[span] = self._pooled_square(layout, values, seen, span)
         self.mean_square = mean_square
         # Noise is averaged away. A swing beyond it is followed, as lag would keep it going.
-        signal = (mean_square - self.roughness).div_(mean_square).nan_to_num_(0.0)
+        signal = mean_square.sub(self.roughness, alpha=0.5).div_(mean_square).nan_to_num_(0.0)
         gain = layout.pooled(signal.maximum(first).maximum(self._least_gain))
-        self.mean = self.mean.lerp(values, gain.mul(seen))
-        return Tracked(
-            self.mean, layout.pooled(mean_square).sqrt(), seen, coverage_of(layout, seen)
-        )
+        self.mean = self.mean.lerp(values, gain.mul_(seen))
+        return self.mean
 
     def _pooled_square(self, layout: Layout, values: Tensor, seen: Tensor, span: slice) -> Tensor:
         """Each `index=` entry comes up too rarely to have a size of its own. Slack has none."""
@@ -128,9 +127,9 @@ class Tracker(Stateful):
         return torch.where(old > 0, old.lerp(new, self._tuning.slow_gain * count.sign()), new)
 
     def _sum_up(self, layout: Layout) -> None:
-        # An `index=` entry has no recent past to average.
-        at_once = (self.exact | layout.indexed).to(self.mean)
-        self._least_gain = at_once.clamp_min(self._tuning.value_gain)
+        self._immediate = self.exact | layout.indexed
+        self._any_immediate = bool(self._immediate.any())
+        self._least_gain = self._immediate.to(self.mean).clamp_min(self._tuning.value_gain)
         self._exact_blocks = [b.position for b in layout.blocks if bool(self.exact[b.span].any())]
         self._undecided = not bool(self.noisy.all())
 
@@ -157,23 +156,24 @@ class StrictOffsets(Stateful):
         self.offsets = self.smooth = self.ages = like
         self._after_load()
 
-    def fill(self, layout: Layout, evaluation: Evaluation) -> None:
-        """Put the stand-ins into `evaluation`, where it has no measurement."""
-        if len(self.offsets) < layout.size:
-            self.smooth = torch.cat([self.smooth, evaluation.values[len(self.smooth) :]])
+    def filled(self, layout: Layout, readings: Readings) -> Tensor:
+        """The strict values, with stand-ins where there is no measurement."""
+        values, strict = readings.values, readings.driving
+        if self.offsets.shape[0] < layout.size:
+            self.smooth = torch.cat([self.smooth, values[len(self.smooth) :]])
             self.offsets, self.ages = layout.pad(self.offsets), layout.pad(self.ages, torch.inf)
         if self._in_use is None:
             self._in_use = bool(self.ages.isfinite().any())
-        if self._in_use:
-            stand_ins = evaluation.values.addcmul(self.offsets, evaluation.weight.sign())
-            measured = evaluation.strict != evaluation.values
-            evaluation.strict = evaluation.strict.where(measured, stand_ins)
+        if not self._in_use:
+            return strict
+        return strict.where(strict != values, values.addcmul(self.offsets, readings.weight.sign()))
 
-    def learn(self, evaluation: Evaluation) -> None:
+    def learn(self, readings: Readings) -> None:
         """Take in a whole batch, once it has been filled."""
-        values, strict, seen = evaluation.values, evaluation.strict, evaluation.weight > 0
-        if strict is values:
+        values, strict, weight = readings
+        if strict is None:
             return
+        seen = weight > 0
         # The mean of several parts' stand-ins is one only up to rounding.
         rounding = 16 * torch.finfo(values.dtype).eps * (values.abs() + self.offsets.abs())
         measured = seen & ((strict - values - self.offsets).abs() > rounding)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from operator import mul
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.method import Settings
 from torchsosp.minibatch.tuning import Tuning
 
 _SAMPLE = 4096  # this many entries are enough to tell how far a tensor has gone
@@ -46,6 +48,7 @@ class StepLength(Stateful):
     no part.
 
     Attributes:
+        bases: each tensor's radius before any boost.
         boosts: each tensor's factor on the radius, at least 1.
         decay: a factor on all steps, at most 1.
         confined: whether the last window went almost nowhere.
@@ -57,22 +60,23 @@ class StepLength(Stateful):
         allowed: the same sum for its step sizes.
     """
 
-    _saved = declare("boosts decay confined lr_ratio marks headings moved allowed")
+    _saved = declare("bases boosts decay confined lr_ratio marks headings moved allowed")
 
     def __init__(self, count: int, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
         self.boosts, self.decay, self.confined = [1.0] * count, 1.0, False
-        self.lr_ratio = 1.0
+        self.bases, self.lr_ratio = [0.0] * count, 1.0
         self.marks: list[Tensor] = []
         self.headings: list[Tensor] = []
         self.moved, self.allowed = like.new_zeros(count), [0.0] * count
 
     def radii(self) -> list[float]:
-        return [self._tuning.radius * boost for boost in self.boosts]
+        return list(map(mul, self.bases, self.boosts))
 
-    def projection_radii(self) -> list[float]:
+    def reaches(self) -> list[float]:
         """The radii for a projection. It has no noise, so the decay only takes boosts back."""
-        return [self._tuning.radius * max(1.0, boost * self.decay) for boost in self.boosts]
+        pairs = zip(self.bases, self.boosts, strict=True)
+        return [base * max(1.0, boost * self.decay) for base, boost in pairs]
 
     def factor(self, count: int) -> float:
         return self.decay * min(1.0, (count + 1) / self._tuning.memory)
@@ -91,24 +95,24 @@ class StepLength(Stateful):
         self,
         parameters: FlatParameters,
         steps: int,
-        lr: float,
+        settings: Settings,
         lr_ratio: float,
         curvatures: Sequence[float],
     ) -> None:
         """End a window. A small `lr` asks for small steps, so it slows their growth too."""
         tuning, allowed = self._tuning, self.allowed
         squares, onward, paths = self._close_window(parameters)
-        way, path = _random_walk(tuning.momentum, steps)
-        growth = tuning.lift ** (min(1.0, lr) * min(1.0, steps / tuning.growth_steps))
+        way, path = _random_walk(max(settings.betas)[0], steps)
+        growth = tuning.lift ** (min(1.0, settings.lr) * min(1.0, steps / tuning.growth_steps))
         ratios = [
             s / (way * total) if total else 1.0 for s, total in zip(squares, allowed, strict=True)
         ]
         self.boosts = [
-            self._boosted(boost, ratio, growth, curvature)
+            self._boosted(boost, ratio, growth, usage)
             if agreement >= 0
             else max(1.0, boost / tuning.lift)
-            for boost, ratio, agreement, curvature in zip(
-                self.boosts, ratios, onward, curvatures, strict=True
+            for boost, ratio, agreement, usage in zip(
+                self.boosts, ratios, onward, map(mul, curvatures, self.bases), strict=True
             )
         ]
         made = sum(square * n for square, n in zip(squares, parameters.numels, strict=True))
@@ -133,13 +137,16 @@ class StepLength(Stateful):
         sizes = map(sample_size, parameters.numels)
         return [total / (n or 1) for total, n in zip(totals, sizes, strict=True)], onward, paths
 
-    def _boosted(self, boost: float, ratio: float, growth: float, curvature: float) -> float:
-        """For a tensor that went `ratio` times as far as a random walk, in squares."""
+    def _boosted(self, boost: float, ratio: float, growth: float, usage: float) -> float:
+        """For a tensor that went `ratio` times as far as a random walk, in squares.
+
+        `usage` is its first radius over the longest stable step.
+        """
         tuning = self._tuning
         change = min(ratio / tuning.straight, growth) if ratio > tuning.straight else 1.0
         change = max(ratio, 0.5) if ratio < 1 else change
         # Beyond what the curvature allows, a radius would grow without ever being tried.
-        most = 1 / max(curvature * tuning.radius / 2, 1 / _MOST_BOOST)
+        most = 1 / max(usage / 2, 1 / _MOST_BOOST)
         return max(1.0, min(boost * change, most))
 
 

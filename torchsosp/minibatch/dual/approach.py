@@ -13,31 +13,29 @@ from torchsosp.minibatch.tuning import Tuning
 class Approach(Stateful):
     """Such a bound could be met within a few steps, but by an untrained model, as in pruning.
 
-    It moves from the first value to its place while a scheduler lowers `lr`, or else over a fixed
-    number of steps.
+    It moves from the first value to its place over a fixed number of steps, or sooner if a
+    scheduler lowers `lr` sooner.
 
     Attributes:
         first: each inequality's first violation.
         left: the share of it that is still allowed.
-        lr_ratio: the last `lr` over the largest.
     """
 
-    _saved = declare("first left lr_ratio")
+    _saved = declare("first left")
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.first, self.left, self.lr_ratio = like, 1.0, 1.0
+        self.first, self.left = like, 1.0
 
     def follow(self, layout: Layout, values: Tensor) -> None:
         violations = values.relu() * layout.inequality
         self.first = torch.cat([self.first, violations[len(self.first) :]])
 
-    def eased(self, values: Tensor, exact: Tensor, lr_ratio: float) -> Tensor:
-        """Advance by one step. Returns the values, measured from the bounds of this step."""
-        scheduled = (lr_ratio - self._tuning.arrival) / (1 - self._tuning.arrival)
-        steady = self.left - (lr_ratio >= self.lr_ratio) / self._tuning.longest_wait
-        self.left, self.lr_ratio = max(0.0, min(scheduled, steady)), lr_ratio
-        return values.addcmul(self.first, exact, value=-self.left)
+    def eased(self, values: Tensor, exact: Tensor) -> Tensor:
+        """The values, measured from the bounds of this step."""
+        return values.addcmul(self.first, exact, value=-self.left) if self.left else values
 
-    def excess(self, layout: Layout, values: Tensor) -> Tensor:
-        return layout.excess(values.add(self.first, alpha=-self.left))
+    def advance(self, lr_ratio: float) -> None:
+        """`lr_ratio` is `lr` over its largest value so far."""
+        scheduled = (lr_ratio - self._tuning.arrival) / (1 - self._tuning.arrival)
+        self.left = max(0.0, min(scheduled, self.left - 1 / self._tuning.longest_wait))

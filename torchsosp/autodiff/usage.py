@@ -1,0 +1,92 @@
+"""What a graph does with its weights, and about how much arithmetic that takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from torchsosp.autodiff import graph
+
+_PRODUCTS = ("Mm", "Addmm", "Bmm", "Baddbmm", "Linear")
+_HIDDEN_ROWS = 1024  # assumed of a compiled graph or a custom kernel, which cannot be looked into
+
+
+class Use(NamedTuple):
+    """Of one parameter."""
+
+    table: bool  # its rows are looked up, and it is in no product
+    features: float  # if it is a head, the root mean square of its input; else 0
+
+
+class Usage(NamedTuple):
+    """The sets hold the `id` of weights."""
+
+    work: float  # the operations of the products, in a forward and a backward pass
+    looked_up: set[int]
+    multiplied: set[int]
+    heads: dict[int, float]  # in a product that no other follows, with its input's mean square
+
+
+def of(outputs: Sequence[Tensor]) -> Usage:
+    nodes = graph.nodes(outputs)
+    products = {node: count for node in nodes if (count := _multiplications(node, node.name()))}
+    layers = [node for node in products if _weights([node])]
+    hidden = graph.below(parent for node in layers for parent, _ in node.next_functions)
+    inner = _weights(node for node in layers if node in hidden)
+    heads: dict[int, float] = {}
+    for node in layers if inner else ():
+        if node not in hidden and (features := _input(node)) is not None:
+            square = float(features.detach().float().square().mean().nan_to_num(0, 0))
+            for weight in _weights([node]) - inner:
+                heads[weight] = max(square, heads.get(weight, 0.0))
+    return Usage(
+        work=6.0 * sum(products.values()),
+        looked_up=_weights(node for node in nodes if node.name().startswith("Embedding")),
+        multiplied=_weights(layers),
+        heads=heads,
+    )
+
+
+def _multiplications(node: Any, name: str) -> int:
+    """Those of the forward pass. Only the shapes of operands that have a gradient are known."""
+    if not (node.next_functions and node._input_metadata):
+        return 0
+    output = node._input_metadata[0].shape
+    operands = [
+        None if parent is None else parent._input_metadata[at].shape
+        for parent, at in node.next_functions
+    ]
+    if name.startswith(_PRODUCTS):
+        left, right = operands[:2] if name.startswith("Linear") else operands[-2:]
+        inner = left[-1] if left else right[-2] if right else 0
+        return int(math.prod(output) * inner)
+    if name.startswith("Convolution"):
+        return int(math.prod(output) * math.prod(operands[1][1:])) if operands[1] else 0
+    if "Rnn" in name or isinstance(node, BackwardCFunction):
+        leaves = (p.variable for p, _ in node.next_functions if hasattr(p, "variable"))
+        rows = math.prod(output[:-1]) if "Rnn" in name else _HIDDEN_ROWS
+        return int(rows * sum(leaf.numel() for leaf in leaves if leaf.dim() > 1))
+    return 0
+
+
+def _input(node: Any) -> Tensor | None:
+    """Of a linear layer."""
+    saved = {"AddmmBackward0": "_saved_mat1", "MmBackward0": "_saved_self"}.get(node.name())
+    return getattr(node, saved) if saved and _leaf(node.next_functions[-1][0]) is not None else None
+
+
+def _weights(nodes: Iterable[Any]) -> set[int]:
+    """The operands that are parameters."""
+    leaves = (_leaf(parent) for node in nodes for parent, _ in node.next_functions)
+    return {id(leaf) for leaf in leaves if leaf is not None}
+
+
+def _leaf(node: Any) -> Tensor | None:
+    """Also behind a transpose or a cast."""
+    while node is not None and node.name().startswith(("TB", "ToCopy", "Expand", "View")):
+        node = node.next_functions[0][0]
+    return getattr(node, "variable", None)

@@ -1,0 +1,1 @@
+"""Gradients in, directions out: one for each tensor, with entries of about unit size."""

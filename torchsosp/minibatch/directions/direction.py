@@ -1,0 +1,70 @@
+"""What every direction offers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from torchsosp.minibatch.tuning import Tuning
+
+State = dict[str, Tensor]
+
+
+class Averaging(NamedTuple):
+    """How one step's gradients enter the running means."""
+
+    steps: int  # before this one
+    betas: tuple[float, float]  # as in Adam
+    damping: float  # added to a mean square before dividing by its root
+    deviations: Sequence[float]  # each tensor's root mean square gradient, damped
+
+    def gain(self, beta: float) -> float:
+        """With this gain, a running mean needs no correction for starting at 0."""
+        return (1 - beta) / (1 - beta ** (self.steps + 1))
+
+
+class Direction(ABC):
+    """A rule that turns gradients into directions. Its caller keeps the state.
+
+    A direction does not depend on the loss's units, and is 0 in the entries that have never had a
+    gradient.
+
+    Attributes:
+        name: in checkpoints.
+        entrywise: whether each entry is treated alone. Then the rule is given flat vectors, which
+            may join several tensors or be one rank's shard. Otherwise it is given whole matrices
+            of one shape, stacked along a first dimension, and so is each tensor of their state.
+    """
+
+    name: ClassVar[str]
+    entrywise: ClassVar[bool] = False
+
+    def __init__(self, tuning: Tuning) -> None:
+        self._tuning = tuning
+
+    @abstractmethod
+    def start(self, zeros: Tensor, rank: int) -> State:
+        """The first state of one tensor, which may keep `rank` eigenvectors of a long side."""
+
+    @abstractmethod
+    def advance(self, state: State, gradient: Tensor, out: Tensor, averaging: Averaging) -> None:
+        """Update `state` in place, and write the direction to `out`, which may be `gradient`."""
+
+
+def sides(shape: Sequence[int]) -> tuple[int, int]:
+    """Of a tensor as a matrix, with its first dimension as the rows."""
+    return math.prod(shape[:1]), math.prod(shape[1:])
+
+
+def is_matrix(shape: Sequence[int]) -> bool:
+    return min(sides(shape)) > 1
+
+
+def nesterov(momentum: Tensor, gradient: Tensor, averaging: Averaging) -> Tensor:
+    """Update the gradients' mean in place, and return it as if the gradient came once more."""
+    beta = averaging.betas[0]
+    return gradient.lerp(momentum.lerp_(gradient, averaging.gain(beta)), beta)

@@ -1,0 +1,1 @@
+"""Constraint values in, multipliers out. Nothing here knows how the weights move."""

@@ -1,0 +1,233 @@
+"""The multipliers' stage: proportional and integral control, in each entry's own units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.recording import Readings
+from torchsosp.constraints.layout import Layout
+from torchsosp.minibatch.dual.approach import Approach
+from torchsosp.minibatch.dual.ceiling import EVERY, Ceiling
+from torchsosp.minibatch.dual.reach import Reach, Warn, Window
+from torchsosp.minibatch.dual.tracking import StrictOffsets, Tracker, coverage_of
+from torchsosp.minibatch.schedule import Schedule
+from torchsosp.minibatch.tuning import Tuning
+
+_ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
+_CLEAR, _LONGER = 0.25, 10.0  # of a typical value, which is three standard errors; and a factor
+
+
+class Leverage(NamedTuple):
+    """All that the dual stage is told of the weights. The tensors have a number for each entry."""
+
+    units: Tensor  # the multiplier at which the entry's gradient is as long as the loss's
+    peaks: Tensor  # the largest units so far, as they vanish at the loss's own minimum
+    responses: Tensor | None = None  # how much a step lowers an exact entry, for a multiplier of 1
+    arrived: Tensor | float = 1.0  # below 1, a projection has yet to reach the exact entries
+
+
+class Dual(Stateful):
+    """y = project(λ + ρ c) and λ ← λ + gain (y - λ), with ρ = (|λ| + unit / 2) / size of c.
+
+    So λ changes by a bounded share of itself, however far away the bound is. A step follows the
+    gradient of f + yᵀc. For a noisy entry, c is the mean over earlier batches: with this batch's
+    own noise in y, the step would also penalize the value's variance.
+
+    Attributes:
+        target, penalties: the last y and ρ.
+        limit: no multiplier rises beyond it.
+    """
+
+    _saved = declare("strict tracker approach ceiling reach target penalties limit")
+
+    def __init__(self, like: Tensor, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self.tracker, self.strict = Tracker(like, tuning), StrictOffsets(like, tuning)
+        self.approach, self.ceiling = Approach(like, tuning), Ceiling(like, tuning)
+        self.reach = Reach(like, tuning)
+        self.target = self.penalties = self.limit = like
+
+    @property
+    def penalty(self) -> float:
+        return float(self.penalties.max()) if len(self.penalties) else 0.0
+
+    @property
+    def has_exact(self) -> bool:
+        """Whether any entry is the same whatever the batch."""
+        return bool(self.tracker.exact_blocks)
+
+    def follow(self, layout: Layout, readings: Readings, multipliers: Tensor) -> bool:
+        """Make room for new constraints, and say whether there were any."""
+        self.tracker.follow(layout)
+        known = self.target.shape[0]
+        if known == layout.size:
+            return False
+        self.approach.follow(layout, readings.driving)
+        self.ceiling.follow(layout, readings.driving, multipliers)
+        self.reach.follow(layout)
+        self.target = torch.cat([self.target, multipliers[known:]])
+        self.penalties, self.limit = layout.pad(self.penalties), layout.pad(self.limit)
+        return True
+
+    def applied(
+        self, layout: Layout, readings: Readings, multipliers: Tensor, leverage: Leverage
+    ) -> Tensor:
+        """The y for a batch or a part of one. No state changes."""
+        tracker = self.tracker
+        # The constraint is on the mean over samples, so a batch counts by its samples.
+        shares = (readings.weight / tracker.mean_weight).nan_to_num_(0.0, 1.0)
+        if not tracker.any_immediate:
+            return shares.mul_(self.target)
+        seen = readings.weight.sign()
+        coverage = coverage_of(layout, seen)
+        present, _ = self._target(layout, multipliers, readings.driving, leverage, coverage)
+        seen = seen if coverage is None else seen * coverage
+        return torch.where(tracker.immediate, present * seen, self.target * shares)
+
+    def update(
+        self,
+        layout: Layout,
+        readings: Readings,
+        multipliers: Tensor,
+        leverage: Leverage,
+        schedule: Schedule,
+    ) -> Tensor:
+        """Take in a whole batch. Returns the next λ."""
+        if not layout.size:
+            return multipliers
+        tuning, tracker = self._tuning, self.tracker
+        self.strict.learn(readings)
+        seen = readings.weight.sign()
+        means, coverage = tracker.update(layout, readings, seen), coverage_of(layout, seen)
+        eased = self.approach.eased(means, tracker.exact) if self.has_exact else means
+        self.reach.add(eased, seen)
+        if schedule.count % EVERY == 0:
+            self._renew_limit(layout, eased, leverage, coverage, schedule)
+        self.target, self.penalties = self._target(layout, multipliers, means, leverage, coverage)
+        # As lr falls the weights stop answering, and the multipliers would drift with the noise.
+        # One whose value is clearly not 0 keeps moving for longer.
+        slowing = min(1.0, 2 * schedule.lr_ratio)
+        gain = seen * (slowing * _noisy_gain(schedule.count, tuning))
+        if slowing < 1:
+            astray = self.ceiling.outlook.abs() > _CLEAR
+            gain = torch.where(astray, gain * min(_LONGER, 1 / slowing), gain)
+        if self.has_exact:
+            self.approach.advance(schedule.lr_ratio)
+            gain = gain.where(~tracker.exact, seen * leverage.arrived * slowing * tuning.slow_gain)
+        if coverage is not None:
+            gain.mul_(coverage).clamp_max_(0.5)
+        return multipliers.lerp(self.target, gain)
+
+    def watch(
+        self,
+        layout: Layout,
+        multipliers: Tensor,
+        leverage: Leverage,
+        schedule: Schedule,
+        warn: Warn,
+    ) -> Tensor:
+        """At the end of a window, look for bounds that are out of reach. Returns the multipliers."""
+        if not layout.size or not (schedule.window_length or schedule.ending):
+            return multipliers
+        exact = self.tracker.exact
+        # A violation at about its price is what the user asked for.
+        unpriced = multipliers.abs() < layout.prices(multipliers) / 2
+        distant = exact & (leverage.arrived < 1) & unpriced
+        window = Window(
+            steps=schedule.count + 1 - schedule.window,
+            end=schedule.count + 1,
+            multipliers=multipliers,
+            pressed=(self._pressed(layout) & unpriced) | distant,
+            units=leverage.peaks,
+            distant=distant,
+            noise=self.tracker.mean_square.sqrt().where(unpriced & ~exact, math.inf),
+        )
+        if schedule.ending:
+            self.reach.warn_of_unmet(layout, window, warn)
+        if not schedule.window_length:
+            return multipliers
+        if schedule.settled and bool(window.pressed.any()) and not self.reach.beyond(layout):
+            schedule.measure_soon(curvature=False)  # the units may have grown with the multiplier
+        return self.reach.judge(layout, window, warn)
+
+    def held(self, layout: Layout, weight: Tensor, multipliers: Tensor) -> Tensor:
+        """λ as a batch with these weights would apply it."""
+        seen = weight.sign()
+        coverage = coverage_of(layout, seen)
+        return multipliers * (seen if coverage is None else seen * coverage)
+
+    def exact_excess(self, layout: Layout, values: Tensor) -> Tensor:
+        """How far the exact entries violate the bounds of this step; 0 for the others."""
+        exact = self.tracker.exact
+        return layout.excess(self.approach.eased(values, exact)) * exact
+
+    def stiffness(self, layout: Layout, multipliers: Tensor) -> Callable[[Tensor], Tensor]:
+        """Products with ρ on the entries and eigenvectors that are active."""
+        frame = layout.frame(multipliers)
+        sizes = frame.diagonalized.abs()
+        active = (sizes > _ACTIVE_SHARE * layout.pooled(sizes)) | layout.equality
+        return frame.weighing(self.penalties * frame.paired(active, torch.logical_and))
+
+    def _pressed(self, layout: Layout) -> Tensor:
+        """The entries that the last step's limit held back, up to rounding."""
+        return (layout.pooled(self.target.abs()) > 0.999 * self.limit) & (self.limit > 0)
+
+    def _renew_limit(
+        self,
+        layout: Layout,
+        means: Tensor,
+        leverage: Leverage,
+        coverage: Tensor | None,
+        schedule: Schedule,
+    ) -> None:
+        sizes, pressed = layout.pooled(self.tracker.mean_square).sqrt(), self._pressed(layout)
+        beyond = self.reach.beyond(layout)
+        for block in beyond:
+            pressed[block.span] = False
+        self.ceiling.update(layout, means, sizes, pressed, self.tracker.exact, schedule)
+        self.limit = self.ceiling.limits(self._shared(leverage.peaks, coverage), schedule.count)
+        for block in beyond:
+            self.limit[block.span] = torch.finfo(self.limit.dtype).tiny  # it stays where it is
+
+    def _shared(self, units: Tensor, coverage: Tensor | None) -> Tensor:
+        """A multiplier that is seldom updated learns slowly, so its penalty has to be firmer."""
+        return units if coverage is None else units / coverage.clamp_max(self._tuning.memory)
+
+    def _target(
+        self,
+        layout: Layout,
+        multipliers: Tensor,
+        values: Tensor,
+        leverage: Leverage,
+        coverage: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """y and ρ. A matrix has one penalty and limit, which keeps y in the cone."""
+        tuning, exact = self._tuning, self.tracker.exact
+        size = layout.pooled(self.tracker.mean_square).sqrt()
+        if self.has_exact:
+            values = self.approach.eased(values, exact)
+            size = torch.where(exact, layout.pooled(values.abs()), size)
+        held = layout.pooled(multipliers.abs())
+        penalties = held.add(self._shared(leverage.units, coverage), alpha=tuning.floor).div_(size)
+        if leverage.responses is not None:
+            stable = torch.where(exact, tuning.stiff / leverage.responses, math.inf)
+            penalties = penalties.minimum(stable)
+        wanted = layout.project(multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values))
+        limit = self.limit.maximum(held)
+        if layout.priced:
+            limit = limit.minimum(layout.prices(limit))
+        if layout.matrices:
+            kept = (limit / layout.pooled(wanted.abs())).nan_to_num_(1.0).clamp_max_(1)
+            return wanted * kept, penalties
+        return wanted.clamp_(-limit, limit), penalties
+
+
+def _noisy_gain(count: int, tuning: Tuning) -> float:
+    """Quick at first, as a whole run may have only a hundred steps, and then ever steadier."""
+    return max(tuning.least_gain, min(0.1, tuning.memory / 2 / (count + 1)))

@@ -1,0 +1,129 @@
+"""Noticing a bound that the run does not reach."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.constraints.layout import Block, Layout
+from torchsosp.minibatch.tuning import Tuning
+
+Warn = Callable[[str], None]
+
+_SIGNIFICANT = 3.0  # standard errors
+
+
+class Window(NamedTuple):
+    """The end of a window of steps. The tensors have one number for each entry."""
+
+    steps: int
+    end: int  # the steps of the whole run
+    multipliers: Tensor
+    pressed: Tensor  # whether the multiplier is at its limit
+    units: Tensor  # the multiplier at which the entry matches the loss
+    distant: Tensor  # whether the projection cannot get there
+    noise: Tensor  # one batch's typical value; infinite where only `pressed` should count
+
+
+class _Record(NamedTuple):
+    """Of one constraint, when it last made progress."""
+
+    violation: float = math.inf
+    multiplier: float = 0.0  # the largest
+    windows: float = 0  # since then
+    latest: float = 0.0  # the largest multiplier at the end of the last window
+    strikes: float = 0  # of those, the ones in which the multiplier was far too large to be the cause
+
+
+class Reach(Stateful):
+    """If a far larger multiplier does not lower a violation, the bound counts as out of reach.
+
+    A warning then names it. Its multiplier goes back to where it last helped, or to one unit, and
+    from there grows in proportion to the steps, as under plain dual ascent.
+
+    Attributes:
+        total: the values, summed over the present window.
+        records: a `_Record` for each constraint.
+    """
+
+    _saved = declare("total records")
+
+    def __init__(self, like: Tensor, tuning: Tuning) -> None:
+        self._tuning, self.total = tuning, like
+        self.records: list[list[float]] = []
+
+    def follow(self, layout: Layout) -> None:
+        self.total = layout.pad(self.total)
+        self.records = self.records + [list(_Record())] * (len(layout.blocks) - len(self.records))
+
+    def add(self, values: Tensor, seen: Tensor) -> None:
+        self.total = self.total.addcmul(values, seen)
+
+    def beyond(self, layout: Layout) -> list[Block]:
+        """The constraints that count as out of reach."""
+        pairs = zip(layout.blocks, self.records, strict=True)
+        return [block for block, (*_, strikes) in pairs if strikes >= self._tuning.strikes]
+
+    def warn_of_unmet(self, layout: Layout, window: Window, warn: Warn) -> None:
+        """For the end of a schedule, when there is no time left for slow progress."""
+        excess = layout.excess(self.total).abs()
+        violated = (excess > _SIGNIFICANT * math.sqrt(window.steps) * window.noise) | window.distant
+        for block in layout.blocks:
+            if bool(violated[block.span].any()):
+                warn(_message(block))
+
+    def judge(self, layout: Layout, window: Window, warn: Warn) -> Tensor:
+        """End a window. Returns the multipliers."""
+        excess = layout.excess(self.total / window.steps)
+        # A violation that is most of the noise makes its multiplier grow as fast as it can.
+        excess = excess * (window.pressed | (excess.square() > window.noise.square() / 2))
+        self.total = torch.zeros_like(self.total)
+        if window.end < self._tuning.longest_wait / 2:
+            return window.multipliers  # the first windows are too short to show progress
+        window = window._replace(multipliers=window.multipliers.clone())
+        self.records = [
+            list(self._judged(block, _Record(*record), excess[block.span], window, warn))
+            for block, record in zip(layout.blocks, self.records, strict=True)
+        ]
+        return window.multipliers
+
+    def _judged(
+        self, block: Block, record: _Record, excess: Tensor, window: Window, warn: Warn
+    ) -> _Record:
+        """One constraint's new record. Its multipliers change in place."""
+        tuning, violation = self._tuning, float(excess.norm())
+        if not violation:
+            return _Record()
+        multipliers, units = window.multipliers[block.span], window.units[block.span]
+        sizes = multipliers.abs()
+        now, wanted = float(sizes.max()), (1 - tuning.progress) ** (record.windows + 1)
+        if violation < max(wanted, 1 / 2) * record.violation:
+            return _Record(violation, now, latest=now)
+        if record.strikes >= tuning.strikes:
+            multipliers.mul_(1 + window.steps / window.end)
+            return record
+        # While the loss still has a say, the multiplier may only have been far too small.
+        # The units have been measured since the last window, and may have grown along with it.
+        dominant = bool((sizes > tuning.ceiling / 2 * units).any())
+        overpowering = dominant and record.latest > tuning.ceiling / 2 * float(units[sizes.argmax()])
+        futile = overpowering or now > tuning.lift * tuning.ceiling**2 * record.multiplier
+        strikes = record.strikes + (futile or bool(window.distant[block.span].any()))
+        if strikes >= tuning.strikes:
+            helpful = max(record.multiplier, float(units.max()))
+            multipliers.mul_(helpful / now if now > helpful else 1.0)
+            warn(_message(block))
+        return record._replace(windows=record.windows + 1, latest=now, strikes=strikes)
+
+
+def _message(block: Block) -> str:
+    return (
+        f"The multiplier of constraint {block.name!r} keeps growing to its limit while the "
+        "violation stays: the bound is infeasible, or out of this run's reach. Training goes on "
+        "with a compromise. Loosen the bound, check its sign and the constraints that it competes "
+        "with, train longer or with a larger lr, or say what a violation is worth with price=."
+    )

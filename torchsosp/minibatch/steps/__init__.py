@@ -1,0 +1,1 @@
+"""The gradient of the Lagrangian in, a move for each tensor out."""

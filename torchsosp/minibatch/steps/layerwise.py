@@ -1,0 +1,135 @@
+"""The cheap step for deep networks: a direction and one step size for each tensor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from operator import mul
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+from torchsosp.method import Settings
+from torchsosp.minibatch.directions.choice import Choice, choose
+from torchsosp.minibatch.directions.stacks import Directions
+from torchsosp.minibatch.schedule import Schedule
+from torchsosp.minibatch.steps.scales import scales
+from torchsosp.minibatch.steps.sharpness import Sharpness
+from torchsosp.minibatch.steps.step import Batch, Sizes, Step
+from torchsosp.minibatch.steps.step_length import StepLength, Subproblem
+from torchsosp.minibatch.tuning import Tuning
+
+
+class Layerwise(Step):
+    """x ← x - α d, where α solves `subproblem` for the tensor's curvature and radius.
+
+    Args:
+        entrywise: the tensors that must have Adam's direction.
+
+    Attributes:
+        fresh: the tensors that started as they were drawn, not trained; empty before `survey`.
+        work: the operations of the first batch's forward and backward pass.
+        rescale: the size of the true gradients over those that the steps see.
+    """
+
+    _saved = declare("directions sharpness length fresh work rescale")
+
+    def __init__(
+        self, problem: Problem, subproblem: Subproblem, entrywise: Sequence[bool], tuning: Tuning
+    ) -> None:
+        parameters = self._parameters = problem.parameters
+        self._subproblem, self._entrywise, self._tuning = subproblem, entrywise, tuning
+        self.directions = Directions(parameters, tuning)
+        self.sharpness = Sharpness(parameters.shapes, tuning)
+        self.length = StepLength(len(parameters.shapes), parameters.zeros(0), tuning)
+        self.fresh: list[bool] = []
+        self.work, self.rescale = 0.0, 1.0
+
+    def survey(self, problem: Problem, evaluation: Evaluation) -> None:
+        if self.fresh:
+            return
+        self.work, uses = evaluation.usage(problem.parameters)
+        found = scales(problem.parameters, uses, self._tuning)
+        self.fresh, self.length.bases = [one.fresh for one in found], [one.radius for one in found]
+
+    def release(self) -> None:
+        self.directions.release()
+
+    def measure(self, batch: Batch, multipliers: Tensor, live: bool) -> bool:
+        parameters, at, directions = self._parameters, batch.scaled, self.directions
+        gradient = at.gradient(multipliers)
+        found = parameters.shards.norms(parameters.split(gradient)).double().square().tolist()
+        # `.grad` may have had another scale, which the sharpness must not depend on.
+        scale = sum(found) / sum(directions.energies) if live and directions.rms and sum(found) else 1.0
+        energies = directions.blended([energy / scale for energy in found])
+        rms = math.sqrt(sum(energies) / sum(parameters.numels))
+        if at.has_products:
+            deviations = [math.sqrt(scale) * one for one in directions.deviations(energies)]
+            movable = [lr > 0 for lr in batch.settings.rates]
+            hessian = at.hessian(multipliers)
+            self.sharpness.measure(parameters, gradient, deviations, rms, hessian, movable)
+        else:
+            self.sharpness.assume(rms)
+        self.rescale = math.sqrt(scale)
+        return at.has_products and (not rms or (self.length.confined and batch.schedule.settled))
+
+    def sizes(self, settings: Settings, schedule: Schedule) -> Sizes:
+        length, factor = self.length, self.length.factor(schedule.count)
+        sizes = map(self._subproblem.step_size, self._curvatures(), length.radii())
+        rates = [size * factor * lr for size, lr in zip(sizes, settings.rates, strict=True)]
+        return Sizes(rates, list(map(mul, length.reaches(), settings.rates)))
+
+    def gains(self, sizes: Sizes) -> list[float]:
+        pairs = zip(sizes.rates, self.directions.deviations(), strict=True)
+        return [rate / (deviation * self.rescale) for rate, deviation in pairs]
+
+    def reserve(self, batch: Batch, parts: int) -> None:
+        if not self.directions.names:
+            self.directions.start(self._choices(parts * self.work))
+        self.directions.reserve(batch.settings.betas)
+        if not self.length.marks:
+            self.length.begin(self._parameters)
+
+    def moves(
+        self,
+        batch: Batch,
+        gradients: Sequence[Tensor | None],
+        energies: Sequence[float],
+        sizes: Sizes,
+    ) -> list[Tensor]:
+        moves = self.directions.advance(gradients, energies)
+        if self.directions.count == 1:
+            self.sharpness.rms = self.directions.rms  # only now is the scale of `.grad` known
+        if self.sharpness.outdated(self.directions.rms):
+            batch.schedule.measure_soon(curvature=True)
+        torch._foreach_mul_(moves, [-rate for rate in sizes.rates])
+        return moves
+
+    def end(self, batch: Batch, lengths: Tensor | None, sizes: Sizes, window: int) -> None:
+        if lengths is not None:
+            self.length.add(lengths, sizes.rates)
+        if window:
+            lr_ratio = batch.schedule.lr_ratio
+            self.length.judge(self._parameters, window, batch.settings, lr_ratio, self._curvatures())
+
+    def figures(self, sizes: Sizes) -> dict[str, float]:
+        numels, total = self._parameters.numels, sum(self._parameters.numels)
+        step_size, radius = (
+            sum(map(mul, values, numels)) / total for values in (sizes.rates, self.length.radii())
+        )
+        slope = math.sqrt(self.directions.rms * total)
+        return {"step_size": step_size, **self._subproblem.figures(radius, slope)}
+
+    def _choices(self, work: float) -> list[Choice]:
+        shapes, pairs = self._parameters.shapes, list(zip(self.fresh, self._entrywise, strict=True))
+        chosen = {
+            kind: choose(shapes, [pair == (kind, False) for pair in pairs], share * work, self._tuning)
+            for kind, share in ((True, 1.0), (False, self._tuning.trained_share))
+        }
+        return [chosen[fresh][at] for at, fresh in enumerate(self.fresh)]
+
+    def _curvatures(self) -> list[float]:
+        return self.sharpness.curvatures(self.directions.rms, self.fresh)

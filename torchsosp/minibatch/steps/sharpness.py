@@ -1,0 +1,86 @@
+"""What a Hessian product tells of how long a step may be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.linalg import Matvec
+from torchsosp.minibatch.directions.direction import is_matrix, sides
+from torchsosp.minibatch.tuning import Tuning
+
+_TYPICAL = 25.0  # sharpness for each matrix, as measured on MLPs, CNNs and transformers
+
+
+class Sharpness(Stateful):
+    """|H u| / |g| in Adam's norm, for one batch's gradient g and Adam's step u on it.
+
+    A step that changes the gradient of its own batch by several times its length wrecks features
+    that were trained. That needs neither the loss's value nor its units.
+
+    Attributes:
+        value: for a step size of 1 / width in each tensor, as in Yang and Hu's parametrization.
+        rms: the size of the gradients then. As they die down, a normalized step must shrink too.
+    """
+
+    _saved = declare("value rms")
+
+    def __init__(self, shapes: Sequence[torch.Size], tuning: Tuning) -> None:
+        self._widths = [max(min(sides(shape)) / tuning.narrow, 1.0) for shape in shapes]
+        # A trained bias or gain shifts all the features that the wide layers after it rely on.
+        self._least_width = math.sqrt(max(self._widths))
+        self._tuning, self._layers = tuning, max(2, sum(map(is_matrix, shapes)))
+        self.value = self.rms = 0.0
+
+    def curvatures(self, rms: float, fresh: Sequence[bool]) -> list[float]:
+        """For each tensor, 1 over the longest stable step size.
+
+        Fresh weights have nothing to lose, and long steps lead them to flatter places. So only a
+        sharpness far above what their depth explains holds them back.
+        """
+        tuning, value, depth = self._tuning, self._current(rms), self._layers / 2
+        trained = value * depth**tuning.depth_power / tuning.stability
+        untrained = value / depth / tuning.fresh_stability
+        pairs, least = zip(self._widths, fresh, strict=True), self._least_width
+        return [width * untrained if new else max(width, least) * trained for width, new in pairs]
+
+    def outdated(self, rms: float) -> bool:
+        return rms > self._tuning.lift * self.rms
+
+    def measure(
+        self,
+        parameters: FlatParameters,
+        gradient: Tensor,
+        deviations: Sequence[float],
+        rms: float,
+        hessian: Matvec,
+        movable: Sequence[bool],
+    ) -> None:
+        """`gradient` is overwritten. `deviations` are the usual sizes of each tensor's entries."""
+        scale = torch.empty_like(gradient)
+        pieces = parameters.split(gradient), parameters.split(scale)
+        for own, out, deviation, moves, width in zip(
+            *pieces, deviations, movable, self._widths, strict=True
+        ):
+            torch.div(own, deviation, out=out).square_().add_(0.5).rsqrt_()
+            out.mul_(moves / width / deviation)
+        total = parameters.shards.total
+        before = float(total((gradient * scale).dot(gradient)))
+        if before:
+            change = hessian(gradient.mul_(scale))
+            new = math.sqrt(float(total(scale.mul_(change).dot(change))) / before)
+            # Batches differ, so the last measurement counts too, unless it is far out of date.
+            self.value = math.sqrt(new * min(self._current(rms), 4 * new)) or new
+        self.rms = rms
+
+    def assume(self, rms: float) -> None:
+        """Where it cannot be measured."""
+        self.value, self.rms = _TYPICAL * self._layers, rms
+
+    def _current(self, rms: float) -> float:
+        return self.value * max(1.0, self.rms / rms) if rms else self.value

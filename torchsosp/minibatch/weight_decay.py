@@ -1,0 +1,34 @@
+"""AdamW's decay, and noticing a coupled one that was meant for AdamW."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchsosp.minibatch.steps.step import Batch
+
+
+def add_decoupled(batch: Batch, moves: list[Tensor], rates: Sequence[float]) -> None:
+    params, decays = batch.problem.parameters.params, batch.settings.decoupled_decay
+    for move, param, rate, decay in zip(moves, params, rates, decays, strict=True):
+        if decay:
+            move.add_(param, alpha=-min(1.0, rate * decay))
+
+
+def warn_if_drowning(batch: Batch) -> None:
+    """If for most weights the decay's gradient outweighs the loss's, the model cannot learn."""
+    problem, decays = batch.problem, batch.settings.coupled_decay
+    parameters, at = problem.parameters, batch.evaluation
+    pieces = parameters.split(at.gradient(0 * at.values))
+    for piece, param, decay in zip(pieces, parameters.params, decays, strict=True):
+        piece.sub_(param, alpha=decay)
+    norms = (parameters.shards.norms(tensors).tolist() for tensors in (pieces, parameters.params))
+    rows = zip(*norms, decays, parameters.numels, strict=True)
+    drowned = sum(numel for slope, size, decay, numel in rows if decay * size > slope)
+    if drowned > sum(parameters.numels) / 2:
+        problem.warn_once(
+            f"weight_decay={max(decays):g} is added to the loss, as in Adam, and its gradient "
+            "outweighs the loss's for most weights. If the value is meant for AdamW, pass "
+            "decoupled_weight_decay=True. Otherwise lower it."
+        )
