@@ -22,7 +22,7 @@ class Trainer(NamedTuple):
 
 class Progress(NamedTuple):
     steps: int
-    curve: list[dict[str, float]]  # the CPU seconds used, and what `observe` returned then
+    curve: list[dict[str, float]]  # the steps and CPU seconds so far, and what `observe` returned
 
 
 def train(
@@ -35,20 +35,20 @@ def train(
     """Step for `seconds` on one thread, with the trainer's schedule on the fraction of time used.
 
     `observe` is called at the start and at `points` even intervals. Only steps are on the clock.
-    With `fixed_steps`, each step counts as an equal share of `seconds`, however long it takes.
+    With `fixed_steps`, the run and its schedule go by steps instead, however long they take.
     """
     torch.set_num_threads(1)
     groups = trainer.scheduled.param_groups if trainer.scheduled else []
     initial = [group["lr"] for group in groups]
-    used, steps = 0.0, 0
-    curve = [{"seconds": used, **observe()}]
-    while used < seconds:
+    used, steps, progress = 0.0, 0, 0.0
+    curve = [{"seconds": used, "steps": steps, **observe()}]
+    while progress < 1:
         for group, lr in zip(groups, initial, strict=True):
-            group["lr"] = lr * trainer.schedule(used / seconds)
+            group["lr"] = lr * trainer.schedule(progress)
         start = time.process_time()
         trainer.step()
-        steps += 1
-        used = seconds * steps / fixed_steps if fixed_steps else used + time.process_time() - start
-        if used / seconds >= len(curve) / points:
-            curve.append({"seconds": used, **observe()})
+        used, steps = used + time.process_time() - start, steps + 1
+        progress = steps / fixed_steps if fixed_steps else used / seconds
+        if progress >= len(curve) / points:
+            curve.append({"seconds": used, "steps": steps, **observe()})
     return Progress(steps, curve)

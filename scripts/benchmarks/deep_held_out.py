@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import deep_data
 import deep_models
-from deep_tasks import Dual, Task
+from deep_tasks import Dual, Setting, Task
 
 
 class Mixer(Task):
@@ -24,6 +24,7 @@ class Mixer(Task):
     seconds, price, scoring_batches = 15, 1.0, 100
     rates = (1e-3, 3e-3, 1e-2)
     duals = (Dual(1e-3, 0), Dual(1e-2, 1))
+    adam, muon = Setting(3e-3, Dual(1e-3, 0)), Setting(1e-2, Dual(1e-2, 1))
 
     def make_model(self) -> nn.Module:
         layers = (deep_models.MixerLayer(self.PATCHES, self.WIDTH) for _ in range(3))
@@ -54,6 +55,7 @@ class Recurrent(Task):
     seconds, price, scoring_batches = 15, 10.0, 100
     rates = (3e-3, 1e-2, 3e-2)
     duals = (Dual(1e-2, 1), Dual(1e-1, 10))
+    adam, muon = Setting(1e-2, Dual(0.1, 10)), Setting(3e-2, Dual(0.1, 10))
 
     def make_model(self) -> nn.Module:
         return nn.ModuleDict(

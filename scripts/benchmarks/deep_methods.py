@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import torchsosp as sosp
 from budget import Trainer, cosine
 from deep_models import HardConcreteGates
-from deep_tasks import Dual, Task
+from deep_tasks import Dual, Setting, Task
 from muon import Muon
 from torchsosp.minibatch.tuning import TUNING
 
@@ -31,9 +31,7 @@ class Session(NamedTuple):
 class Method(NamedTuple):
     label: str
     start: Callable[[Task], Session]
-    share: float = 1.0  # of the time budget
-    lr: float | None = None  # this and `dual` are a peer's setting
-    dual: Dual | None = None
+    share: float = 1.0  # of the task's seconds or steps
 
 
 def decay(progress: float) -> float:
@@ -129,14 +127,14 @@ def _dual_ascent(task: Task, primal: torch.optim.Optimizer, dual: Dual, parts: i
     return Session(Trainer(step, primal, warm_up_and_decay), lambda: multipliers)
 
 
-def peer(name: str, lr: float, dual: Dual) -> Method:
+PEERS = {"adam": adam, "muon": muon}
+
+
+def peer(name: str, setting: Setting) -> Method:
+    lr, dual = setting
     label = f"{name.title()} (lr {lr:.2g}, dual lr {dual.lr:g}, penalty {dual.penalty:g})"
-    start = partial({"adam": adam, "muon": muon}[name], lr=lr, dual=dual)
-    return Method(label, start, lr=lr, dual=dual)
+    return Method(label, partial(PEERS[name], lr=lr, dual=dual))
 
-
-# So many of a peer's best settings on seed 0 take part in the comparison.
-FINALISTS = {"adam": 2, "muon": 1}
 
 _scpd = partial(ours, sosp.SCPD)
 
@@ -149,16 +147,19 @@ def _without(stage: str, **values: float) -> Method:
 
 ABLATIONS = {
     "diagonal": Method('SCPD, norm="diagonal"', partial(_scpd, norm="diagonal")),
-    "no-curvature": _without("the curvature's limit", stability=math.inf),
+    "no-orthogonal": _without("orthogonalization", orthogonalizing_share=0.0),
+    "no-curvature": _without("the curvature's limit", stability=math.inf, fresh_stability=math.inf),
     "no-boost": _without("each tensor's boost", straight=math.inf),
     "no-patience": _without("patient multipliers", patience=1e-9),
     "no-projection": _without("the projection", correction=0.0),
 }
+RATES = {f"lr-{lr}": Method(f"SCPD, lr={lr}", partial(_scpd, lr=lr)) for lr in (0.25, 0.5, 2, 4)}
 OURS = {
     "scpd": Method("SCPD", _scpd),
     "loop": Method("SCPD, the ordinary loop", partial(_scpd, loop=True)),
-    "half-time": Method("SCPD, half the time", _scpd, share=1 / 2),
+    "short": Method("SCPD, two thirds of the run", _scpd, share=2 / 3),
     "barrier-al": Method("StochasticBarrierAL", partial(ours, sosp.StochasticBarrierAL)),
     "no-scheduler": Method("SCPD, no scheduler", partial(_scpd, schedule=False)),
+    **RATES,
     **ABLATIONS,
 }

@@ -9,7 +9,7 @@ from __future__ import annotations
 from torch import nn
 
 import deep_models
-from deep_tasks import Dual, Retain, TwoDomains
+from deep_tasks import Dual, Retain, Setting, TwoDomains
 
 
 class Wide(TwoDomains):
@@ -17,6 +17,7 @@ class Wide(TwoDomains):
     steps, scoring_batches = 300, 60
     rates = (5e-4, 2e-3, 6e-3)
     duals = (Dual(1e-3, 1), Dual(1e-2, 1), Dual(1e-3, 0))
+    adam, muon = Setting(5e-4, Dual(1e-2, 1)), Setting(6e-3, Dual(1e-2, 1))
 
     def make_model(self) -> nn.Module:
         model = deep_models.CharacterTransformer(self.WIDTH, self.DEPTH)
@@ -30,6 +31,7 @@ class Tall(Wide):
     BOUND, WIDTH, DEPTH = 2.5, 48, 12
     steps = 400
     rates = (3e-3, 8e-3, 2e-2)
+    adam, muon = Setting(3e-3, Dual(1e-3, 1)), Setting(2e-2, Dual(1e-2, 1))
 
 
 class Adapter(Retain):
@@ -38,6 +40,7 @@ class Adapter(Retain):
     steps, scoring_batches = 150, 40
     rates = (2e-3, 6e-3, 2e-2)
     duals = (Dual(1, 100), Dual(0.3, 30), Dual(3, 300))
+    adam, muon = Setting(6e-3, Dual(1, 100)), Setting(6e-3, Dual(3, 300))
 
     def make_model(self) -> nn.Module:
         model = super().make_model()

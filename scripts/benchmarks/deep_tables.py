@@ -1,4 +1,4 @@
-"""Rank the saved runs of the deep benchmark, and make a table of them."""
+"""A table of the saved runs of the deep benchmark."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ from statistics import median
 from typing import Any
 
 import report
-from deep_methods import FINALISTS, OURS
+from deep_methods import OURS, PEERS
 
 Run = dict[str, Any]
 Runs = dict[str, list[Run]]  # by the method's label, in the order of the seeds
 HEADER = (
-    *("Method", "Score", "÷ tuned Adam", "Loss", "Violation", "Multiplier"),
-    *("Steps", "Step ÷ Adam's", "Each seed"),
+    *("Method", "Score", "÷ better peer", "Loss", "Violation", "Multiplier"),
+    *("Steps", "Seconds", "Each seed"),
 )
 
 
@@ -20,49 +20,31 @@ def middle(runs: list[Run], figure: str) -> float:
     return median(run[figure] for run in runs)
 
 
-def best_runs(saved: dict[str, Any], group: str) -> tuple[str, list[Run]]:
-    """The setting with the lowest median. One that still lacks seeds cannot win by luck."""
-    runs = saved[group]["runs"]
-    label = min(runs, key=lambda label: (-len(runs[label]), middle(runs[label], "score")))
-    return label, runs[label]
-
-
-def summary(saved: dict[str, Any], usual: dict[str, Any]) -> str:
-    """Ratios are to Adam in `saved`, or else in `usual`, the results at the task's own budget."""
-    groups = [group for group in (*FINALISTS, *OURS) if group in saved]
-    shown = dict(best_runs(saved, group) for group in groups)
-    with_adam = saved if "adam" in saved else usual
-    adam = best_runs(with_adam, "adam")[1] if "adam" in with_adam else None
-    table = report.table(HEADER, [_row(label, runs, adam) for label, runs in shown.items()])
-    machines = "; ".join(sorted({saved[group]["machine"] for group in groups}))
+def summary(saved: dict[str, Any]) -> str:
+    entries = [saved[group] for group in (*PEERS, *OURS) if group in saved]
+    peers = [middle(saved[group]["runs"], "score") for group in PEERS if group in saved]
+    rows = [_row(entry["label"], entry["runs"], min(peers, default=None)) for entry in entries]
+    machines = "; ".join(sorted({entry["machine"] for entry in entries}))
     caption = f"Medians over seeds. The violation is the worst entry's. One thread; {machines}."
-    if adam and "adam" not in saved:
-        caption += " The ratios are to Adam at the task's usual budget."
     remarks = [
-        f"- {label}, seed {run['seed']}: {message}"
-        for label, runs in shown.items()
-        for run in runs
+        f"- {entry['label']}, seed {run['seed']}: {message}"
+        for entry in entries
+        for run in entry["runs"]
         for message in run["warnings"]
     ]
-    return "\n\n".join(filter(None, [table, caption, "\n".join(remarks)]))
+    return "\n\n".join(filter(None, [report.table(HEADER, rows), caption, "\n".join(remarks)]))
 
 
-def _row(label: str, runs: list[Run], adam: list[Run] | None) -> list[str]:
+def _row(label: str, runs: list[Run], peer_score: float | None) -> list[str]:
     score = middle(runs, "score")
-    adam_step, step = _step_seconds(adam or []), _step_seconds(runs)
     return [
         label,
         f"{score:.4f}",
-        f"{score / middle(adam, 'score'):.3f}" if adam else "",
+        f"{score / peer_score:.3f}" if peer_score else "",
         f"{middle(runs, 'loss'):.4f}",
         f"{middle(runs, 'violation'):.1e}",
         f"{middle(runs, 'multiplier'):.3g}",
         f"{middle(runs, 'steps'):.0f}",
-        f"{step / adam_step:.2f}" if step and adam_step else "",
+        f"{middle(runs, 'seconds'):.1f}",
         ", ".join(f"{run['score']:.4f}" for run in runs),
     ]
-
-
-def _step_seconds(runs: list[Run]) -> float | None:
-    times = [run["seconds"] / run["steps"] for run in runs if run["steps"]]
-    return median(times) if times else None

@@ -24,6 +24,13 @@ class Dual(NamedTuple):
     penalty: float
 
 
+class Setting(NamedTuple):
+    """Of a peer."""
+
+    lr: float
+    dual: Dual
+
+
 class Task(ABC):
     """A seed fixes the first weights and the batches that follow."""
 
@@ -33,6 +40,8 @@ class Task(ABC):
     scoring_batches: int
     rates: tuple[float, ...]  # the peers search these, with each of the `duals`
     duals: tuple[Dual, ...]
+    adam: Setting  # the best on seed 0, as `deep.py --search` prints it
+    muon: Setting
 
     def __init__(self, seed: int) -> None:
         torch.manual_seed(seed)
@@ -61,11 +70,13 @@ class Task(ABC):
         return [param for param in self.model.parameters() if param.requires_grad]
 
     @torch.no_grad()
-    def evaluate(self) -> dict[str, float]:
+    def evaluate(self, batches: int | None = None) -> dict[str, float]:
         """The loss plus the price of the violations, on a sample that is the same for all runs."""
         self.model.eval()
-        torch.manual_seed(SCORING_SEED)
-        measured = [self.measure(self.draw()) for _ in range(self.scoring_batches)]
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(SCORING_SEED)
+            measured = [self.measure(self.draw()) for _ in range(batches or self.scoring_batches)]
+        self.model.train()
         loss, values = (torch.stack(part).mean(0) for part in zip(*measured, strict=True))
         score = loss + self.price * values.relu().sum()
         figures = {"score": score.item(), "loss": loss.item(), "violation": values.max().item()}
@@ -80,6 +91,7 @@ class RobustCNN(Task):
     seconds, price, scoring_batches = 20, 0.5, 100
     rates = (3e-3, 1e-2, 3e-2)
     duals = (Dual(3e-4, 0), Dual(1e-3, 0), Dual(3e-3, 0))
+    adam, muon = Setting(3e-3, Dual(1e-3, 0)), Setting(3e-3, Dual(1e-3, 0))
 
     def make_model(self) -> nn.Module:
         return deep_models.residual_cnn()
@@ -104,6 +116,7 @@ class TwoDomains(Task):
     seconds, price, scoring_batches = 20, 2.0, 200
     rates = (1e-3, 3e-3, 1e-2)
     duals = (Dual(1e-3, 0), Dual(1e-3, 1), Dual(3e-4, 1))
+    adam, muon = Setting(3e-3, Dual(1e-3, 1)), Setting(1e-2, Dual(1e-3, 0))
 
     def make_model(self) -> nn.Module:
         return deep_models.CharacterTransformer()
@@ -126,6 +139,7 @@ class Sparsity(Task):
     seconds, price, scoring_batches = 12, 2.0, 40
     rates = (3e-3, 1e-2, 3e-2)
     duals = (Dual(3e-3, 1), Dual(1e-2, 1), Dual(1e-2, 0))
+    adam, muon = Setting(3e-2, Dual(1e-2, 0)), Setting(3e-2, Dual(1e-2, 1))
 
     def make_model(self) -> nn.Module:
         return deep_models.gated_perceptron()
@@ -154,6 +168,7 @@ class Retain(Task):
     seconds, price, scoring_batches = 40, 20.0, 60
     rates = (5e-5, 1.5e-4, 5e-4)
     duals = (Dual(1, 10), Dual(1, 100), Dual(3, 300))
+    adam, muon = Setting(5e-5, Dual(3, 300)), Setting(5e-4, Dual(1, 100))
 
     def make_model(self) -> nn.Module:
         encoder = deep_models.pretrained(
@@ -202,6 +217,7 @@ class Bottleneck(Task):
     seconds, price, scoring_batches = 15, 2.4, 100
     rates = (2e-3, 6e-3, 2e-2)
     duals = (Dual(5e-4, 0.1), Dual(2e-3, 0.1), Dual(1e-2, 0.1))
+    adam, muon = Setting(2e-2, Dual(2e-3, 0.1)), Setting(6e-3, Dual(2e-3, 0.1))
 
     def make_model(self) -> nn.Module:
         def activation(channels: int) -> nn.Module:
@@ -251,6 +267,7 @@ class Tether(Task):
     seconds, price, scoring_batches = 15, 0.5, 60
     rates = (7e-5, 2e-4, 6e-4)
     duals = (Dual(3e-3, 0.1), Dual(1e-2, 0.3), Dual(3e-2, 1))
+    adam, muon = Setting(6e-4, Dual(3e-2, 1)), Setting(2e-4, Dual(1e-2, 0.3))
 
     def __init__(self, seed: int) -> None:
         super().__init__(seed)

@@ -15,7 +15,9 @@ from pathlib import Path
 
 import report
 import torchsosp
-from deep_methods import ABLATIONS
+from deep_held_out import HELD_OUT
+from deep_methods import ABLATIONS, RATES
+from deep_shapes import SHAPES
 
 COMMANDS = (
     "programs",
@@ -31,11 +33,12 @@ COMMANDS = (
     "scaling",
     "memory",
     "minibatch",
+    "deep",
+    f"deep --tasks {' '.join(SHAPES)} --only short",
+    f"deep --tasks {' '.join(HELD_OUT)}",
+    f"deep --seeds 1 --only no-scheduler {' '.join([*RATES, *ABLATIONS])}",
+    "deep --tasks TwoDomains --budget 20 --seeds 1 --only scpd no-scheduler",
     "plots",
-    "deep --only adam muon scpd half-time barrier-al",
-    f"deep --seeds 1 --only scpd no-scheduler {' '.join(ABLATIONS)}",
-    "deep --tasks Bottleneck Tether --only adam scpd",
-    "deep --tasks TwoDomains --budget 10 --seeds 1 --only scpd no-scheduler",
     "loop",
 )
 SCRIPTS = Path(__file__).parent

@@ -37,7 +37,7 @@ HEADER = (
 
 
 def adams(task_class: type[Task]) -> tuple[Method, Method]:
-    adam = partial(deep_methods.adam, lr=task_class.rates[1], dual=task_class.duals[1])
+    adam = partial(deep_methods.adam, **task_class.adam._asdict())
     return Method("Adam", adam), Method(f"Adam, {PARTS} parts", partial(adam, parts=PARTS))
 
 

@@ -1,4 +1,4 @@
-"""Plots of loss and error against CPU time, from the saved minibatch and physics results."""
+"""Plots of the saved deep, minibatch and physics results."""
 
 from __future__ import annotations
 
@@ -9,18 +9,29 @@ from statistics import median
 from matplotlib.figure import Figure
 
 import report
+from deep import results_file
+from deep_shapes import SHAPES
 from minibatch import shown
 
 MINIBATCH = {"scpd": "SCPD", "less-time": "SCPD, half the time", "cooper": "Cooper, best of 18"}
+DEEP = {"scpd": "SCPD, untuned", "muon": "Muon, tuned", "adam": "Adam, tuned"}
 TASKS = ("parity", "neyman-pearson", "orthogonal")
 
 
-def draw(axes, runs: list[dict], figure: str, label: str) -> None:
+def draw(axes, runs: list[dict], figure: str, label: str, against: str = "seconds") -> None:
     """The median over seeds at each observation."""
     points = list(zip(*(run["curve"] for run in runs), strict=False))[1:]
-    seconds, values = ([median(p[key] for p in at) for at in points] for key in ("seconds", figure))
-    axes.plot(seconds, values, label=label)
-    axes.set(yscale="log", xlabel="CPU seconds")
+    places, values = ([median(p[key] for p in at) for at in points] for key in (against, figure))
+    axes.plot(places, values, label=label)
+    axes.set(yscale="log", xlabel="CPU seconds" if against == "seconds" else against)
+
+
+def shapes(axes, task: str, results: Path) -> None:
+    saved = report.load(results_file(results, task))
+    for group, label in DEEP.items():
+        if group in saved:
+            draw(axes, saved[group]["runs"], "score", label, against="steps")
+    axes.set(title=task, yscale="linear", ylabel="loss + priced violation (lower is better)")
 
 
 def minibatch(axes, task: str, figure: str, results: Path) -> None:
@@ -43,9 +54,11 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=report.RESULTS)
     parser.add_argument("--to", type=Path, help="the pictures' folder (default: the results')")
     args = parser.parse_args()
-    sizes = {"minibatch": (2, 3), "physics": (1, 3)}
+    sizes = {"shapes": (1, 3), "minibatch": (2, 3), "physics": (1, 3)}
     figures = {k: Figure((4 * c, 3 * r), layout="constrained") for k, (r, c) in sizes.items()}
     grids = {name: figure.subplots(*sizes[name]) for name, figure in figures.items()}
+    for axes, task in zip(grids["shapes"], SHAPES, strict=True):
+        shapes(axes, task, args.results)
     for row, figure in zip(grids["minibatch"], ("loss", "violation"), strict=True):
         for axes, task in zip(row, TASKS, strict=True):
             minibatch(axes, task, figure, args.results)

@@ -61,7 +61,7 @@ class Layerwise(Step):
     def measure(self, batch: Batch, multipliers: Tensor, live: bool) -> bool:
         parameters, at, directions = self._parameters, batch.scaled, self.directions
         gradient = at.gradient(multipliers)
-        found = parameters.shards.norms(parameters.split(gradient)).double().square().tolist()
+        found = [norm**2 for norm in parameters.shards.norms(parameters.split(gradient)).tolist()]
         # `.grad` may have had another scale, which the sharpness must not depend on.
         scale = sum(found) / sum(directions.energies) if live and directions.rms and sum(found) else 1.0
         energies = directions.blended([energy / scale for energy in found])
