@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import signal
+import _signal as signal  # type: ignore[import-not-found]  # `signal` wraps it in slow enums
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager

@@ -15,7 +15,7 @@ from torchsosp.autodiff import graph, habits, interception, processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.replay import Replay
-from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION
+from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION, plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import (
     Call,
@@ -100,8 +100,7 @@ class Caller:
         succeeded = False
         try:
             with (
-                torch.no_grad(),
-                torch.autocast(kind, enabled=False) if self._autocast else nullcontext(),
+                plain_arithmetic(self._parameters.device),
                 EAGER.held() if watching else nullcontext(),
                 PLAIN_ATTENTION.held() if products else nullcontext(),
             ):

@@ -22,10 +22,10 @@ class LiveEvaluation(GraphEvaluation):
     _twice_differentiable = False
 
     def term(self, multipliers: Tensor) -> Tensor:
-        """multipliersᵀc, with its graph."""
+        """multipliersᵀc, with its graph if gradients are enabled."""
         values = self._outputs[1]
-        with torch.enable_grad():
-            return values.dot(multipliers[: len(values)])
+        size = values.shape[0]
+        return values.dot(multipliers if multipliers.shape[0] == size else multipliers[:size])
 
     def refuse_reentrant(self) -> None:
         interception.refuse_reentrant_graph(self._outputs)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from operator import attrgetter, is_
 
 import torch
 from torch import Tensor
 
 from torchsosp.linalg.shards import Shards, is_distributed
 
+_KIND, _DEVICE = attrgetter("dtype", "shape"), attrgetter("device")
 _LARGE = 2**20  # too many for batched products, which cannot write in place
 ONLY_THE_LOOP = (
     "sharded parameters (DTensor, FSDP) work only with SCPD and StochasticBarrierAL, in the loop "
@@ -51,9 +53,10 @@ class FlatParameters:
         self.coarse = self.epsilon > torch.finfo(torch.float32).eps
         self._exact = dtypes == {self.dtype}
         self._held: Tensor | None = None
+        self._stand_in = self.zeros(1).fill_(torch.nan).expand(self.size)
         self.model_dtype = max(dtypes | {torch.float32}, key=lambda dtype: dtype.itemsize)
         self.default_tolerance = default_tolerance(self.epsilon)
-        self._types = [(p.dtype, p.device, p.shape) for p in self.tensors]
+        self._kinds = list(map(_KIND, self.tensors))
 
     @property
     def params(self) -> list[Tensor]:
@@ -75,10 +78,10 @@ class FlatParameters:
         If `anywhere`, they may have moved to another device.
         """
         trainable = [p for p in params if p.requires_grad]
-        return len(trainable) == len(self.tensors) and all(
-            new is old and (new.dtype, kind[1] if anywhere else new.device, new.shape) == kind
-            for new, old, kind in zip(trainable, self.tensors, self._types, strict=True)
-        )
+        if len(trainable) != len(self.tensors) or not all(map(is_, trainable, self.tensors)):
+            return False
+        here = anywhere or list(map(_DEVICE, trainable)) == [self.device] * len(trainable)
+        return here and list(map(_KIND, trainable)) == self._kinds
 
     def read(self) -> Tensor:
         self._held = self.flatten([p.data for p in self.params])
@@ -86,13 +89,18 @@ class FlatParameters:
 
     def stand_in(self) -> Tensor:
         """Stands for the present point without the cost of a copy: its entries are NaN."""
-        self._held = self.zeros(1).fill_(torch.nan).expand(self.size)
+        self._held = self._stand_in
         return self._held
 
     def gradients(self) -> list[Tensor | None]:
         """Each `.grad`, dense and in the working dtype."""
-        found = (param.grad for param in self.params)
-        return [None if g is None else g.detach().to_dense().to(self.dtype) for g in found]
+        dtype, found = self.dtype, [param.grad for param in self.params]
+        return [
+            g
+            if g is None or (g.dtype is dtype and not (g.is_sparse or g.requires_grad))
+            else g.detach().to_dense().to(dtype)
+            for g in found
+        ]
 
     def has_gradient(self) -> bool:
         found = (param.grad for param in self.params if param.grad is not None)
@@ -111,9 +119,9 @@ class FlatParameters:
         return rows
 
     def add(self, moves: Sequence[Tensor]) -> None:
+        """Only without gradients enabled."""
         self._held = None
-        with torch.no_grad():
-            torch._foreach_add_(self.params, list(moves))
+        torch._foreach_add_(self.params, list(moves))
 
     def write(self, point: Tensor, force: bool = False) -> None:
         """Writing through `.data` keeps a graph built at another point usable on return to it."""

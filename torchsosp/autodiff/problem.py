@@ -23,6 +23,7 @@ from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
 from torchsosp.autodiff.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
 from torchsosp.autodiff.sharded_parameters import ShardedParameters
 from torchsosp.autodiff.structure import Structure
+from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint, take_pending
 from torchsosp.constraints.restrictions import Restriction
@@ -164,7 +165,7 @@ class Problem(Stateful):
     def holding(self) -> Iterator[Tensor]:
         """For work without a closure. Yields the current point, or without sets a stand-in."""
         parameters = self._parameters
-        with torch.no_grad(), torch.autocast(parameters.device.type, enabled=False):
+        with plain_arithmetic(parameters.device):
             yield self.enter(parameters.read()) if self._region else parameters.stand_in()
 
     @contextmanager

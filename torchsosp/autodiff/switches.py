@@ -1,4 +1,4 @@
-"""Torch's process-wide switches, held while any thread needs second derivatives."""
+"""Torch's modes, and its process-wide switches that second derivatives need."""
 
 from __future__ import annotations
 
@@ -9,6 +9,25 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
+
+
+class plain_arithmetic:
+    """Without gradients or autocast. Each step enters this, so it avoids needless work."""
+
+    def __init__(self, device: torch.device) -> None:
+        casting = torch.is_autocast_enabled(device.type)
+        self._autocast = torch.autocast(device.type, enabled=False) if casting else None
+
+    def __enter__(self) -> None:
+        self._grad = torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        if self._autocast:
+            self._autocast.__enter__()
+
+    def __exit__(self, *_: object) -> None:
+        if self._autocast:
+            self._autocast.__exit__(None, None, None)
+        torch.set_grad_enabled(self._grad)
 
 
 class Shared:

@@ -60,7 +60,7 @@ def _dual(old: State, multipliers: Tensor) -> State:
     level = tracker["mean"][:known]
     return {
         "strict": old["strict"],
-        "tracker": {**tracker, "roughness": 2 * tracker["roughness"]},
+        "tracker": {**tracker, "roughness": 2 * tracker["roughness"], "signal": torch.zeros_like(tracker["mean"])},
         "approach": {key: old["approach"][key] for key in ("first", "left")},
         "ceiling": {"unmet": ceiling["unmet"], "lifts": ceiling["lifts"], "level": level, "lagged": level, "outlook": torch.zeros_like(level)},
         "reach": {

@@ -18,6 +18,7 @@ from torchsosp.autodiff import processes
 from torchsosp.autodiff.caller import chunks_of
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside
+from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.certificate import Audit, Certificate, judge
 from torchsosp.certificate.audit import announced, audited
 from torchsosp.certificate.calibrate import calibrate
@@ -138,7 +139,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
                     figures = partial(dict, _move_figures(iteration, start))
                 committing.enter_context(uninterrupted())
             if iteration.commit is not None:
-                with torch.no_grad(), torch.autocast(start.device.type, enabled=False):
+                with plain_arithmetic(start.device):
                     figures = iteration.commit()
             self._steps, self._signal = self._steps + 1, iteration.signal
             self._stats = Stats(self._steps, problem, iteration.evaluation, figures)

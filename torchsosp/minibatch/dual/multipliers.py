@@ -37,7 +37,8 @@ class Dual(Stateful):
 
     So λ changes by a bounded share of itself, however far away the bound is. A step follows the
     gradient of f + yᵀc. For a noisy entry, c is the mean over earlier batches: with this batch's
-    own noise in y, the step would also penalize the value's variance.
+    own noise in y, the step would also penalize the value's variance. This batch counts only as far
+    as the value swings beyond its noise, since a lag would keep such a swing going.
 
     Attributes:
         target, penalties: the last y and ρ.
@@ -82,13 +83,15 @@ class Dual(Stateful):
         tracker = self.tracker
         # The constraint is on the mean over samples, so a batch counts by its samples.
         shares = (readings.weight / tracker.mean_weight).nan_to_num_(0.0, 1.0)
+        news = (readings.driving - tracker.mean) * tracker.signal
+        averaged = self._limited(layout, self.target.addcmul(self.penalties, news), multipliers)
         if not tracker.any_immediate:
-            return shares.mul_(self.target)
+            return averaged * shares
         seen = readings.weight.sign()
         coverage = coverage_of(layout, seen)
         present, _ = self._target(layout, multipliers, readings.driving, leverage, coverage)
         seen = seen if coverage is None else seen * coverage
-        return torch.where(tracker.immediate, present * seen, self.target * shares)
+        return torch.where(tracker.immediate, present * seen, averaged * shares)
 
     def update(
         self,
@@ -218,14 +221,18 @@ class Dual(Stateful):
         if leverage.responses is not None:
             stable = torch.where(exact, tuning.stiff / leverage.responses, math.inf)
             penalties = penalties.minimum(stable)
-        wanted = layout.project(multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values))
-        limit = self.limit.maximum(held)
+        wanted = multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values)
+        return self._limited(layout, wanted, multipliers), penalties
+
+    def _limited(self, layout: Layout, wanted: Tensor, multipliers: Tensor) -> Tensor:
+        """With the right signs, and within the limit and the price."""
+        wanted, limit = layout.project(wanted), self.limit.maximum(layout.pooled(multipliers.abs()))
         if layout.priced:
             limit = limit.minimum(layout.prices(limit))
         if layout.matrices:
             kept = (limit / layout.pooled(wanted.abs())).nan_to_num_(1.0).clamp_max_(1)
-            return wanted * kept, penalties
-        return wanted.clamp_(-limit, limit), penalties
+            return wanted * kept
+        return wanted.clamp(-limit, limit)
 
 
 def _noisy_gain(count: int, tuning: Tuning) -> float:

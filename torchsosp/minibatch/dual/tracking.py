@@ -33,20 +33,22 @@ class Tracker(Stateful):
 
     Attributes:
         roughness: the mean square of the change between batches: about twice the noise's variance.
+        signal: the share of `mean_square` that is not noise.
         sightings: how many batches have had each entry.
         recent: the last two batches' values, and infinity for the entries that they lacked.
         exact: the entries that passed the last test.
         noisy: those that have failed one, which is final.
     """
 
-    _saved = declare("mean mean_square roughness mean_weight sightings recent exact noisy")
+    _saved = declare("mean mean_square roughness signal mean_weight sightings recent exact noisy")
     _least_gain: Tensor | None
     _exact_blocks: list[int]
     _undecided: bool
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.mean = self.mean_square = self.roughness = self.mean_weight = self.sightings = like
+        self.mean = self.mean_square = self.roughness = self.signal = like
+        self.mean_weight = self.sightings = like
         self.recent = [like, like]
         self.exact = self.noisy = like.bool()
         self._after_load()
@@ -76,7 +78,7 @@ class Tracker(Stateful):
             return
         self.mean, self.mean_square = layout.pad(self.mean), layout.pad(self.mean_square)
         self.mean_weight, self.sightings = layout.pad(self.mean_weight), layout.pad(self.sightings)
-        self.roughness = layout.pad(self.roughness)
+        self.roughness, self.signal = layout.pad(self.roughness), layout.pad(self.signal)
         self.recent = [layout.pad(values, math.inf) for values in self.recent]
         self.exact = layout.pad(self.exact, False)
         self.noisy = layout.pad(self.noisy, False) | layout.indexed
@@ -103,20 +105,21 @@ class Tracker(Stateful):
         self.recent = [last, values.masked_fill(seen.logical_not(), math.inf)]
         self.sightings = self.sightings + seen
         first = (seen / self.sightings).nan_to_num_(0.0)
-        slow = first.clamp_min(self._tuning.slow_gain).mul_(seen)
+        slow = first.clamp_min(self._tuning.slow_gain) * seen
         self.mean_weight = self.mean_weight.lerp(weight, slow)
         # The constraint is on the mean over samples, so a batch counts by its samples.
-        values = (weight / self.mean_weight).nan_to_num_(0.0).mul_(values)
+        values = (weight / self.mean_weight).nan_to_num_(0.0) * values
         change = (self.recent[1] - last).nan_to_num_(0.0, 0.0, 0.0)
-        self.roughness = self.roughness.lerp(change.mul_(change), slow)
+        self.roughness = self.roughness.lerp(change * change, slow)
         mean_square = self.mean_square.lerp(values * values, slow)
         for span in layout.indexed_spans:
             mean_square[span] = self._pooled_square(layout, values, seen, span)
         self.mean_square = mean_square
         # Noise is averaged away. A swing beyond it is followed, as lag would keep it going.
-        signal = mean_square.sub(self.roughness, alpha=0.5).div_(mean_square).nan_to_num_(0.0)
+        signal = (mean_square.sub(self.roughness, alpha=0.5) / mean_square).nan_to_num_(0.0)
+        self.signal = layout.pooled(signal.relu())
         gain = layout.pooled(signal.maximum(first).maximum(self._least_gain))
-        self.mean = self.mean.lerp(values, gain.mul_(seen))
+        self.mean = self.mean.lerp(values, gain * seen)
         return self.mean
 
     def _pooled_square(self, layout: Layout, values: Tensor, seen: Tensor, span: slice) -> Tensor:
