@@ -59,7 +59,9 @@ class Evaluation(ABC):
 
     @property
     def readings(self) -> Readings:
-        return Readings(self.values, None if self.strict is self.values else self.strict, self.weight)
+        return Readings(
+            self.values, None if self.strict is self.values else self.strict, self.weight
+        )
 
     def gradient(self, multipliers: Tensor, loss_weight: float = 1.0) -> Tensor:
         """loss_weight ∇f + Jᵀ multipliers."""
@@ -123,7 +125,10 @@ class Evaluation(ABC):
         """
         work, *uses = self._usage(parameters).tolist()
         return work, [
-            Use(table=bool(looked_up) and not multiplied, features=0 if looked_up else (square / (multiplied or 1)) ** 0.5)
+            Use(
+                table=bool(looked_up) and not multiplied,
+                features=0 if looked_up else (square / (multiplied or 1)) ** 0.5,
+            )
             for looked_up, multiplied, square in zip(uses[::3], uses[1::3], uses[2::3], strict=True)
         ]
 

@@ -150,7 +150,9 @@ class Engine(Method):
     def _correction(self, batch: Batch, sizes: Sizes) -> Correction | None:
         if not (self.dual.has_exact and self.violated):
             return None
-        return projection.correction(batch, self.dual, self.sensitivity.lengths, sizes, self._tuning)
+        return projection.correction(
+            batch, self.dual, self.sensitivity.lengths, sizes, self._tuning
+        )
 
     def _update_multipliers(
         self, batch: Batch, sizes: Sizes, correction: Correction | None
@@ -159,7 +161,9 @@ class Engine(Method):
         if self.dual.has_exact:
             self.arrived = torch.ones_like(self.arrived) if correction is None else correction.share
         layout, leverage = problem.layout, self._leverage(batch.settings, sizes)
-        new = self.dual.update(layout, batch.evaluation.readings, self.multipliers, leverage, schedule)
+        new = self.dual.update(
+            layout, batch.evaluation.readings, self.multipliers, leverage, schedule
+        )
         self.multipliers = self.dual.watch(layout, new, leverage, schedule, problem.warn_once)
 
     def _measure(self, batch: Batch, live: bool = False) -> Tensor | None:
@@ -195,7 +199,9 @@ class Engine(Method):
         if sensitivity.all_seen(at.weight):
             schedule.alert_until = 0
 
-    def _checked(self, batch: Batch, gradients: Pieces, correction: Correction | None) -> list[float]:
+    def _checked(
+        self, batch: Batch, gradients: Pieces, correction: Correction | None
+    ) -> list[float]:
         """Each tensor's |g|². This is the step's one wait for the device."""
         problem, evaluation = batch.problem, batch.evaluation
         present = [gradient for gradient in gradients if gradient is not None]

@@ -33,7 +33,9 @@ class Schedule(Stateful):
         window: the step at which the present window began.
     """
 
-    _saved = declare("count peak lr_ratio next wait next_curvature spent stood_still alert_until window")
+    _saved = declare(
+        "count peak lr_ratio next wait next_curvature spent stood_still alert_until window"
+    )
 
     def __init__(self, tuning: Tuning) -> None:
         self._tuning = tuning

@@ -53,7 +53,9 @@ def split(record: Record, parameters: FlatParameters, method: Method) -> list[Re
     for path in _PATHS if slots else ():
         holder, key = reduce(getitem, path[:-1], record["method"]), path[-1]
         if pieces := _pieces(holder[key], parameters):
-            moved.append((path, [(owner, key) for owner in pieces], isinstance(holder[key], Tensor)))
+            moved.append(
+                (path, [(owner, key) for owner in pieces], isinstance(holder[key], Tensor))
+            )
             holder[key] = _emptied(holder[key])
             for owner, piece in pieces.items():
                 entries[owner][key] = piece
@@ -109,9 +111,13 @@ def joined(state: Any, parameters: FlatParameters) -> Any:
 
 def _slots(parameters: FlatParameters, engine: Engine) -> Iterator[Slots]:
     interior = engine.interior
-    for shape, curved, boxed in zip(parameters.shapes, interior.structured, interior.boxed, strict=True):
+    for shape, curved, boxed in zip(
+        parameters.shapes, interior.structured, interior.boxed, strict=True
+    ):
         bases = basis_shapes(shape) if engine.norm == "kronecker" and not curved else []
-        slots: Slots = dict.fromkeys(("momentum", "second_moment"), coordinate_shape(bases) or shape)
+        slots: Slots = dict.fromkeys(
+            ("momentum", "second_moment"), coordinate_shape(bases) or shape
+        )
         for name in ("bases", "covariances"):
             slots.update(zip((name, f"{name}_of_columns"), bases, strict=False))
         slots |= dict.fromkeys(("marks", "headings"), [sample_size(shape.numel())])
@@ -138,7 +144,9 @@ def _split_directions(
 
 
 def _whole(rows: Tensor, shape: Shape, parameters: FlatParameters) -> Tensor:
-    return parameters.shards.whole([rows.to(parameters.device)], [shape])[0].to(rows.device, copy=True)
+    return parameters.shards.whole([rows.to(parameters.device)], [shape])[0].to(
+        rows.device, copy=True
+    )
 
 
 def _pieces(value: Any, parameters: FlatParameters) -> dict[int, Tensor]:

@@ -73,7 +73,9 @@ def settings(
     lrs, decays, decoupled, betas = zip(*each, strict=True)
 
     def decay(wanted: bool) -> tuple[float, ...]:
-        amounts = tuple(d if flag == wanted else 0.0 for d, flag in zip(decays, decoupled, strict=True))
+        amounts = tuple(
+            d if flag == wanted else 0.0 for d, flag in zip(decays, decoupled, strict=True)
+        )
         return amounts if any(amounts) else ()
 
     return Settings(rates or lrs, tol, betas, decay(False), decay(True))

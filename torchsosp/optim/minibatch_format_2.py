@@ -60,9 +60,19 @@ def _dual(old: State, multipliers: Tensor) -> State:
     level = tracker["mean"][:known]
     return {
         "strict": old["strict"],
-        "tracker": {**tracker, "roughness": 2 * tracker["roughness"], "signal": torch.zeros_like(tracker["mean"])},
+        "tracker": {
+            **tracker,
+            "roughness": 2 * tracker["roughness"],
+            "signal": torch.zeros_like(tracker["mean"]),
+        },
         "approach": {key: old["approach"][key] for key in ("first", "left")},
-        "ceiling": {"unmet": ceiling["unmet"], "lifts": ceiling["lifts"], "level": level, "lagged": level, "outlook": torch.zeros_like(level)},
+        "ceiling": {
+            "unmet": ceiling["unmet"],
+            "lifts": ceiling["lifts"],
+            "level": level,
+            "lagged": level,
+            "outlook": torch.zeros_like(level),
+        },
         "reach": {
             "total": ceiling["total"],
             "records": [[*record[:2], record[3], 0.0, record[4]] for record in ceiling["records"]],
@@ -74,7 +84,13 @@ def _dual(old: State, multipliers: Tensor) -> State:
 
 
 def _directions(old: State, shapes: list[list[int]]) -> State:
-    new = {"count": old["count"], "energies": old["energies"], "names": [], "states": [], "lengths": []}
+    new = {
+        "count": old["count"],
+        "energies": old["energies"],
+        "names": [],
+        "states": [],
+        "lengths": [],
+    }
     if not old["count"]:
         return new
     rotation, held = old["rotation"], [tuple(shape) for shape in shapes]
@@ -87,7 +103,10 @@ def _directions(old: State, shapes: list[list[int]]) -> State:
         if at not in pairs:
             # Under sharding these are one rank's rows.
             count = mean.numel() // columns if columns else rows
-            state = {"momentum": mean.reshape(count, columns), "second_moment": square.reshape(count, columns)}
+            state = {
+                "momentum": mean.reshape(count, columns),
+                "second_moment": square.reshape(count, columns),
+            }
         else:
             bases, covariances = (rotation[key][pairs[at]] for key in ("bases", "covariances"))
             mean = _unrotated(bases[0], _unrotated(bases[1], mean.T).T)

@@ -287,7 +287,11 @@ class ConstrainedOptimizer(PicklableOptimizer):
         with (
             rollback_on_error(self._problem, self._method),
             self._problem.using(
-                closure, self._settings().coupled_decay, hessian_closure, keep_effects=stepping, products=products
+                closure,
+                self._settings().coupled_decay,
+                hessian_closure,
+                keep_effects=stepping,
+                products=products,
             ) as start,
         ):
             yield start

@@ -51,7 +51,10 @@ class Directions(Stateful):
     def deviations(self, energies: Sequence[float] | None = None) -> list[float]:
         """The same for each tensor, damped."""
         energies = energies or self.energies
-        damping, pairs = self._damping(energies), zip(energies, self._parameters.numels, strict=True)
+        damping, pairs = (
+            self._damping(energies),
+            zip(energies, self._parameters.numels, strict=True),
+        )
         return [math.sqrt(energy / (numel or 1) + damping) for energy, numel in pairs]
 
     def blended(self, energies: Sequence[float]) -> list[float]:
@@ -153,7 +156,10 @@ class Stack:
     def reserve(self) -> Iterable[tuple[int, Tensor]]:
         """Each position, and where its direction will be."""
         flat = self._parameters.zeros(sum(shape.numel() for shape in self._shapes))
-        self._out, self._moves = self._shaped(flat, sides(self._shapes[0])), _views(flat, self._shapes)
+        self._out, self._moves = (
+            self._shaped(flat, sides(self._shapes[0])),
+            _views(flat, self._shapes),
+        )
         return zip(self.positions, self._moves, strict=True)
 
     def release(self) -> None:

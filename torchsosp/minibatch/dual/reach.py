@@ -37,7 +37,9 @@ class _Record(NamedTuple):
     multiplier: float = 0.0  # the largest
     windows: float = 0  # since then
     latest: float = 0.0  # the largest multiplier at the end of the last window
-    strikes: float = 0  # of those, the ones in which the multiplier was far too large to be the cause
+    strikes: float = (
+        0  # of those, the ones in which the multiplier was far too large to be the cause
+    )
 
 
 class Reach(Stateful):
@@ -110,7 +112,9 @@ class Reach(Stateful):
         # While the loss still has a say, the multiplier may only have been far too small.
         # The units have been measured since the last window, and may have grown along with it.
         dominant = bool((sizes > tuning.ceiling / 2 * units).any())
-        overpowering = dominant and record.latest > tuning.ceiling / 2 * float(units[sizes.argmax()])
+        overpowering = dominant and record.latest > tuning.ceiling / 2 * float(
+            units[sizes.argmax()]
+        )
         futile = overpowering or now > tuning.lift * tuning.ceiling**2 * record.multiplier
         strikes = record.strikes + (futile or bool(window.distant[block.span].any()))
         if strikes >= tuning.strikes:

@@ -63,7 +63,9 @@ class Layerwise(Step):
         gradient = at.gradient(multipliers)
         found = [norm**2 for norm in parameters.shards.norms(parameters.split(gradient)).tolist()]
         # `.grad` may have had another scale, which the sharpness must not depend on.
-        scale = sum(found) / sum(directions.energies) if live and directions.rms and sum(found) else 1.0
+        scale = (
+            sum(found) / sum(directions.energies) if live and directions.rms and sum(found) else 1.0
+        )
         energies = directions.blended([energy / scale for energy in found])
         rms = math.sqrt(sum(energies) / sum(parameters.numels))
         if at.has_products:
@@ -113,7 +115,9 @@ class Layerwise(Step):
             self.length.add(lengths, sizes.rates)
         if window:
             lr_ratio = batch.schedule.lr_ratio
-            self.length.judge(self._parameters, window, batch.settings, lr_ratio, self._curvatures())
+            self.length.judge(
+                self._parameters, window, batch.settings, lr_ratio, self._curvatures()
+            )
 
     def figures(self, sizes: Sizes) -> dict[str, float]:
         numels, total = self._parameters.numels, sum(self._parameters.numels)
@@ -126,7 +130,9 @@ class Layerwise(Step):
     def _choices(self, work: float) -> list[Choice]:
         shapes, pairs = self._parameters.shapes, list(zip(self.fresh, self._entrywise, strict=True))
         chosen = {
-            kind: choose(shapes, [pair == (kind, False) for pair in pairs], share * work, self._tuning)
+            kind: choose(
+                shapes, [pair == (kind, False) for pair in pairs], share * work, self._tuning
+            )
             for kind, share in ((True, 1.0), (False, self._tuning.trained_share))
         }
         return [chosen[fresh][at] for at, fresh in enumerate(self.fresh)]
