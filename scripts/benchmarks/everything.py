@@ -32,6 +32,8 @@ COMMANDS = (
     "unseen",
     "scaling",
     "memory",
+    "overhead",
+    "copying",
     "minibatch",
     "deep",
     f"deep --tasks {' '.join(SHAPES)} --only short",

@@ -111,6 +111,7 @@ def storages(value):
         return {(value.untyped_storage().data_ptr(), value.untyped_storage().nbytes())}
     if type(value).__module__.startswith("torchsosp.minibatch"):
         value = list(getattr(value, "__dict__", {}).values())
+    value = list(value.values()) if isinstance(value, dict) else value
     return set().union(*map(storages, value)) if isinstance(value, list) else set()
 
 

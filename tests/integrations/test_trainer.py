@@ -15,7 +15,7 @@ def forgotten_settings():
     state.GradientState._reset_state()
 
 
-def trained(folder, resume=None, **options):
+def trained(folder, resume=None, bound=0.06, **options):
     transformers, peft = pytest.importorskip("transformers"), pytest.importorskip("peft")
     torch.manual_seed(0)
     sizes = {"vocab_size": 16, "n_positions": 8, "n_embd": 16, "n_layer": 2, "n_head": 2}
@@ -29,7 +29,7 @@ def trained(folder, resume=None, **options):
     class Trainer(transformers.Trainer):
         def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
             loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
-            rare(outputs.logits.softmax(-1)[..., 0].mean() - 0.06)
+            rare(outputs.logits.softmax(-1)[..., 0].mean() - bound)
             loss = optimizer.constrain(loss)
             return (loss, outputs) if return_outputs else loss
 
@@ -47,12 +47,17 @@ def trained(folder, resume=None, **options):
     return trainer, optimizer, [p.detach() for p in model.parameters() if p.requires_grad]
 
 
+def rare_share(trainer):
+    tokens = torch.stack([row["input_ids"] for row in trainer.train_dataset])
+    return trainer.model.eval()(tokens).logits.softmax(-1)[..., 0].mean()
+
+
 def test_training_logs_figures_and_resumes(tmp_path):
     trainer, optimizer, weights = trained(tmp_path / "whole")
     logs = [log for log in trainer.state.log_history if "loss" in log]
     assert [log["sosp/step"] for log in logs] == [10, 20, 30]
-    assert logs[-1]["sosp/violation"] < logs[0]["sosp/violation"]
-    assert logs[-1]["sosp/multiplier/rare"] > 0
+    assert 0 < logs[0]["sosp/multiplier/rare"] < logs[-1]["sosp/multiplier/rare"]
+    assert rare_share(trainer) < rare_share(trained(tmp_path, bound=1.0)[0])
     assert optimizer.stats["hessian_products"] > 0
     assert_identical(trained(tmp_path, str(tmp_path / "whole" / "checkpoint-15"))[2], weights)
     # Evaluation and recomputed activations change nothing.

@@ -54,7 +54,8 @@ def read(group: Group, defaults: Group) -> Options:
     """As plain numbers, since a scheduler may change a tensor in place."""
     try:
         if "betas" not in defaults:
-            return Options(*(float(group[key]) for key in Options._fields if key in defaults))
+            decay = group["weight_decay"] if "weight_decay" in defaults else 0.0
+            return Options(float(group["lr"]), float(decay))
         lr, decay, decoupled, (first, second) = map(group.__getitem__, Options._fields)
         return Options(float(lr), float(decay), decoupled, (float(first), float(second)))
     except (TypeError, ValueError):

@@ -93,7 +93,7 @@ def _step_length(old: State, count: int, empty: Tensor) -> State:
     return {
         "boosts": [old["boost"]] * count,
         # Format 1 damped the stiffest directions too. The decay recovers if the path is straight.
-        "decay": old["decay"] / 2,
+        "decay": old["decay"] / 4,
         **{"confined": False, "lr_ratio": 1.0, "marks": [], "headings": []},
         "moved": empty.new_zeros(count),
         "allowed": [0.0] * count,

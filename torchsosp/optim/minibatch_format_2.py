@@ -60,11 +60,7 @@ def _dual(old: State, multipliers: Tensor) -> State:
     level = tracker["mean"][:known]
     return {
         "strict": old["strict"],
-        "tracker": {
-            **tracker,
-            "roughness": 2 * tracker["roughness"],
-            "signal": torch.zeros_like(tracker["mean"]),
-        },
+        "tracker": {**tracker, "roughness": 2 * tracker["roughness"]},
         "approach": {key: old["approach"][key] for key in ("first", "left")},
         "ceiling": {
             "unmet": ceiling["unmet"],
@@ -124,7 +120,7 @@ def _directions(old: State, shapes: list[list[int]]) -> State:
 
 def _whitening(bases: list[Tensor], covariances: list[Tensor], trace: float) -> State:
     """The factors start as the identity, and follow from the covariances within 20 steps."""
-    state = {}
+    state: State = {}
     for side, basis, covariance in zip(("row", "column"), bases, covariances, strict=True):
         factor = torch.zeros_like(basis)
         factor.diagonal().fill_(basis.shape[0] == basis.shape[1])

@@ -33,6 +33,10 @@ class Directions(Stateful):
     """
 
     _saved = declare("count energies names states lengths")
+    _betas: Sequence[Betas]
+    _groups: list[int]  # tensors with equal betas have equal numbers
+    _stacks: list[Stack]
+    _moves: list[Tensor]
 
     def __init__(self, parameters: FlatParameters, tuning: Tuning) -> None:
         self._parameters, self._tuning = parameters, tuning
@@ -128,10 +132,7 @@ class Directions(Stateful):
             {key: kept(x) if len(x) == lengths[key] else x for key, x in state.items()}
             for state, lengths in zip(self.states, self.lengths, strict=True)
         ]
-        self._betas: Sequence[Betas] = ()
-        self._groups: list[int] = []
-        self._stacks: list[Stack] = []
-        self._moves: list[Tensor] = []
+        self._betas, self._groups, self._stacks, self._moves = (), [], [], []
 
 
 class Stack:

@@ -35,7 +35,7 @@ def cost(rows: int, columns: int, rank: int) -> float:
 
 
 def start(zeros: Tensor, rank: int) -> State:
-    state = {}
+    state: State = {}
     for keys, length in zip(_KEYS.values(), zeros.shape, strict=True):
         basis = first_basis(length, kept(length, rank), zeros)
         factor = basis.clone() if len(basis) == length else torch.zeros_like(basis)

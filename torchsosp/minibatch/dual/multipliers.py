@@ -37,8 +37,7 @@ class Dual(Stateful):
 
     So λ changes by a bounded share of itself, however far away the bound is. A step follows the
     gradient of f + yᵀc. For a noisy entry, c is the mean over earlier batches: with this batch's
-    own noise in y, the step would also penalize the value's variance. This batch counts only as far
-    as the value swings beyond its noise, since a lag would keep such a swing going.
+    own noise in y, the step would also penalize the value's variance.
 
     Attributes:
         target, penalties: the last y and ρ.
@@ -83,15 +82,13 @@ class Dual(Stateful):
         tracker = self.tracker
         # The constraint is on the mean over samples, so a batch counts by its samples.
         shares = (readings.weight / tracker.mean_weight).nan_to_num_(0.0, 1.0)
-        news = (readings.driving - tracker.mean) * tracker.signal
-        averaged = self._limited(layout, self.target.addcmul(self.penalties, news), multipliers)
         if not tracker.any_immediate:
-            return averaged * shares
+            return self.target * shares
         seen = readings.weight.sign()
         coverage = coverage_of(layout, seen)
         present, _ = self._target(layout, multipliers, readings.driving, leverage, coverage)
         seen = seen if coverage is None else seen * coverage
-        return torch.where(tracker.immediate, present * seen, averaged * shares)
+        return torch.where(tracker.immediate, present * seen, self.target * shares)
 
     def update(
         self,
@@ -135,7 +132,7 @@ class Dual(Stateful):
         schedule: Schedule,
         warn: Warn,
     ) -> Tensor:
-        """At the end of a window, look for bounds that are out of reach. Returns the multipliers."""
+        """At the end of a window, look for bounds that are out of reach. Returns λ."""
         if not layout.size or not (schedule.window_length or schedule.ending):
             return multipliers
         exact = self.tracker.exact
@@ -221,18 +218,14 @@ class Dual(Stateful):
         if leverage.responses is not None:
             stable = torch.where(exact, tuning.stiff / leverage.responses, math.inf)
             penalties = penalties.minimum(stable)
-        wanted = multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values)
-        return self._limited(layout, wanted, multipliers), penalties
-
-    def _limited(self, layout: Layout, wanted: Tensor, multipliers: Tensor) -> Tensor:
-        """With the right signs, and within the limit and the price."""
-        wanted, limit = layout.project(wanted), self.limit.maximum(layout.pooled(multipliers.abs()))
+        wanted = layout.project(multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values))
+        limit = self.limit.maximum(held)
         if layout.priced:
             limit = limit.minimum(layout.prices(limit))
         if layout.matrices:
             kept = (limit / layout.pooled(wanted.abs())).nan_to_num_(1.0).clamp_max_(1)
-            return wanted * kept
-        return wanted.clamp(-limit, limit)
+            return wanted * kept, penalties
+        return wanted.clamp_(-limit, limit), penalties
 
 
 def _noisy_gain(count: int, tuning: Tuning) -> float:

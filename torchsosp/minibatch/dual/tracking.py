@@ -33,22 +33,20 @@ class Tracker(Stateful):
 
     Attributes:
         roughness: the mean square of the change between batches: about twice the noise's variance.
-        signal: the share of `mean_square` that is not noise.
         sightings: how many batches have had each entry.
         recent: the last two batches' values, and infinity for the entries that they lacked.
         exact: the entries that passed the last test.
         noisy: those that have failed one, which is final.
     """
 
-    _saved = declare("mean mean_square roughness signal mean_weight sightings recent exact noisy")
+    _saved = declare("mean mean_square roughness mean_weight sightings recent exact noisy")
     _least_gain: Tensor | None
     _exact_blocks: list[int]
     _undecided: bool
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.mean = self.mean_square = self.roughness = self.signal = like
-        self.mean_weight = self.sightings = like
+        self.mean = self.mean_square = self.roughness = self.mean_weight = self.sightings = like
         self.recent = [like, like]
         self.exact = self.noisy = like.bool()
         self._after_load()
@@ -60,7 +58,7 @@ class Tracker(Stateful):
 
     @property
     def immediate(self) -> Tensor:
-        """The entries that are not averaged: they are exact, or have `index=` and no recent past."""
+        """The entries that are not averaged: the exact ones, and those with `index=`."""
         return self._immediate
 
     @property
@@ -78,7 +76,7 @@ class Tracker(Stateful):
             return
         self.mean, self.mean_square = layout.pad(self.mean), layout.pad(self.mean_square)
         self.mean_weight, self.sightings = layout.pad(self.mean_weight), layout.pad(self.sightings)
-        self.roughness, self.signal = layout.pad(self.roughness), layout.pad(self.signal)
+        self.roughness = layout.pad(self.roughness)
         self.recent = [layout.pad(values, math.inf) for values in self.recent]
         self.exact = layout.pad(self.exact, False)
         self.noisy = layout.pad(self.noisy, False) | layout.indexed
@@ -99,7 +97,7 @@ class Tracker(Stateful):
         self._sum_up(layout)
 
     def update(self, layout: Layout, readings: Readings, seen: Tensor) -> Tensor:
-        """Take in a batch, and return the means. An entry that it has not `seen` stays as it was."""
+        """Take in a batch, and return the means. Entries that it has not `seen` stay the same."""
         assert self._least_gain is not None, "only after `follow`"
         values, weight, last = readings.driving, readings.weight, self.recent[1]
         self.recent = [last, values.masked_fill(seen.logical_not(), math.inf)]
@@ -117,7 +115,6 @@ class Tracker(Stateful):
         self.mean_square = mean_square
         # Noise is averaged away. A swing beyond it is followed, as lag would keep it going.
         signal = (mean_square.sub(self.roughness, alpha=0.5) / mean_square).nan_to_num_(0.0)
-        self.signal = layout.pooled(signal.relu())
         gain = layout.pooled(signal.maximum(first).maximum(self._least_gain))
         self.mean = self.mean.lerp(values, gain * seen)
         return self.mean
