@@ -58,6 +58,19 @@ def test_the_variance_of_a_value_is_not_penalized():
     assert z > 0.6
 
 
+@pytest.mark.parametrize("noise", [0.05, 0.6])
+def test_a_bound_that_starts_violated_is_met_without_a_scheduler(noise):
+    x, bound, values = torch.ones(5, requires_grad=True), sosp.Inequality(), []
+
+    def closure():
+        values.append(x.mean().item())
+        bound(x.mean() + noise * torch.randn(()))
+        return (x - 1 + 0.1 * torch.randn(5)).square().mean()
+
+    train(sosp.SCPD([x], [bound]), closure, 900)
+    close(torch.tensor(values[600:]).mean(), 0, 0.1)
+
+
 def test_a_rare_event_that_most_batches_lack_does_not_inflate_the_multiplier():
     """One batch in five has the event. The others have a value, but no gradient."""
     x, bound, highest = torch.zeros(1, requires_grad=True), sosp.Inequality(name="rare"), 0.0

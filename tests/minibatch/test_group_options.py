@@ -27,7 +27,8 @@ def test_a_decoupled_decay_shrinks_the_weights_by_the_step_size(build):
 
 @pytest.mark.parametrize("loop", [False, True])
 @pytest.mark.parametrize(
-    ("decay", "decoupled", "drowned"), [(0.1, False, True), (1e-4, False, False), (0.1, True, False)]
+    ("decay", "decoupled", "drowned"),
+    [(0.1, False, True), (1e-4, False, False), (0.1, True, False)],
 )
 def test_only_a_coupled_decay_that_drowns_the_loss_gets_a_warning(decay, decoupled, drowned, loop):
     torch.manual_seed(0)

@@ -31,7 +31,7 @@ class Tuning:
     tallest: int = 8  # rows for each column; a taller matrix is not orthogonalized
 
     # Step length. The stabilities are those of two layers.
-    radius: float = 0.125  # over √fan_in, the step size where curvature sets no limit
+    radius: float = 0.1  # over √fan_in, the step size where curvature sets no limit
     stability: float = 22.0  # how far one batch's step may change that batch's own gradient
     fresh_stability: float = 50.0  # the same for weights that start untrained
     depth_power: float = 0.6  # layers' changes to a gradient add up as noise (1/2) or in line (1)

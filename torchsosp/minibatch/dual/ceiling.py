@@ -57,20 +57,22 @@ class Ceiling(Stateful):
         span = min(max(tuning.window * schedule.count, 2 * EVERY), tuning.longest_wait)
         self.level = self.level.lerp(means, EVERY / span)
         self.lagged = self.lagged.lerp(self.level, EVERY / span)
+        # Patience runs out: a value may be falling only because its multiplier rose.
+        early = min(1.0, tuning.longest_wait / max(schedule.count, 1)) ** 2
         # A value that falls as 1 / √steps ends where its present trend leads in twice the steps so
         # far. A falling lr tells that the run will end sooner.
-        ahead = 1 + 2 / tuning.window * lr_ratio**2
+        ahead = 1 + 2 / tuning.window * lr_ratio**2 * early
         forecast = self.lagged.lerp(self.level, 1 + ahead)
         forecast = forecast.where(layout.inequality, forecast * self.level.sign())
         self.outlook = layout.pooled((forecast / sizes).nan_to_num_(0.0).clamp_(-1, 1))
         # Learning has plateaus, so at first it is enough if the trend removes half the violation.
-        excused = self.unmet * (lr_ratio / 2)
+        excused = self.unmet * (early * lr_ratio / 2)
         short = (self.outlook - excused) / (1 - excused)
         hurried = math.log(tuning.lift) * min(1 / 4, EVERY / (span * lr_ratio))
         # Once the loss has little say, it grows in proportion to the steps, as under dual ascent.
         low = self._factors(schedule.count) < tuning.ceiling / 2
         pace = torch.where(low, hurried, EVERY / max(schedule.count, tuning.memory))
-        change = short.where(pressed, short.clamp_max(0)).mul_(pace).exp_()
+        change = torch.where(short > 0, short * pressed, short * early).mul_(pace).exp_()
         self.lifts = (self.lifts * change).clamp_min_(1)
         met = self.unmet * ((self.level < 0) | exact)
         self.unmet, self.lifts = self.unmet - met, self.lifts.masked_fill(met > 0, 1)

@@ -62,18 +62,23 @@ class Sharpness(Stateful):
         movable: Sequence[bool],
     ) -> None:
         """`gradient` is overwritten. `deviations` are the usual sizes of each tensor's entries."""
-        scale = torch.empty_like(gradient)
-        pieces = parameters.split(gradient), parameters.split(scale)
-        for own, out, deviation, moves, width in zip(
-            *pieces, deviations, movable, self._widths, strict=True
-        ):
-            torch.div(own, deviation, out=out).square_().add_(0.5).rsqrt_()
-            out.mul_(moves / width / deviation)
-        total = parameters.shards.total
-        before = float(total((gradient * scale).dot(gradient)))
-        if before:
-            change = hessian(gradient.mul_(scale))
-            new = math.sqrt(float(total(scale.mul_(change).dot(change))) / before)
+        pieces, total = parameters.split(gradient), parameters.shards.total
+        weights = [moves / width for moves, width in zip(movable, self._widths, strict=True)]
+        before = gradient.new_zeros(())
+        for own, deviation, weight in zip(pieces, deviations, weights, strict=True):
+            scale = (own / deviation).square_().add_(0.5).rsqrt_().mul_(weight / deviation)
+            before += (scale * own).mul_(own).sum()
+            own.mul_(scale)
+            del scale
+        if before_total := float(total(before)):
+            changes, after = parameters.split(hessian(gradient)), gradient.new_zeros(())
+            for own, change, deviation, weight in zip(
+                pieces, changes, deviations, weights, strict=True
+            ):
+                # The scale follows from the step, so it need not be held during the product.
+                scale = own.square_().neg_().add_(weight**2).relu_().mul_(2).sqrt_().div_(deviation)
+                after += scale.mul_(change).mul_(change).sum()
+            new = math.sqrt(float(total(after)) / before_total)
             # Batches differ, so the last measurement counts too, unless it is far out of date.
             self.value = math.sqrt(new * min(self._current(rms), 4 * new)) or new
         self.rms = rms
