@@ -19,6 +19,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsosp as sosp
 from tests.integrations import ranks
 from tests.known import normal
+from tests.optim.released import FOLDER
 from torchsosp.linalg.shards import plain
 
 INPUTS = normal(64, 3)
@@ -150,6 +151,21 @@ def resume():
     shutil.rmtree(folder, ignore_errors=True)
 
 
+def released_folder():
+    """Two ranks of format 2 saved `Job(mesh_of(2)).run(11).state()`, and zipped the folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.unpack_archive(FOLDER / "sharded-2.zip", folder)
+        job = Job(mesh_of(2)).load(folder)
+        with sosp.single_process():
+            alone = Job(None).load(folder, no_dist=True)
+    assert job.optimizer.stats["step"] == 11 and job.optimizer.multipliers["groups"].any()
+    before = job.optimizer.stats["loss"]
+    with sosp.single_process():
+        expected = alone.run(5, 11).outcome()
+    torch.testing.assert_close(job.run(5, 11).outcome(), expected, atol=1e-6, rtol=0)
+    assert job.optimizer.stats["loss"] < 1.5 * before
+
+
 def saddle():
     """At zero weights the gradient is zero, and only curvature shows the way."""
     model = nn.Sequential(nn.Linear(3, 3, bias=False), nn.Linear(3, 3, bias=False)).double()
@@ -207,6 +223,7 @@ SCENARIOS = {
     "diagonal-replicated": partial(assert_like_one_process, 8, (2, 1), norm="diagonal"),
     "half": half_of_the_state,
     "resume": resume,
+    "released": released_folder,
     "saddle": saddle,
     "large": too_large_to_gather,
     "refusals": refusals,

@@ -1,9 +1,16 @@
+import shutil
+
 import pytest
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import torchsosp as sosp
+from tests.optim.released import FOLDER, Network
+from tests.optim.test_released_pickles import resumed as resumed_from_state
 from tests.optimizers import Training, assert_identical
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 
 def state_of(training):
@@ -11,14 +18,27 @@ def state_of(training):
     return {"model": model, "optimizer": optimizer}
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def loaded(training, folder):
+    state = state_of(training)
+    dcp.load(state, checkpoint_id=folder)
+    saved = {"model_state_dict": state["model"], "optim_state_dict": state["optimizer"]}
+    set_state_dict(training.model, training.optimizer, **saved)
+    return training
+
+
 @pytest.mark.parametrize("build", [sosp.SCPD, sosp.ICPD])
 def test_a_fresh_optimizer_resumes_from_a_saved_folder(build, tmp_path):
     whole, resumed = Training(build).run(8), Training(build)
     dcp.save(state_of(whole), checkpoint_id=tmp_path)
-    state = state_of(resumed)
-    dcp.load(state, checkpoint_id=tmp_path)
-    saved = {"model_state_dict": state["model"], "optim_state_dict": state["optimizer"]}
-    set_state_dict(resumed.model, resumed.optimizer, **saved)
+    loaded(resumed, tmp_path)
     assert_identical(resumed.run(3).everything()["model"], whole.run(3).everything()["model"])
     assert resumed.optimizer.stats["step"] == 11 and resumed.optimizer.param_groups[0]["lr"] == 1
+
+
+def test_a_folder_of_format_2_trains_on_as_its_state_dict_does(tmp_path):
+    """That release saved `state_of(Network(case).run(150))`, and zipped the folder."""
+    case = "StochasticBarrierAL"
+    shutil.unpack_archive(FOLDER / "folder-2.zip", tmp_path)
+    network, twin = loaded(Network(case), tmp_path), resumed_from_state(2, case, "state")
+    network.steps = twin.steps
+    assert_identical(network.run(10).model.state_dict(), twin.run(10).model.state_dict())

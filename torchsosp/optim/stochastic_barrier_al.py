@@ -12,15 +12,10 @@ from torchsosp.optim.stochastic import MinibatchOptimizer
 class StochasticBarrierAL(MinibatchOptimizer):
     """`BarrierAL` for a closure that draws a new batch each step. Its arguments are `SCPD`'s.
 
-    With c the tracked constraint values, g the averaged gradient of f + yᵀc + barrier_weight ×
-    barrier, M the barrier's local norm times an adaptive preconditioner, and b the curvature that
-    Hessian products find for each tensor::
+    It is `SCPD`, but for each tensor's step size, which is a damped Newton step's::
 
-        y = project(λ + ρ c)
-        z solves (b + 2 damping) z = −Mᵀg, or follows confirmed negative curvature
-        x ← x + M z,    λ ← λ + gain (y - λ)
+        α = 1 / (b + 2 damping),    2 damping = 1 / r
 
-    All but the equation for z is `SCPD`'s.
     No paper describes this method, and the guarantees of He, Huang and Lu do not cover it.
     `solve` runs `BarrierAL`.
     """
