@@ -9,7 +9,6 @@ from tests.optim.released import FOLDER, Network
 from tests.optim.test_released_pickles import resumed as resumed_from_state
 from tests.optimizers import Training, assert_identical
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 

@@ -162,7 +162,8 @@ class Interior(Stateful):
             residual = scaled * (2 * width / tuning.gap if piece.sets.bodies else 1)
             share = min(1.0, max(residual / plain, _LEAST_SHARE)) if plain else 1.0
             gap = max(tuning.gap * margin * share, least_gap)
-            scales.append(Scales(margin, width * gap * plain, tuning.least_gap * gap))
+            floor = (1 - tuning.to_boundary) * gap  # as far as one step goes from a typical gap
+            scales.append(Scales(margin, width * gap * plain, floor))
         self.weights = [scale.weight for scale in scales]
         return ScaledEvaluation(evaluation, region, scales, tuning.to_boundary)
 

@@ -46,7 +46,6 @@ class Tuning:
     correction: float = 0.7  # the share of an exact violation that one step removes
     longest_correction: float = 3.0  # in radii, as the linearization fails further away
     gap: float = 0.3  # of a step: how far the barrier holds a typical gradient from the boundary
-    least_gap: float = 0.1  # of the typical gap: a smaller one is doubled
     to_boundary: float = 0.9  # the most of a gap that one step closes
 
     # Measurements.
