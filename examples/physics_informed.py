@@ -1,4 +1,4 @@
-"""A network solves Poisson's equation, with its boundary values as equality constraints."""
+"""A network solves Poisson's equation on new points in each step, with a constraint on the edge."""
 
 import argparse
 import math
@@ -12,34 +12,38 @@ import torchsosp as sosp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train for a few steps only")
-steps = 45 if parser.parse_args().quick else 300
+steps = 60 if parser.parse_args().quick else 500
 
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
 model = nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1))
 axis = torch.linspace(0, 1, 49)
-grid, inside = torch.cartesian_prod(axis, axis), torch.rand(400, 2, requires_grad=True)
-coarse = torch.cartesian_prod(axis[::4], axis[::4])
-edge = coarse[((coarse == 0) | (coarse == 1)).any(1)]
+grid = torch.cartesian_prod(axis, axis)
 
 
 def wave(points):  # the exact solution, which is 0 on the edge
     return (math.pi * points[:, :1]).sin() * (2 * math.pi * points[:, 1:]).sin()
 
 
-def derivative(values):
-    return torch.autograd.grad(values.sum(), inside, create_graph=True)[0]
+def derivative(values, points):
+    return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
 
 
 def closure():
-    slope = derivative(model(inside))
-    laplacian = derivative(slope[:, 0])[:, :1] + derivative(slope[:, 1])[:, 1:]
-    return (laplacian + 5 * math.pi**2 * wave(inside)).square().mean()
+    inside, border = torch.rand(256, 2, requires_grad=True), torch.rand(2, 32, 2)
+    border[0, :, 0], border[1, :, 1] = torch.randint(2, (2, 32))
+    edge(model(border.view(-1, 2)))
+    along_x, along_y = derivative(model(inside), inside).T
+    laplacian = derivative(along_x, inside)[:, :1] + derivative(along_y, inside)[:, 1:]
+    return sosp.mean_square(laplacian + 5 * math.pi**2 * wave(inside))
 
 
-optimizer, errors = sosp.ICPD(model.parameters(), [sosp.Equality(lambda: model(edge))]), []
+edge, errors = sosp.EverySample(equal=True, name="edge"), []
+optimizer = sosp.SCPD(model.parameters(), [edge])
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 for _ in trange(steps):
     optimizer.step(closure)
+    schedule.step()
     mistake = (model(grid) - wave(grid)).detach()
     errors.append(float(mistake.norm() / wave(grid).norm()))
 

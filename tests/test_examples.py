@@ -38,6 +38,11 @@ def check_fairness(names, printed):
     assert names["accuracy"] > 0.78
 
 
+def check_inverse_problem(names, printed):
+    assert names["found"][-1] == pytest.approx(names["TRUTH"], rel=0.01)
+    assert Path("inverse_problem.png").exists()
+
+
 def check_orthogonal(names, printed):
     # They start between 0.4 and 0.7.
     assert (names["singular_values"] - 1).abs().max() < 0.05

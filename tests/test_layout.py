@@ -6,8 +6,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "torchsosp"
 LAYERS = """
-problems huggingface tensorboard optim minibatch papers fullbatch method certificate autodiff
-constraints sets statistics linalg errors _state
+problems huggingface tensorboard optim minibatch papers fullbatch residuals method certificate
+autodiff constraints sets statistics linalg errors _state
 """.split()  # noqa: SIM905
 FILES = [path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
 
@@ -25,4 +25,4 @@ def test_imports_point_down_the_layers():
 
 def test_only_the_engines_tuned_values_share_a_file_name():
     counts = Counter(path.name for path in FILES)
-    assert {name: count for name, count in counts.items() if count > 1} == {"tuning.py": 2}
+    assert {name: count for name, count in counts.items() if count > 1} == {"tuning.py": 3}

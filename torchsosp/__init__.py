@@ -2,6 +2,7 @@
 
 from torchsosp import _retired
 from torchsosp.autodiff.processes import single_process
+from torchsosp.autodiff.residuals import mean_square
 from torchsosp.certificate import Audit, Certificate, audit, certify
 from torchsosp.constraints.every_sample import EverySample
 from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
@@ -61,6 +62,7 @@ __all__ = [
     "certify",
     "log_to_tensorboard",
     "log_to_trainer",
+    "mean_square",
     "single_process",
 ]
 

@@ -95,6 +95,11 @@ class Method(Stateful, ABC):
         """Whether the next step needs more than gradients."""
         return True
 
+    @property
+    def needs_trials(self) -> bool:
+        """Whether the next step calls the closure at other points, even without products."""
+        return False
+
     @abstractmethod
     def iterate(self, problem: Problem, settings: Settings) -> Iteration: ...
 

@@ -24,7 +24,7 @@ import torch
 import nlp_peers
 import report
 import torchsosp as sosp
-from cutest_problems import DEVELOPMENT, Cutest, others
+from cutest_problems import DEVELOPMENT, Cutest, drawn, others
 
 SECONDS = 20
 
@@ -119,13 +119,14 @@ def summary(names: list[str], folder: Path) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--others", action="store_true", help="the remaining HS and BT problems")
+    parser.add_argument("--drawn", action="store_true", help="50 further ones, drawn at random")
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--only", nargs="*", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--results", type=Path, default=report.RESULTS)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable()
-    names = args.problems or (others() if args.others else DEVELOPMENT)
+    names = args.problems or (drawn() if args.drawn else others() if args.others else DEVELOPMENT)
     for solver in args.only:
         for name in names:
             result = (run_apart if solver == "SLSQP" else run)(solver, name)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import random
 import re
 from importlib import resources
 
@@ -22,10 +24,25 @@ SVANBERG TWOBARS
 """.split()  # noqa: SIM905
 
 
+def _listing() -> str:
+    return (resources.files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv").read_text()
+
+
+def drawn(count: int = 50) -> list[str]:
+    """At random from the remaining ones with constraints, up to 60 variables and 200 entries."""
+    known = {*DEVELOPMENT, *others()}
+    names = [
+        row["problem_name"]
+        for row in csv.DictReader(_listing().splitlines())
+        if row["ptype"] in "ln" and int(row["dim"]) <= 60 and int(row["mcon"]) <= 200
+        if row["problem_name"] not in known and row["isfeasibility"] == "0"
+    ]
+    return sorted(random.Random(0).sample(names, count))
+
+
 def others() -> list[str]:
     """The rest of the installed Hock-Schittkowski and Boggs-Tolle problems."""
-    listing = resources.files("optiprofiler.problem_libs.s2mpj") / "probinfo_python.csv"
-    names = re.findall(r"^((?:HS|BT)\d\w*),", listing.read_text(), re.MULTILINE)
+    names = re.findall(r"^((?:HS|BT)\d\w*),", _listing(), re.MULTILINE)
     return [name for name in names if name not in DEVELOPMENT]
 
 

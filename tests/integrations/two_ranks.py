@@ -233,7 +233,33 @@ def unseen_data():
         assert shared == pytest.approx(verdicts(slice(None)), rel=1e-5)
 
 
+def gauss_newton():
+    """Rank 0 has twice the boundary points of rank 1."""
+
+    def run(inside, edge_rows):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(3, 6), nn.Tanh(), nn.Linear(6, 1)).double()
+        edge, mean = sosp.EverySample(equal=True, name="edge"), sosp.Inequality(name="mean")
+        optimizer = sosp.SCPD(model.parameters(), [edge, mean], subsolver="gauss-newton")
+
+        def closure():
+            errors = model(INPUTS).squeeze(1) - TARGETS
+            edge(errors[edge_rows])
+            mean(errors[inside].mean() + 0.1)
+            return sosp.mean_square(errors[inside])
+
+        for _ in range(6):
+            optimizer.step(closure)
+        return [*model.parameters(), optimizer.multipliers["mean"]]
+
+    rank = dist.get_rank()
+    shared = run(ALL[rank::2], ALL[:3].split(2)[rank])
+    with sosp.single_process():
+        torch.testing.assert_close(shared, run(ALL, ALL[:3]))
+
+
 SCENARIOS = {
+    "Gauss-Newton": gauss_newton,
     "unseen": unseen_data,
     "SCPD": partial(minibatches, sosp.SCPD),
     "SCPD-DDP-index": partial(minibatches, sosp.SCPD, wrapper={}, sampled=True),

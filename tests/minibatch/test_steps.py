@@ -7,7 +7,7 @@ import torchsosp as sosp
 from tests.optimizers import Training, assert_identical
 from torchsosp.minibatch.steps.step import Step
 
-STEPS = {"Layerwise": [{}, {"norm": "diagonal"}]}
+STEPS = {"Layerwise": [{}, {"norm": "diagonal"}], "Krylov": [{"subsolver": "krylov"}]}
 
 
 @pytest.fixture(
@@ -31,7 +31,10 @@ def build(request):
 
 
 def test_every_step_is_listed():
-    assert {kind.__name__ for kind in Step.__subclasses__()} == set(STEPS)
+    def below(kind):
+        return {name for one in kind.__subclasses__() for name in (one.__name__, *below(one))}
+
+    assert below(Step) == set(STEPS)
 
 
 def test_the_nearest_point_of_a_half_space_and_its_multiplier_are_found(build):

@@ -15,6 +15,7 @@ from torchsosp.autodiff import processes
 from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
+from torchsosp.autodiff.residuals import Linearization, Rows
 from torchsosp.constraints.layout import Layout
 
 
@@ -39,15 +40,19 @@ class AveragedEvaluation(Evaluation):
         live: bool = False,
     ) -> None:
         like, each = point.new_zeros(()), []
+        self._own_rows: list[Rows] = []
 
         def local() -> Tensor:
             nonlocal like
-            losses, sums = point.new_zeros(3), point.new_zeros(3, 0)
+            losses, sums = point.new_zeros(4), point.new_zeros(3, 0)
             for part in parts:
                 found = part.evaluate()
                 like = found.closure_loss
                 own = [found.loss, like.reshape(()).to(point), point.new_ones(())]
-                losses += part.weight * torch.stack(own)
+                losses[:3] += part.weight * torch.stack(own)
+                if found.residual_count:
+                    losses[3] += found.residual_count
+                    self._own_rows.append(_weighted(found.residuals(), part.weight))
                 rows = torch.stack([found.values, found.strict, torch.ones_like(found.values)])
                 sums = torch.stack([layout.pad(row) for row in sums]) + rows * found.weight
                 if layout.worst_case:
@@ -56,9 +61,10 @@ class AveragedEvaluation(Evaluation):
             return torch.cat([losses, sums.reshape(-1)])
 
         # Ranks have agreed on the layout by now. In one process it may still grow.
-        totals = processes.total(local, point.new_empty(3 + 3 * layout.size))
-        (loss, closure_loss, total), (values, strict, weight) = totals[:3], totals[3:].view(3, -1)
-        self._parts, self._total = parts, float(total)
+        totals = processes.total(local, point.new_empty(4 + 3 * layout.size))
+        (loss, closure_loss, total), (values, strict, weight) = totals[:3], totals[4:].view(3, -1)
+        self._total, count = totals[2:4].tolist()
+        self._parts, self.residual_count = parts, round(count)
         self._taken, self._factor = list(range(len(parts))), 1.0
         self._divisor = torch.where(weight > 0, weight, 1)
         readings = Readings(values / self._divisor, strict / self._divisor, weight)
@@ -74,6 +80,45 @@ class AveragedEvaluation(Evaluation):
     def count(self) -> int:
         """Of the parts on all ranks."""
         return sum(processes.gathered(len(self._parts)))
+
+    def residuals(self) -> Rows:
+        return self._joined(self._own_rows)
+
+    def linearized(self, guesses: dict[str, int], random: Callable[[int], Tensor]) -> Linearization:
+        own: list[Rows] = []
+        # One draw whatever the parts, as all ranks' random streams must stay the same.
+        probes = random(self.residual_count + len(self.values))
+
+        def local() -> Tensor:
+            sums = self.point.new_zeros(len(self.values) + 2, len(self.point))
+            for at in self._taken:
+                part, shares, share = self._shares(at)
+                found = part.linearized(tried, lambda size: probes[:size])
+                own.append(_weighted(found.jacobians, self._parts[at].weight))
+                sums[:-2] += found.entries * shares[:, None]
+                sums[-2] += found.rest * share
+                sums[-1] += found.slow
+            return sums
+
+        tried = dict(guesses)
+        sums = processes.total(local, self.point.expand(len(self.values) + 2, -1))
+        guesses.update(processes.gathered(tried)[0])
+        return Linearization(self._joined(own), sums[:-2], sums[-2], bool(sums[-1].any()))
+
+    def _joined(self, own: list[Rows]) -> Rows:
+        """The rows of all parts on all ranks."""
+        if processes.active():
+            own = [Rows(r.loss.cpu(), {k: x.cpu() for k, x in r.samples.items()}) for r in own]
+        every, device = (
+            [rows for part in processes.gathered(own) for rows in part],
+            self.point.device,
+        )
+        samples = {
+            at: torch.cat([rows.samples[at] for rows in every if at in rows.samples]).to(device)
+            for at in sorted({at for rows in every for at in rows.samples})
+        }
+        loss = torch.cat([rows.loss for rows in every] or [self.values[:0]])
+        return Rows(loss.to(device) / math.sqrt(self._total), samples)
 
     def by_part(self, quantity: Callable[[Evaluation, Tensor, float], Tensor]) -> Tensor:
         """A row on the CPU for each part of each rank.
@@ -170,3 +215,7 @@ class AveragedEvaluation(Evaluation):
             return result
 
         return processes.total(local, like)
+
+
+def _weighted(rows: Rows, weight: float) -> Rows:
+    return rows._replace(loss=rows.loss * math.sqrt(weight))

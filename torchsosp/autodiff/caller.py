@@ -15,6 +15,7 @@ from torchsosp.autodiff import graph, habits, interception, processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.replay import Replay
+from torchsosp.autodiff.residuals import collecting
 from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION, plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import (
@@ -82,6 +83,7 @@ class Caller:
         random_state: list[Tensor] | None,
         products: bool,
         watching: bool,
+        repeating: bool,
     ) -> Iterator[Replay]:
         """The modes hold for backward passes too, where checkpoints call the model again.
 
@@ -95,7 +97,7 @@ class Caller:
         for constraint in self._layout.constraints:
             take_pending(constraint)  # or its graph would stay alive
         replay = self.replay = Replay(
-            self._parameters.device, self._modules, random_state, watching, products
+            self._parameters.device, self._modules, random_state, watching, products, repeating
         )
         succeeded = False
         try:
@@ -119,7 +121,7 @@ class Caller:
                 for position in self._automatic:
                     self._layout.constraints[position]()
         recording = Recording(self._layout, self._parameters, guarded, chunk.weight)
-        with self._modes(chunk), listening(recording.hear):
+        with self._modes(chunk), listening(recording.hear), collecting(recording.terms):
             if self.without_loss:
                 loss = closure_loss = self._until_constraints(chunk, recording)
             else:

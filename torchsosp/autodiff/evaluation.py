@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
+from torchsosp.autodiff.residuals import Linearization, Rows
 from torchsosp.autodiff.usage import Use
 from torchsosp.constraints.layout import Layout
 from torchsosp.errors import NonFiniteError
@@ -42,9 +43,10 @@ class Evaluation(ABC):
         strict: the values that drive the multipliers.
         weight: the samples behind each entry; 0 if it was not seen.
         has_products: whether there is more than `gradient` and `vjp`.
+        residual_count: those of `mean_square` and `EverySample`; 0 without a `mean_square`.
     """
 
-    has_products = True
+    has_products, residual_count = True, 0
 
     def __init__(
         self, point: Tensor, loss: Tensor, closure_loss: Tensor, readings: Readings, counts: Counts
@@ -117,6 +119,13 @@ class Evaluation(ABC):
         self._counts.hessian_products += len(self.point)
         rows = self._dense_hessian(multipliers, loss_weight)
         return _finite((rows + rows.T) / 2, "Hessian")
+
+    def residuals(self) -> Rows:
+        raise NotImplementedError("only if there is a `residual_count`")
+
+    def linearized(self, guesses: dict[str, int], random: Callable[[int], Tensor]) -> Linearization:
+        """`guesses` remembers how each Jacobian was found, and `random` draws the probes."""
+        raise NotImplementedError("only if there is a `residual_count`")
 
     def usage(self, parameters: FlatParameters) -> tuple[float, list[Use]]:
         """The operations of a forward and backward pass, and what each parameter is used as.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import torch
@@ -15,15 +15,20 @@ def nodes(outputs: Iterable[Tensor]) -> set[Any]:
     return below(output.grad_fn for output in outputs)
 
 
-def below(roots: Iterable[Any]) -> set[Any]:
-    found: set[Any] = set()
+def below(roots: Iterable[Any], barred: Container[Any] = ()) -> set[Any]:
+    return set(in_order(roots, barred))
+
+
+def in_order(roots: Iterable[Any], barred: Container[Any] = ()) -> list[Any]:
+    """The same nodes, in an order that depends only on the graph."""
+    found: dict[Any, None] = {}
     pending = list(roots)
     while pending:
         node = pending.pop()
-        if node is not None and node not in found:
-            found.add(node)
+        if node is not None and node not in found and node not in barred:
+            found[node] = None
             pending.extend(parent for parent, _ in node.next_functions)
-    return found
+    return list(found)
 
 
 def leaves(among: Iterable[Any]) -> set[int]:

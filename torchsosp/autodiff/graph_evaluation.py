@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -14,6 +14,8 @@ from torchsosp.autodiff.caller import Output
 from torchsosp.autodiff.differences import Differences
 from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
 from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
+from torchsosp.autodiff.sample_jacobian import SampleJacobian
 
 Gradients = Sequence[Tensor | None]
 
@@ -21,6 +23,7 @@ Gradients = Sequence[Tensor | None]
 _BATCH_NUMBERS = 2**20
 # Under `vmap`, torch's backward pass of `cdist` gives every row the result of the first.
 _WRONG_IN_BATCHES = ("CdistBackward",)
+_FEW_ROWS = 32  # a backward pass for each of so many is worth no warning
 _UNSUPPORTED = (
     "not implemented",
     "differentiate twice",
@@ -45,7 +48,65 @@ class GraphEvaluation(Evaluation):
         super().__init__(point, output.loss, output.closure_loss, readings, counts)
         self._parameters, self._differences = parameters, differences
         self._outputs = (output.loss, readings.values)
-        self._recording = output.recording
+        self._recording = recording = output.recording
+        if recording.terms:
+            tensors = [term.residuals for term in recording.terms] + [*self._samples.values()]
+            self.residual_count = sum(tensor.numel() for tensor in tensors)
+
+    def residuals(self) -> Rows:
+        dtype = self._parameters.dtype
+        scaled = [scale * tensor.detach().reshape(-1).to(dtype) for tensor, scale in self._scaled]
+        samples = {at: one.detach().reshape(-1).to(dtype) for at, one in self._samples.items()}
+        return Rows(torch.cat([self.values[:0], *scaled]), samples)
+
+    def linearized(self, guesses: dict[str, int], random: Callable[[int], Tensor]) -> Linearization:
+        parameters, recording, slow = self._parameters, self._recording, False
+        stacked, epsilon = partial(self._rows, batched=True), parameters.epsilon
+        parameters.write(self.point)
+
+        def jacobian(name: str, tensor: Tensor, per_sample: bool = True) -> Tensor:
+            nonlocal slow
+            finder = SampleJacobian(tensor, parameters, stacked, epsilon)
+            found, guess = finder.compute(guesses.get(name, 0), random(tensor.numel()))
+            guesses[name] = guess or 0
+            slow |= per_sample and guess is None and tensor.numel() > _FEW_ROWS
+            return found
+
+        empty = parameters.zeros(0).view(0, parameters.size)
+        pieces = [jacobian(f"term {n}", one).mul_(k) for n, (one, k) in enumerate(self._scaled)]
+        samples = {at: jacobian(f"constraint {at}", one) for at, one in self._samples.items()}
+        entries = empty.new_zeros(len(self.values), parameters.size)
+        for block in recording.called_blocks():
+            if block.position not in samples:
+                with torch.enable_grad():
+                    values = recording.readings[block.position].values.view(block.shape or (1,))
+                entries[block.span] = jacobian(f"constraint {block.position}", values, False)
+        loss = pieces[0] if len(pieces) == 1 else torch.cat([empty, *pieces])
+        return Linearization(Rows(loss, samples), entries, self._rest_gradient(), slow)
+
+    @cached_property
+    def _samples(self) -> dict[int, Tensor]:
+        calls = sorted(self._recording.calls.items())
+        return {at: call.samples for at, call in calls if call.samples is not None}
+
+    @cached_property
+    def _terms(self) -> list[tuple[Term, Tensor]]:
+        return weighted(self._outputs[0], self._recording.terms)
+
+    @property
+    def _scaled(self) -> list[tuple[Tensor, float]]:
+        """Each term's residuals, and the factor that makes it half their squares."""
+        terms = ((term.residuals, float(weight)) for term, weight in self._terms)
+        return [(tensor, (2 * weight / tensor.numel()) ** 0.5) for tensor, weight in terms]
+
+    def _rest_gradient(self) -> Tensor:
+        loss, parameters = self._outputs[0], self._parameters
+        terms = [term for term, _ in self._terms]
+        if not has_rest(loss, terms, parameters.params):
+            return parameters.zeros(parameters.size)
+        outputs = [loss, *(term.mean_square for term in terms)]
+        seeds = [torch.ones_like(loss), *(-weight for _, weight in self._terms)]
+        return parameters.flatten(self._backward(outputs, seeds, parameters.params))
 
     def by_parameter(
         self,

@@ -53,7 +53,7 @@ def observe(closures: Any, constraints: Sequence[Constraint]) -> list[dict[int, 
             )
         return torch.zeros((), device=device)
 
-    replay = Replay(device, WeakSet(), None, watching=True, products=False)
+    replay = Replay(device, WeakSet(), None, watching=True, products=False, repeating=True)
     try:
         with torch.no_grad(), EAGER.held():
             processes.total(run, torch.zeros((), device=device))

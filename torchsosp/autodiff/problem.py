@@ -60,7 +60,7 @@ class Problem(Stateful):
         self._hessian_chunks: list[Chunk] = []
         self._start: Tensor | None = None
         self._fixed, self._synchronized = False, False
-        self._known, self._products = False, True
+        self._known, self._products, self._trials = False, True, True
         self._fixed_random: list[Tensor] | None = None
         self._latest: Evaluation | None = None
         self._warned: set[str] = set()
@@ -87,6 +87,15 @@ class Problem(Stateful):
     @property
     def strictly_feasible(self) -> bool:
         return self._caller.guarded
+
+    @property
+    def allows_trials(self) -> bool:
+        """Whether this step may call the closure again, and at other points."""
+        return self._trials
+
+    @property
+    def allows_products(self) -> bool:
+        return self._products
 
     @property
     def restrictions(self) -> list[Restriction]:
@@ -125,6 +134,7 @@ class Problem(Stateful):
         keep_effects: bool = True,
         observing: bool = False,
         products: bool = True,
+        trials: bool = False,
     ) -> Iterator[Tensor]:
         """Yields the current point, and puts everything back if the block raises.
 
@@ -133,17 +143,19 @@ class Problem(Stateful):
             observing: take the point as it is, even outside the sets, and leave it there.
             products: if not, the block makes one evaluation, takes only gradients, and checks them
                 and the values for NaN itself. Without sets the point is then only a stand-in.
+            trials: the block may evaluate other points, even without `products`.
         """
         self.refuse_sharded()
         self._chunks = chunks_of(closure)
         self._hessian_chunks = [Chunk(hessian_closure, slot=HESSIAN_SLOT)] * bool(hessian_closure)
         # The first call finds the closure's modules, and chunks are called more than once.
         self._products = watching = products or not self._known or len(self._chunks) > 1
-        copied = watching or bool(self._region)
+        self._trials = trials or watching
+        copied = self._trials or bool(self._region)
         start, restore = self._parameters.read() if copied else self._parameters.stand_in(), True
         try:
             session = self._caller.session(
-                weight_decay, keep_effects, self._fixed_random, products, watching
+                weight_decay, keep_effects, self._fixed_random, products, watching, self._trials
             )
             with session as replay:
                 if self._fixed:
@@ -212,6 +224,12 @@ class Problem(Stateful):
         evaluation = self._evaluation(self._chunks, point)
         self._latest = evaluation if self._fixed else None
         return evaluation
+
+    def is_repeatable(self, first: Evaluation) -> bool:
+        """Whether another call at the same point gives the same, as it must for trial points."""
+        again = self._evaluate_again(first.point)
+        pairs = ((first.loss, again.loss), (first.values, again.values))
+        return all(torch.allclose(a, b, self._parameters.epsilon**0.5, 0) for a, b in pairs)
 
     def evaluate_hessian_batch(self) -> Evaluation | None:
         """The second closure, if the step was given one, where the step began."""
@@ -295,7 +313,7 @@ class Problem(Stateful):
             evaluation = AveragedEvaluation(point, parts, self.layout, self.counts)
         else:
             evaluation = self._of_chunk(chunks[0], point)
-        if self._products or self._region:
+        if self._trials or self._region:
             evaluation.require_finite(self.layout)
         return evaluation
 

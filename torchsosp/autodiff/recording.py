@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.constraints.layout import Layout
+from torchsosp.autodiff.residuals import Term
+from torchsosp.constraints.layout import Block, Layout
 from torchsosp.constraints.modules import Call, Constraint
 from torchsosp.linalg.shards import plain
 from torchsosp.linalg.symmetric import is_definite, symmetrized
@@ -50,6 +51,7 @@ class Recording:
         self.shapes: dict[int, tuple[int, ...]] = {}
         self.readings: dict[int, Readings] = {}
         self._weighted: list[tuple[str, Tensor, Tensor]] = []  # name, raw value and weight
+        self.terms: list[Term] = []  # the calls of `mean_square`
         self.decay: list[Tensor] = []  # the terms of the weight decay
         self.repeated: list[str] = []  # called more than once before `constrain`
         self.habits: list[str] = []  # warnings of what the closure does in vain
@@ -126,12 +128,14 @@ class Recording:
                 spoiled.append(value)
         return spoiled
 
+    def called_blocks(self) -> list[Block]:
+        return [block for block in self._layout.blocks if block.position in self.readings]
+
     def separately(
         self, positions: Sequence[int], flat: Tensor
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The values of those of these constraints that were called, and their parts of `flat`."""
-        wanted = set(positions) & set(self.readings)
-        blocks = [block for block in self._layout.blocks if block.position in wanted]
+        blocks = [block for block in self.called_blocks() if block.position in positions]
         return [self.readings[b.position].values for b in blocks], [flat[b.span] for b in blocks]
 
     def joined(self) -> Readings:

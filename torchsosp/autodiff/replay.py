@@ -40,6 +40,7 @@ class Replay:
     Args:
         modules: those with buffers that closures have called. If `watching`, global hooks add to
             them. A compiled model would trace those, so ordinary steps rely on the known ones.
+        repeating: whether there may be more than one call.
     """
 
     def __init__(
@@ -49,10 +50,11 @@ class Replay:
         random_state: list[Tensor] | None,
         watching: bool,
         products: bool,
+        repeating: bool,
     ) -> None:
         self._device, self._modules, self._watching = device, modules, watching
         self._initial = self._final = _random_state(device)
-        self._fixed = random_state
+        self._fixed, self._repeating = random_state, repeating
         self._states: dict[int, list[Tensor]] = {}
         self._before: _Buffers = {}
         self._after: _Buffers = {}
@@ -86,7 +88,7 @@ class Replay:
             self._note(module)
         with observing(self._notice) if self._watching else nullcontext():
             yield
-        if first and self._watching:
+        if first and self._repeating:
             self._final = _random_state(self._device)
             _CHANGING_IN_EVAL.update(_changed_in_eval(self._before))
             if counts:
@@ -96,7 +98,7 @@ class Replay:
         self._switches.close()
         for wrapper, switches in self._wrappers.items():
             vars(wrapper).update(switches)
-        if keep_effects and not self._watching:
+        if keep_effects and not self._repeating:
             return  # there was only one call
         _set_random_state(self._device, self._final if keep_effects else self._initial)
         _restore(self._before)

@@ -14,23 +14,31 @@ from torchsosp.statistics.counts import quantile_ranks, rate_bounds
 
 
 class EverySample(Tallied):
-    """Every entry of `values` is at most 0. Call it with `(values)`, samples first.
+    """Every entry of `values` is at most 0, or is 0. Call it with `(values)`, samples first.
 
     The value is the maximum over the batch, so the other dimensions each have one multiplier.
 
     Args:
+        equal: each entry must be 0, as a boundary condition's error must. The value is then the
+            root mean square over the batch. Write the loss with `mean_square`: only Gauss-Newton
+            steps meet such a constraint to many digits.
         exceptions: the share of the population that `audit` lets violate each entry. No data can
             show that there is none, so at 0 an audit never says "holds". Training ignores it.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
     """
 
     _worst_case = True
+    equal = False  # older pickles lack it
 
-    def __init__(self, *, exceptions: float = 0.0, **options: Any) -> None:
+    def __init__(self, *, equal: bool = False, exceptions: float = 0.0, **options: Any) -> None:
+        if equal not in (True, False):
+            raise ValueError(
+                f"Invalid equal={equal!r}: give True or False, and subtract the target."
+            )
         if not 0 <= exceptions < 1:
             raise ValueError(f"Invalid exceptions={exceptions!r}: give a share from 0 to below 1.")
         super().__init__(None, size=None, **options)
-        self.exceptions = float(exceptions)
+        self.equal, self.exceptions = bool(equal), float(exceptions)
 
     def forward(self, values: Tensor) -> Call:
         if not isinstance(values, Tensor) or not values.is_floating_point():
@@ -42,8 +50,11 @@ class EverySample(Tallied):
                 "For a bound on their mean, use Inequality."
             )
         if not len(values):
-            return Call(values.sum(0), weight=0, tally=values.detach())
-        return Call(values.amax(0), tally=values.detach())
+            return Call(values.sum(0), weight=0, tally=values.detach(), samples=values)
+        if self.equal:
+            size = torch.linalg.vector_norm(values, dim=0) / math.sqrt(len(values))
+            return Call(size, tally=values.detach().abs(), samples=values)
+        return Call(values.amax(0), tally=values.detach(), samples=values)
 
     def _quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         ordered = torch.cat(tallies).sort(0, descending=True).values

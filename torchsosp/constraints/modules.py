@@ -22,6 +22,7 @@ class Call(NamedTuple):
     entries: Any = None
     strict: Any = None
     tally: Any = None  # what a `Tallied` constraint needs for its confidence bounds
+    samples: Any = None  # each sample's value with its graph, if every sample has to meet the bound
 
 
 class Pending(NamedTuple):

@@ -46,7 +46,8 @@ class Tuning:
     kink_updates: int = 20  # in one step, as most updates only learn where the kink is
     jammed: float = 1e-4  # of the parameters' size: so short a move may have been stopped by a kink
 
-    # Direct steps. A small problem gets them at once only for many entries with a sparse Jacobian.
+    # Direct steps. Up to `dense_limit`, they go first for many entries with a sparse Jacobian.
+    small_program: int = 64  # parameters: with so few and any constraint, they always go first
     few_entries: int = 24
     sparse_share: float = 0.15
     strayed: float = 1e-2  # a smaller violation is that of a descent that is merely slow

@@ -19,12 +19,15 @@ from torchsosp.minibatch.directions.stacks import Pieces
 from torchsosp.minibatch.dual.multipliers import Dual, Leverage
 from torchsosp.minibatch.mover import Mover
 from torchsosp.minibatch.projection import Correction
+from torchsosp.minibatch.race import Runner
+from torchsosp.minibatch.residual_steps import ResidualSteps
 from torchsosp.minibatch.saddles import SaddleSearch
 from torchsosp.minibatch.schedule import Schedule, cost
 from torchsosp.minibatch.sensitivity import Sensitivity
 from torchsosp.minibatch.set_scaling import Interior
+from torchsosp.minibatch.steps.krylov import Krylov
 from torchsosp.minibatch.steps.layerwise import Layerwise
-from torchsosp.minibatch.steps.step import Batch, Sizes, Step
+from torchsosp.minibatch.steps.step import Batch, Lagrangian, Sizes, Step
 from torchsosp.minibatch.steps.step_length import Subproblem
 from torchsosp.minibatch.tuning import Tuning
 
@@ -35,8 +38,9 @@ _LEAST_LR_RATIO = 0.1
 class Engine(Method):
     """An ordinary step makes one closure call and one backward pass.
 
-    `iterate` and `_finish` list its stages in order. They do all that can fail, and only replace
-    state, so they can be rolled back. `commit` then changes the averages and parameters in place.
+    `_iterate_at` and `_finish` list its stages in order. They do all that can fail, and only
+    replace state, so they can be rolled back. `commit` then changes the averages and parameters in
+    place. A loss that declares residuals goes to `ResidualSteps` first.
 
     Attributes:
         arrived: the share of the last projection that its bound let through. Below 1 an exact
@@ -45,19 +49,27 @@ class Engine(Method):
     """
 
     algorithm = "MinibatchMethod"
-    _saved = declare("norm schedule sensitivity dual step saddle interior mover arrived violated")
+    _saved = declare(
+        "norm schedule sensitivity dual step residual saddle interior mover arrived violated"
+    )
 
-    def __init__(self, problem: Problem, norm: str, subproblem: Subproblem, tuning: Tuning) -> None:
+    def __init__(
+        self, problem: Problem, norm: str, subsolver: str, subproblem: Subproblem, tuning: Tuning
+    ) -> None:
         super().__init__(problem)
         like = problem.parameters.zeros(0)
-        self._tuning, self.norm = tuning, norm
+        self._tuning, self.norm, self._subsolver = tuning, norm, subsolver
         self.schedule, self.sensitivity = Schedule(tuning), Sensitivity(like, tuning)
         self.dual, self.interior = Dual(like, tuning), Interior(problem, tuning)
         # Whitening would mix the directions that a curved boundary has just told apart.
         entrywise = [norm == "diagonal" or curved for curved in self.interior.structured]
-        self.step: Step = Layerwise(problem, subproblem, entrywise, tuning)
+        self.step: Step = (
+            Krylov(problem, subproblem, tuning)
+            if subsolver == "krylov"
+            else Layerwise(problem, subproblem, entrywise, tuning)
+        )
         self.saddle, self.mover, self.arrived = SaddleSearch(tuning), Mover(), like.new_ones(())
-        self.violated = True
+        self.residual, self.violated = ResidualSteps(subsolver), True
         problem.keep_edits()
 
     @property
@@ -66,6 +78,14 @@ class Engine(Method):
 
     @property
     def needs_products(self) -> bool:
+        return self.step.takes_products or (self._measuring and not self.residual.alone)
+
+    @property
+    def needs_trials(self) -> bool:
+        return self.residual.expected or self.step.takes_products
+
+    @property
+    def _measuring(self) -> bool:
         return self.schedule.due or self.schedule.alert or self.saddle.pending
 
     def load_state_dict(self, state: dict[str, Any], convert: Callable[[Tensor], Tensor]) -> None:
@@ -78,16 +98,35 @@ class Engine(Method):
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
         evaluation = problem.evaluate()
+        if not self.residual.applies(problem, settings, evaluation):
+            return self._iterate_at(problem, settings, evaluation)
+
+        def plain_step(runner: Runner) -> tuple[Iteration, Tensor]:
+            problem.parameters.write(runner.evaluation.point)
+            self.multipliers = runner.multipliers
+            return self._iterate_at(problem, settings, runner.evaluation), self.multipliers
+
+        shown = Runner(evaluation, problem.layout.pad_multipliers(self.multipliers))
+        iteration, self.multipliers = self.residual.iterate(
+            problem, settings, shown, self.interior, plain_step
+        )
+        return iteration
+
+    def _iterate_at(
+        self, problem: Problem, settings: Settings, evaluation: Evaluation
+    ) -> Iteration:
         self.step.survey(problem, evaluation)
         batch = self._begin(problem, settings, evaluation)
         if batch is None:
             return self._rest(problem, evaluation)
-        escape = self._measure(batch) if self.needs_products else None
+        escape = self._measure(batch) if self._measuring and problem.allows_products else None
         sizes = self.step.sizes(settings, self.schedule)
         correction, leverage = self._correction(batch, sizes), self._leverage(settings, sizes)
         applied = self.dual.applied(problem.layout, evaluation.readings, self.multipliers, leverage)
-        raw = evaluation.by_parameter(problem.parameters, applied, last=True)
-        return self._finish(batch, sizes, raw, correction, escape)
+        raw = evaluation.by_parameter(
+            problem.parameters, applied, last=not self.step.takes_products
+        )
+        return self._finish(batch, sizes, raw, correction, escape, applied=applied)
 
     def _finish(
         self,
@@ -97,12 +136,17 @@ class Engine(Method):
         correction: Correction | None,
         escape: Tensor | None,
         parts: int = 1,
+        applied: Tensor | None = None,
     ) -> Iteration:
+        """`applied` are the multipliers in `raw`, if the batch still has its graph."""
         problem, evaluation = batch.problem, batch.evaluation
         gradients = self.interior.gradients(problem, batch.view, raw) if batch.view else raw
         energies = self._checked(batch, gradients, correction)
         self._update_multipliers(batch, sizes, correction)
         self.step.reserve(batch, parts)
+        if applied is not None and self.step.takes_products:
+            stiffness = self.dual.stiffness(problem.layout, applied)
+            self.step.solve(batch, Lagrangian(applied, stiffness, raw, gradients))
 
         def commit() -> Callable[[], Mapping[str, float]]:
             moves = self.step.moves(batch, gradients, energies, sizes)
@@ -164,7 +208,8 @@ class Engine(Method):
         new = self.dual.update(
             layout, batch.evaluation.readings, self.multipliers, leverage, schedule
         )
-        self.multipliers = self.dual.watch(layout, new, leverage, schedule, problem.warn_once)
+        warn = (lambda _: None) if self.residual.hides_plain_step else problem.warn_once
+        self.multipliers = self.dual.watch(layout, new, leverage, schedule, warn)
 
     def _measure(self, batch: Batch, live: bool = False) -> Tensor | None:
         """Renew what is due. Returns a confirmed direction of negative curvature, if any."""

@@ -30,9 +30,19 @@ class LoopEngine(Engine):
     @property
     def needs_graph(self) -> bool:
         """Whether `prepare` has anything to do."""
-        return self.needs_products or (self.dual.has_exact and self.violated)
+        return self._measuring or (self.dual.has_exact and self.violated)
+
+    @property
+    def measures(self) -> bool:
+        """Whether `prepare` takes second derivatives."""
+        return self._measuring
 
     def admit(self, problem: Problem, evaluation: Evaluation) -> None:
+        if self._subsolver in ("gauss-newton", "krylov"):
+            problem.warn_once(
+                f"subsolver={self._subsolver!r} evaluates trial points, so it needs step(closure). "
+                "After constrain(), training goes on with the layerwise step."
+            )
         self.step.survey(problem, evaluation)
         self._follow(problem, evaluation)
 
@@ -40,7 +50,7 @@ class LoopEngine(Engine):
         batch = self._begin(problem, settings, evaluation)
         if batch is None:
             return Prepared()
-        escape = self._measure_live(batch) if self.needs_products else None
+        escape = self._measure_live(batch) if self._measuring else None
         correction = self._correction(batch, self.step.sizes(settings, self.schedule))
         if escape is None:
             return Prepared(correction)

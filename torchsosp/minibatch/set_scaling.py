@@ -145,9 +145,9 @@ class Interior(Stateful):
         return [kind is False for kind in self._structured]
 
     def view(
-        self, problem: Problem, evaluation: Evaluation, rates: Sequence[float]
+        self, problem: Problem, evaluation: Evaluation, rates: Sequence[float], barrier: bool = True
     ) -> ScaledEvaluation | None:
-        """None without sets."""
+        """None without sets. A step that only wants the coordinates uses no `barrier`."""
         region, tuning = problem.region, self._tuning
         if not region:
             return None
@@ -164,7 +164,7 @@ class Interior(Stateful):
             gap = max(tuning.gap * margin * share, least_gap)
             floor = (1 - tuning.to_boundary) * gap  # as far as one step goes from a typical gap
             scales.append(Scales(margin, width * gap * plain, floor))
-        self.weights = [scale.weight for scale in scales]
+        self.weights = [scale.weight for scale in scales] if barrier else self.weights
         return ScaledEvaluation(evaluation, region, scales, tuning.to_boundary)
 
     def gradients(

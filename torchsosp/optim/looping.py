@@ -117,7 +117,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
         engine, problem = self._engine(), self._problem
         if not engine.needs_graph:
             return Prepared()
-        if engine.needs_products:
+        if engine.measures:
             own.refuse_reentrant()
         try:
             with rollback_on_error(engine):

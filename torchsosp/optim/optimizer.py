@@ -292,6 +292,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
                 hessian_closure,
                 keep_effects=stepping,
                 products=products,
+                trials=self._method.needs_trials,
             ) as start,
         ):
             yield start

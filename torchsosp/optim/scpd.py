@@ -41,6 +41,10 @@ class SCPD(MinibatchOptimizer):
         decoupled_weight_decay: instead, each step multiplies the weights by 1 - α weight_decay,
             as in AdamW. `solve` then ignores the decay (default: False).
         betas: the decays of the momentum and of Adam's second moment (default: 0.9, 0.95).
+        subsolver: "layerwise" is the step above. "gauss-newton" solves the subproblem on the
+            residuals of `mean_square`, and "krylov" on the batch's Hessian products; both need
+            `step(closure)`. "auto" takes the first of these two where it beats the layerwise step
+            (default: "auto").
     """
 
     _subproblem = CUBIC

@@ -15,6 +15,8 @@ from torchsosp.minibatch.tuning import TUNING, Tuning
 from torchsosp.optim.admission import Constraints
 from torchsosp.optim.looping import LoopingOptimizer
 
+_SUBSOLVERS = ("auto", "layerwise", "gauss-newton", "krylov")
+
 
 class MinibatchOptimizer(LoopingOptimizer):
     """A subclass names its subproblem, and the method that `solve` runs."""
@@ -36,13 +38,22 @@ class MinibatchOptimizer(LoopingOptimizer):
         weight_decay: float = 0.0,
         decoupled_weight_decay: bool = False,
         betas: tuple[float, float] = (0.9, 0.95),
+        subsolver: Literal["auto", "layerwise", "gauss-newton", "krylov"] = "auto",
     ) -> None:
+        if subsolver not in _SUBSOLVERS:
+            raise ValueError(f"Invalid subsolver={subsolver!r}: give one of {_SUBSOLVERS}.")
         if norm not in ("kronecker", "diagonal"):
             raise ValueError(f"norm must be 'kronecker' or 'diagonal', got {norm!r}.")
         super().__init__(
             params,
             constraints,
-            partial(LoopEngine, norm=norm, subproblem=self._subproblem, tuning=self._tuning),
+            partial(
+                LoopEngine,
+                norm=norm,
+                subsolver=subsolver,
+                subproblem=self._subproblem,
+                tuning=self._tuning,
+            ),
             lr=lr,
             tol=tol,
             seed=seed,
@@ -51,4 +62,4 @@ class MinibatchOptimizer(LoopingOptimizer):
             decoupled_weight_decay=decoupled_weight_decay,
             betas=betas,
         )
-        self._constructor_options = {"norm": norm}
+        self._constructor_options = {"norm": norm, "subsolver": subsolver}

@@ -16,6 +16,7 @@ class StochasticBarrierAL(MinibatchOptimizer):
 
         α = 1 / (b + 2 damping),    2 damping = 1 / r
 
+    With subsolver="krylov" it runs capped CG, in the barrier's norm.
     No paper describes this method, and the guarantees of He, Huang and Lu do not cover it.
     `solve` runs `BarrierAL`.
     """

@@ -12,10 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsosp.autodiff.residuals import mean_square
 from torchsosp.constraints.modules import Equality
 from torchsosp.problems.instance import Instance, Sampler, mlp
 
 VISCOSITY = 0.05
+_HERMITE = [torch.from_numpy(part) for part in np.polynomial.hermite.hermgauss(80)]
 Field = Callable[[Tensor], Tensor]
 
 
@@ -35,18 +37,20 @@ def poisson(seed: int, widths: Sequence[int] = (24, 24)) -> Instance:
     return _instance(seed, widths, lambda unit: unit, exact, residual, 400, _square(12))
 
 
+def burgers_solution(points: Tensor) -> Tensor:
+    """By the Cole-Hopf transformation."""
+    nodes, weights = _HERMITE
+    angle = math.pi * (points[:, :1] - (4 * VISCOSITY * points[:, 1:]).sqrt() * nodes)
+    heat = weights * (-angle.cos() / (2 * math.pi * VISCOSITY)).exp()
+    return -(angle.sin() * heat).sum(1) / heat.sum(1)
+
+
 def burgers(seed: int, widths: Sequence[int] = (24, 24)) -> Instance:
     """u_t + u u_x = VISCOSITY u_xx on [−1, 1] × [0, 1], from −sin(πx), with 64 given values."""
-    nodes, weights = (torch.from_numpy(a) for a in np.polynomial.hermite.hermgauss(80))
-
-    def exact(points: Tensor) -> Tensor:  # by the Cole-Hopf transformation
-        angle = math.pi * (points[:, :1] - (4 * VISCOSITY * points[:, 1:]).sqrt() * nodes)
-        heat = weights * (-angle.cos() / (2 * math.pi * VISCOSITY)).exp()
-        return -(angle.sin() * heat).sum(1) / heat.sum(1)
 
     def residual(u: Tensor, points: Tensor) -> Tensor:
-        u_x, u_t = _derivative(u, points).T
-        return u_t + u * u_x - VISCOSITY * _derivative(u_x, points)[:, 0]
+        u_x, u_t = derivative(u, points).T
+        return u_t + u * u_x - VISCOSITY * derivative(u_x, points)[:, 0]
 
     def domain(unit: Tensor) -> Tensor:
         return torch.stack([2 * unit[:, 0] - 1, unit[:, 1]], 1)
@@ -54,7 +58,7 @@ def burgers(seed: int, widths: Sequence[int] = (24, 24)) -> Instance:
     x, t = torch.linspace(0, 1, 32).double(), torch.linspace(1 / 16, 1, 16).double()
     sides = [(x, 0 * x), (0 * t, t), (0 * t + 1, t)]
     boundary = domain(torch.cat([torch.stack(side, 1) for side in sides]))
-    return _instance(seed, widths, domain, exact, residual, 800, boundary)
+    return _instance(seed, widths, domain, burgers_solution, residual, 800, boundary)
 
 
 def convection(seed: int, widths: Sequence[int] = (50,) * 4) -> Instance:
@@ -64,7 +68,7 @@ def convection(seed: int, widths: Sequence[int] = (50,) * 4) -> Instance:
         return (points[:, 0] - 30 * points[:, 1]).sin()
 
     def residual(u: Tensor, points: Tensor) -> Tensor:
-        return _derivative(u, points) @ points.new_tensor([30, 1])
+        return derivative(u, points) @ points.new_tensor([30, 1])
 
     def domain(unit: Tensor) -> Tensor:
         return unit * unit.new_tensor([2 * math.pi, 1])
@@ -104,7 +108,7 @@ def klein_gordon(seed: int, widths: Sequence[int] = (24,) * 3) -> Instance:
         return u_tt - u_xx + u**3 - linear - exact(points.detach()) ** 3
 
     def with_speed(values: Tensor, points: Tensor) -> Tensor:
-        return torch.cat([values, _derivative(values, points)[:50, 1]])
+        return torch.cat([values, derivative(values, points)[:50, 1]])
 
     along = torch.linspace(0, 1, 50).double()
     sides = [(along, 0 * along), (0 * along, along), (0 * along + 1, along)]
@@ -139,7 +143,7 @@ def _instance(
     given, truth = conditions(exact(boundary), boundary).detach(), exact(fresh)
 
     def loss() -> Tensor:
-        return residual(model(points).squeeze(1), points).square().mean()
+        return mean_square(residual(model(points).squeeze(1), points))
 
     @torch.no_grad()
     def quality() -> float:
@@ -155,9 +159,9 @@ def _instance(
 
 
 def _second_derivatives(values: Tensor, points: Tensor) -> list[Tensor]:
-    first = _derivative(values, points)
-    return [_derivative(first[:, axis], points)[:, axis] for axis in range(2)]
+    first = derivative(values, points)
+    return [derivative(first[:, axis], points)[:, axis] for axis in range(2)]
 
 
-def _derivative(values: Tensor, points: Tensor) -> Tensor:
+def derivative(values: Tensor, points: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), points, create_graph=True)[0]

@@ -13,13 +13,13 @@ from torchsosp.fullbatch.direct.primal_dual import Outcome, PrimalDual
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Settings
 
-Stage = Literal["sparse", "waiting", "dense from the start", "dense", "over"]
+Stage = Literal["sparse", "first", "waiting", "dense from the start", "dense", "over"]
 
 _LARGEST_DENSE = 2500  # parameters and constraint entries together
 
 
 class DirectSteps(Stateful):
-    """It goes first if the derivatives are sparse, and with dense ones if descent proves slow.
+    """It goes first on small or sparse programs, and on others if descent proves slow.
 
     Descent takes over whenever it fails, as only that can tell an infeasible or unbounded problem,
     or get past a kink.
@@ -61,6 +61,9 @@ class DirectSteps(Stateful):
         if not self.running:
             return at
         untried = self.stage == "sparse" and not len(self.solver.scales)
+        if untried and len(at.values) and len(at.point) <= TUNING.small_program:
+            self.stage, self.origin = "first", at.point
+        untried = untried and self.stage == "sparse"
         if _suits(problem, at, settings) and not (untried and _is_easy(at)):
             outcome = self.solver.step(problem, at, settings.tol, escape, self.stage != "sparse")
             if outcome is not None:
@@ -69,7 +72,7 @@ class DirectSteps(Stateful):
             if self.stage == "dense from the start":
                 self.stage, self.solver = "dense", PrimalDual(at.values[:0])
                 return self.step(problem, at, settings, None)
-        untried = untried and not len(self.solver.scales)
+        untried = self.stage == "first" or (untried and not len(self.solver.scales))
         self.stage = "waiting" if untried else "over"
         self.origin = at.point if untried and len(at.point) <= _LARGEST_DENSE else None
         return at

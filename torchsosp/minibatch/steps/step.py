@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
 from torchsosp._state import Stateful
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.linalg import Matvec
 from torchsosp.method import Settings
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.set_scaling import ScaledEvaluation
@@ -37,11 +38,22 @@ class Sizes(NamedTuple):
     reaches: list[float]  # the most that an entry could safely move if there were no noise
 
 
+class Lagrangian(NamedTuple):
+    """Of one batch."""
+
+    multipliers: Tensor
+    stiffness: Matvec  # the penalty's curvature, on a change of the constraints' values
+    plain: Sequence[Tensor | None]  # its gradient
+    gradients: Sequence[Tensor | None]  # the same in the sets' coordinates, with their barriers
+
+
 class Step(Stateful, ABC):
     """The engine calls these in the order in which they stand, and the first three not every time.
 
-    Up to `reserve`, a call may fail, and so may only replace state. The later ones must not fail.
+    Up to `solve`, a call may fail, and so may only replace state. The later ones must not fail.
     """
+
+    takes_products: ClassVar[bool] = False  # in each step, and then `solve` is called
 
     @abstractmethod
     def survey(self, problem: Problem, evaluation: Evaluation) -> None:
@@ -68,6 +80,9 @@ class Step(Stateful, ABC):
     @abstractmethod
     def reserve(self, batch: Batch, parts: int) -> None:
         """Allocate what `moves` needs. The batch was accumulated from so many `parts`."""
+
+    def solve(self, batch: Batch, lagrangian: Lagrangian) -> None:
+        """Work on the batch's graph, and at trial points. The ordinary loop has neither."""
 
     @abstractmethod
     def moves(

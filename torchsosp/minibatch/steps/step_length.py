@@ -27,16 +27,18 @@ class Subproblem(NamedTuple):
     """
 
     step_size: Callable[[float, float], float]  # α from b and r
+    cubic: bool  # or else damped by a square
     figures: Callable[[float, float], dict[str, float]]  # the regularization, from r and |g|
 
 
 # argmin gᵀz + b |z|² / 2 + cubic_weight |z|³ / 6, with cubic_weight = 2 / (r² |g|)
 CUBIC = Subproblem(
     lambda b, r: 2 / (b + math.hypot(b, 2 / r)),
+    True,
     lambda r, slope: {"cubic_weight": 2 / (r * r * slope) if slope else math.inf},
 )
 # (b + 2 damping) z = -g, with 2 damping = 1 / r
-DAMPED_NEWTON = Subproblem(lambda b, r: 1 / (b + 1 / r), lambda r, _: {"damping": 0.5 / r})
+DAMPED_NEWTON = Subproblem(lambda b, r: 1 / (b + 1 / r), False, lambda r, _: {"damping": 0.5 / r})
 
 
 class StepLength(Stateful):

@@ -1,0 +1,233 @@
+"""The Jacobian of many residuals in a few backward passes through the user's own graph.
+
+A product with a weight has a row for each sample, also inside the user's `autograd.grad`. If each
+such row feeds one residual of a pass, its input and its gradient give that residual's derivative.
+Nothing in a graph says whether that is so. Hence each guess is checked with a random probe.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff import graph
+from torchsosp.autodiff.parameters import FlatParameters
+
+Stacker = Callable[[Callable[[Tensor], Tensor], int], Tensor]  # a product with each unit vector
+
+_MOST_PASSES = 32  # for a guess at how several outputs of each sample were joined
+_CHUNK = 2**22  # numbers in the outer products that are held at once
+
+
+class _Site(NamedTuple):
+    """One use of a parameter. A row's share in its gradient is an outer product, or a bias's."""
+
+    node: Any
+    position: int  # among the parameters
+    operand: Tensor | None  # the product's other one, with a row for each sample
+    by_columns: bool = False  # the weight is on the left, so the samples are columns
+    transposed: bool = False  # the parameter's rows go with the output, not with the operand
+
+    @property
+    def rows(self) -> int:
+        shape = self.node._input_metadata[0].shape
+        return int(shape[1] if self.by_columns else shape[0])
+
+    def by_rows(self, gradient: Tensor) -> Tensor:
+        return gradient.T if self.by_columns else gradient.flatten(1)
+
+
+class _Guess(NamedTuple):
+    passes: Tensor  # each row lists the residuals of one backward pass
+    numbered: bool  # whether a second pass must tell which residual each row feeds
+
+
+class SampleJacobian:
+    """Of one tensor of residuals, flattened. The graph's parameters must be in place."""
+
+    def __init__(
+        self, residuals: Tensor, parameters: FlatParameters, stacked: Stacker, epsilon: float
+    ) -> None:
+        self._residuals, self._parameters, self._stacked = residuals, parameters, stacked
+        self._epsilon, self._count = epsilon, residuals.numel()
+
+    def compute(self, first_guess: int, probe: Tensor) -> tuple[Tensor, int | None]:
+        """With the number of the guess that held, or None if each row took a pass of its own."""
+        if not self._residuals.requires_grad or not self._count:
+            return self._zeros(), 0
+        sites, others = _sites(self._residuals, self._parameters.params)
+        columns = sum(self._parameters.sizes[at] for at in others)
+        if self._count > 2 and columns < self._count:
+            expected, base = self._pulled_back(probe), self._other_columns(others)
+            for number, guess in enumerate(self._guesses(sites)):
+                if number >= first_guess and base is not None:
+                    jacobian = self._guessed(guess, sites, base)
+                    if self._agrees(jacobian, probe, expected):
+                        return jacobian, number
+        return self._stacked(self._pulled_back, self._count), None
+
+    def _guesses(self, sites: Sequence[_Site]) -> Iterator[_Guess]:
+        """A pass for each column; then for parts joined end to end, or flattened from columns."""
+        count, rows = self._count, Counter(site.rows for site in sites)
+        indices = torch.arange(count, device=self._residuals.device)
+        groupings = [indices.view(len(self._residuals), -1).T]
+        for usual, _ in rows.most_common(1):
+            if usual and count % usual == 0 and len(groupings[0]) < count // usual <= _MOST_PASSES:
+                groupings += [indices.view(-1, usual), indices.view(usual, -1).T]
+        yield from (_Guess(one, False) for one in groupings if set(rows) <= {one.shape[1]})
+        yield from (_Guess(one, True) for one in groupings)
+
+    def _guessed(self, guess: _Guess, sites: Sequence[_Site], base: dict[int, Tensor]) -> Tensor:
+        jacobian, sizes = self._zeros(), self._parameters.sizes
+        for at, columns in base.items():
+            jacobian.split_with_sizes(sizes, 1)[at].copy_(columns)
+        for members in guess.passes if sites else ():
+            alone = len(guess.passes) == 1
+            part = jacobian if alone else jacobian[members]
+            self._add_pass(part.split_with_sizes(sizes, 1), members, guess.numbered, sites)
+            if not alone:
+                jacobian[members] = part
+        return jacobian
+
+    def _add_pass(
+        self, pieces: Sequence[Tensor], members: Tensor, numbered: bool, sites: Sequence[_Site]
+    ) -> None:
+        numbers = torch.arange(1, len(members) + 1).to(self._residuals)
+        gradients = self._gradients(sites, members, torch.ones_like(numbers))
+        multiples = self._gradients(sites, members, numbers) if numbered else {}
+        factors: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        for site in sites:
+            if site.node not in gradients:
+                continue
+            piece, gradient = pieces[site.position], site.by_rows(gradients[site.node])
+            left, right = _factors(site, gradient.to(piece.dtype), piece.shape[1])
+            if not numbered:
+                factors[site.position].append((left, right))
+                continue
+            ratios = (site.by_rows(multiples[site.node]) * gradient).sum(1) / gradient.square().sum(
+                1
+            )
+            fed = ratios.nan_to_num_(1.0).round_().clamp_(1, len(members)).long() - 1
+            if len(fed) and int(fed.bincount().max()) == 1:  # then one product serves all sites
+                spread = (x.new_zeros(len(members), x.shape[1]) for x in (left, right))
+                left, right = map(Tensor.index_copy_, spread, (0, 0), (fed, fed), (left, right))
+                factors[site.position].append((left, right))
+                continue
+            chunk = max(1, _CHUNK // piece.shape[1])
+            for rows, a, b in zip(*(x.split(chunk) for x in (fed, left, right)), strict=True):
+                piece.index_add_(0, rows, (a[:, :, None] * b[:, None, :]).flatten(1))
+        for position, pairs in factors.items():
+            lefts, rights = zip(*pairs, strict=True)
+            pieces[position].add_(torch.stack(lefts, 2).bmm(torch.stack(rights, 1)).flatten(1))
+
+    def _gradients(
+        self, sites: Sequence[_Site], members: Tensor, seeds: Tensor
+    ) -> dict[Any, Tensor]:
+        """What reaches each site in one backward pass."""
+        found: dict[Any, Tensor] = {}
+
+        def keep(node: Any) -> Any:
+            return node.register_prehook(
+                lambda given: None if given[0] is None else found.__setitem__(node, given[0])
+            )
+
+        hooks = [keep(node) for node in {site.node for site in sites}]
+        try:
+            seed = seeds.new_zeros(self._count).index_copy_(0, members, seeds)
+            self._backward(
+                seed, [self._parameters.params[at] for at in {s.position for s in sites}]
+            )
+        finally:
+            for hook in hooks:
+                hook.remove()
+        return found
+
+    def _other_columns(self, positions: Sequence[int]) -> dict[int, Tensor] | None:
+        """For parameters such as an equation's coefficients, with a product for each entry."""
+        if not positions:
+            return {}
+        params = [self._parameters.params[at] for at in positions]
+        seed = self._residuals.new_zeros(self._count, requires_grad=True)
+        try:
+            with torch.enable_grad():
+                pulled = self._backward(seed, params, create_graph=True)
+                flat = torch.cat([piece.reshape(-1).to(seed.dtype) for piece in pulled])
+            columns = self._stacked(
+                lambda unit: torch.autograd.grad(flat, seed, unit.to(flat), retain_graph=True)[0],
+                len(flat),
+            )
+        except RuntimeError:
+            return None  # there is no double backward; a real fault comes up again
+        pieces = columns.T.split_with_sizes([param.numel() for param in params], 1)
+        return dict(zip(positions, pieces, strict=True))
+
+    def _agrees(self, jacobian: Tensor, probe: Tensor, expected: Tensor) -> bool:
+        """Tensor by tensor, so that a large gradient cannot hide a wrong small one."""
+        split = self._parameters.split
+        errors, sizes = (
+            torch.stack(torch._foreach_norm(split(flat)))
+            for flat in (probe @ jacobian - expected, expected)
+        )
+        rounding = self._epsilon**0.5 * sizes + 100 * self._epsilon * sizes.max()
+        return bool((errors <= rounding).all())
+
+    def _pulled_back(self, seed: Tensor) -> Tensor:
+        return self._parameters.flatten(self._backward(seed, self._parameters.params))
+
+    def _backward(
+        self, seed: Tensor, inputs: Sequence[Tensor], create_graph: bool = False
+    ) -> Sequence[Any]:
+        seed = seed.to(self._residuals.dtype).view(self._residuals.shape)
+        return torch.autograd.grad(
+            self._residuals, inputs, seed, True, create_graph=create_graph, allow_unused=True
+        )
+
+    def _zeros(self) -> Tensor:
+        size = self._parameters.size
+        return self._parameters.zeros(self._count * size).view(self._count, size)
+
+
+def _factors(site: _Site, gradient: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Two matrices whose rows' outer products are each row's share, in the parameter's order."""
+    if site.operand is None:
+        return gradient.reshape(len(gradient), -1, size).sum(1), torch.ones_like(gradient[:, :1])
+    operand = site.operand.detach().to(gradient.dtype)
+    return (gradient, operand) if site.transposed else (operand, gradient)
+
+
+def _sites(residuals: Tensor, params: Sequence[Tensor]) -> tuple[list[_Site], list[int]]:
+    """The uses of the parameters that have only known ones, and the positions of the others."""
+    positions = {id(param): at for at, param in enumerate(params)}
+    sites, others = [], {at for at, param in enumerate(params) if param is residuals}
+    for node in graph.in_order([residuals.grad_fn]):  # or sums would round anew in each run
+        if node.name() == "TBackward0" and node is not residuals.grad_fn:
+            continue
+        for slot, (parent, _) in enumerate(node.next_functions):
+            flipped = False
+            while parent is not None and parent.name() == "TBackward0":
+                parent, flipped = parent.next_functions[0][0], not flipped
+            if (at := positions.get(id(getattr(parent, "variable", None)))) is not None:
+                site = _site(node, slot, at, params[at].shape, flipped)
+                sites += [site] if site else []
+                others |= set() if site else {at}
+    return [site for site in sites if site.position not in others], sorted(others)
+
+
+def _site(node: Any, slot: int, at: int, shape: torch.Size, flipped: bool) -> _Site | None:
+    name = node.name()
+    if (name, slot) == ("AddmmBackward0", 2):
+        return _Site(node, at, node._saved_mat1, transposed=flipped)
+    if (name, slot) == ("MmBackward0", 1):
+        return _Site(node, at, node._saved_self, transposed=flipped)
+    if (name, slot) == ("MmBackward0", 0):
+        return _Site(node, at, node._saved_mat2.T, by_columns=True, transposed=not flipped)
+    if (name, slot) == ("AddmmBackward0", 0) or name == "AddBackward0":
+        output = node._input_metadata[0].shape
+        if len(output) > 1 and math.prod(shape) == output[-1] == math.prod(shape[-1:]):
+            return _Site(node, at, None)
+    return None

@@ -1,0 +1,72 @@
+"""Gauss-Newton steps against layerwise steps, each on its own copy of the weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
+
+_GAIN = 0.1  # of the lead's running mean
+_DECISIVE = math.log(30)  # the noise in labels would not allow such a lead
+_CLEARLY_BEHIND, _PATIENCE = -0.1, 50  # a lead, and steps
+
+
+class Runner(NamedTuple):
+    evaluation: Evaluation
+    multipliers: Tensor
+
+
+class Race(Stateful):
+    """Fitting each batch closely gains digits on clean residuals, and does harm on noisy labels.
+
+    Early on, a hard equation looks like noise too. So both steps run, each new batch judges them,
+    and the parameters hold the better one's weights, until one has clearly won.
+
+    Attributes:
+        point, multipliers: of the runner that the parameters do not hold; None before the start.
+        written: what the last step left in the parameters.
+        lead: of the Gauss-Newton steps, as the logarithm of a ratio of merits.
+        behind: the steps in a row in which that was clearly negative.
+        plain_shown: whether the parameters hold the layerwise runner.
+        won: whether the Gauss-Newton steps have.
+    """
+
+    _saved = declare("point multipliers written lead behind plain_shown won")
+
+    def __init__(self) -> None:
+        self.point: Tensor | None = None
+        self.multipliers: Tensor | None = None
+        self.written: Tensor | None = None
+        self.lead, self.behind, self.plain_shown, self.won = 0.0, 0, False, False
+
+    def runners(self, problem: Problem, shown: Runner) -> tuple[Runner, Runner]:
+        """The Gauss-Newton one and the layerwise one, on this batch.
+
+        If the user has changed the weights, both start again from there.
+        """
+        hidden = shown
+        if self.point is not None and self.written is not None and self.multipliers is not None:
+            untouched = torch.equal(self.written, shown.evaluation.point)
+            if untouched and (found := problem.trial(self.point)) is not None:
+                hidden = Runner(found, problem.layout.pad_multipliers(self.multipliers))
+        return (hidden, shown) if self.plain_shown else (shown, hidden)
+
+    def judge(self, lead: float, is_noise: Callable[[], bool]) -> bool:
+        """Take in a batch's verdict. Returns whether the Gauss-Newton steps have lost for good."""
+        self.lead += _GAIN * (lead - self.lead)
+        self.plain_shown, self.won = self.lead < 0, self.lead > _DECISIVE
+        self.behind = self.behind + 1 if self.lead < _CLEARLY_BEHIND else 0
+        return bool(self.behind) and self.behind % _PATIENCE == 0 and is_noise()
+
+    def keep(self, shown: Tensor, hidden: Tensor, multipliers: Tensor) -> None:
+        self.written, self.point, self.multipliers = shown, hidden, multipliers
+
+    def forget(self) -> None:
+        self.written = self.point = self.multipliers = None

@@ -1,0 +1,1 @@
+"""Gauss-Newton steps, for losses that are declared with `mean_square`."""

@@ -1,0 +1,248 @@
+"""One Levenberg-Marquardt step on a batch's residuals and constraints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import Stateful, declare
+from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
+from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.residuals import Linearization
+from torchsosp.linalg import Matvec
+from torchsosp.method import Settings
+from torchsosp.residuals.least_squares import LeastSquares
+from torchsosp.residuals.penalty_model import Measured, PenaltyModel
+from torchsosp.residuals.tuning import TUNING
+
+
+class Coordinates(NamedTuple):
+    """Those in which a step is free of the sets."""
+
+    pull: Matvec  # a gradient, or a Jacobian's rows
+    advanced: Matvec  # the point at which a step ends
+
+
+class Outcome(NamedTuple):
+    evaluation: Evaluation  # where the step ends
+    multipliers: Tensor
+    figures: dict[str, float]
+    decrease: float  # of the merit, as a share of it
+    slope: float  # the largest entry of its gradient before the step, in the loss's units
+    slow: bool  # whether the Jacobian took a backward pass for each row
+    lead: Callable[[Evaluation], float]  # log(merit there / merit where the step began)
+    is_noise: Callable[[], bool]  # whether the loss's residuals look like independent noise
+
+
+class _Trial(NamedTuple):
+    direction: Tensor
+    end: Measured
+    ratio: float  # of the decrease to the predicted one
+
+
+class _Proposal(NamedTuple):
+    direction: Tensor
+    change: Tensor  # of the rows along it
+    solve: Matvec
+
+
+def obstacle(problem: Problem, settings: Settings, at: Evaluation) -> str | None:
+    """Why the step cannot be taken on this batch."""
+    layout, size = problem.layout, problem.parameters.size
+    if layout.matrices or layout.priced:
+        return "a constraint is semidefinite or has a price"
+    if settings.decoupled_decay:
+        return "a decoupled weight decay is no part of the loss that they model"
+    rows = at.residual_count + layout.size
+    if rows * size > TUNING.dense_numbers or min(rows, size) > TUNING.dense_side:
+        return "the Jacobian of the residuals is too large to hold"
+    return None
+
+
+class GaussNewton(Stateful):
+    """d = argmin |r + J d|² + damping |d - μ d₋|², with the constraints' rows in r.
+
+    The damping follows the ratio of the actual to the predicted decrease. That makes d the cubic
+    subproblem's solution, for a cubic weight of 2 damping / |d|. The momentum is that of
+    Goldshlager, Abrahamsen and Lin's SPRING.
+
+    Args:
+        relaxation: the share of d that a step takes at an `lr` of 1.
+
+    Attributes:
+        last: d₋; None before the first step that was taken.
+        estimates: of the constraints' values on all the data, after the last step; infinite if
+            there is none. They follow each step's effect, so they equal values that have no noise.
+        weights: of the constraints against the loss, by position.
+        guesses: for each tensor of residuals, where to begin the search for its Jacobian.
+        peak: the largest `lr` so far.
+    """
+
+    _saved = declare("damping last estimates weights guesses peak")
+
+    def __init__(self, relaxation: float) -> None:
+        self._relaxation, self.peak = relaxation, 0.0
+        self.damping = TUNING.first_damping
+        self.estimates: Tensor | None = None
+        self.last: Tensor | None = None
+        self.weights: dict[int, float] = {}
+        self.guesses: dict[str, int] = {}
+
+    def step(
+        self,
+        problem: Problem,
+        settings: Settings,
+        at: Evaluation,
+        multipliers: Tensor,
+        coordinates: Coordinates | None = None,
+    ) -> Outcome | None:
+        """None if a run starts where the model is flat, so that only curvature shows a way."""
+        layout, self.peak = problem.layout, max(self.peak, settings.lr)
+        known = layout.pad(at.values[:0] if self.estimates is None else self.estimates, math.inf)
+        news = at.strict.lerp(known, 1 - TUNING.value_gain)
+        estimates = news.where(known.isfinite() & ~layout.indexed, at.strict)
+        model = PenaltyModel(
+            layout, at, self._linearized(problem, at), multipliers, estimates, self.weights
+        )
+        start = model.start
+        gradient = model.counted(start.rows) @ model.jacobian + model.rest
+        require_finite_derivative(slope := float(gradient.abs().max()), "Jacobian")
+        if self.last is None and not (slope and model.unit):
+            return None
+        end = self._search(problem, settings, model, coordinates)
+        seen, pace = at.weight > 0, settings.lr / self.peak
+        self.estimates = (estimates + (end.evaluation.values - at.values)).where(seen, known)
+        wanted = model.multipliers(end.rows, multipliers)
+        gained, gain = start.merit - end.merit, pace * self._dual_gain(model, end)
+        self._reweigh(model, pace)
+        move = float(torch.dist(end.evaluation.point, at.point))
+        figures = {
+            "damping": self.damping * model.unit,
+            "cubic_weight": 2 * self.damping * model.unit / move if move else math.inf,
+            "penalty": model.unit * max((rows.scale**2 for rows in model.blocks), default=0.0),
+        }
+        return Outcome(
+            end.evaluation,
+            multipliers.lerp(wanted, seen.to(wanted) * gain),
+            figures,
+            decrease=gained / (abs(start.merit) or 1.0),
+            slope=slope * model.unit,
+            slow=model.slow,
+            lead=model.lead,
+            is_noise=lambda: model.likeliest_damping() > TUNING.noise_damping * self.damping,
+        )
+
+    def _linearized(self, problem: Problem, at: Evaluation) -> Linearization:
+        self.guesses = dict(self.guesses)
+        found = at.linearized(self.guesses, problem.random)
+        if found.slow:
+            problem.warn_once(
+                "The Jacobian of some residuals takes a backward pass for each of them, which is "
+                "slow. Their samples are coupled, as by BatchNorm, or the weights are not those of "
+                "linear layers."
+            )
+        return found
+
+    def _dual_gain(self, model: PenaltyModel, end: Measured) -> float:
+        """A violation says little of the multipliers until the subproblem is about solved."""
+        gained, cost = model.start.merit - end.merit, model.violation_cost(end.rows)
+        # Under heavy damping a step gains little even far from a solution. Terms that are no
+        # squares always need it, as it stands in for their curvature.
+        crawling = self.damping > TUNING.heavy_damping and not bool(model.rest.any())
+        if crawling and gained > TUNING.idle * abs(end.merit):
+            return 0.0
+        return TUNING.dual_gain * (1.0 if cost >= gained else cost / gained)
+
+    def _reweigh(self, model: PenaltyModel, pace: float) -> None:
+        """A constraint gains weight until it is far nearer to being met than the residuals are."""
+        self.weights, growth = dict(self.weights), TUNING.weight_growth**pace
+        for position, distance in model.distances().items():
+            weight = self.weights.get(position, 1.0) * (
+                growth if distance > TUNING.nearer else 1 / growth
+            )
+            self.weights[position] = min(TUNING.heaviest, max(1.0, weight))
+
+    def _search(
+        self,
+        problem: Problem,
+        settings: Settings,
+        model: PenaltyModel,
+        coordinates: Coordinates | None,
+    ) -> Measured:
+        """Raise the damping until a step lowers the merit."""
+        jacobian, rest, origin = model.jacobian, model.rest, model.start.evaluation.point
+        if coordinates is not None:
+            jacobian, rest = (coordinates.pull(x.to(origin)).to(x) for x in (jacobian, rest))
+        # A group's lr scales its part of the metric, and the largest one the whole step.
+        metric = (settings.factor(problem) / settings.lr) ** 0.5
+        if isinstance(metric, Tensor):
+            jacobian, rest = jacobian * metric, rest * metric
+
+        def measure(step: Tensor) -> Measured | None:
+            move = step.to(origin) * metric
+            found = problem.trial(coordinates.advanced(move) if coordinates else origin + move)
+            return None if found is None else model.measured(found)
+
+        system, length = LeastSquares(jacobian), min(1.0, self._relaxation * settings.lr)
+        last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
+        rounding, first = TUNING.roundings * problem.parameters.epsilon, self.damping
+        for _ in range(TUNING.trials):
+            proposal = self._proposal(model, system, TUNING.momentum * last - rest / self.damping)
+            trial = proposal and _tried(model, proposal, length, rest, measure, rounding)
+            if trial is not None:
+                # A step that a schedule has shortened is bound to do well, which proves little.
+                fall = TUNING.fall ** (settings.lr / self.peak) ** 2
+                factor = fall if trial.ratio > TUNING.good else TUNING.rise
+                self.damping = max(self.damping * factor, TUNING.least_damping)
+                self.last = trial.direction.to(origin)
+                return trial.end
+            self.damping, last = self.damping * TUNING.retreat, last / 2
+        self.damping = min(self.damping, max(first, TUNING.most_damping))
+        self.last = None if self.last is None else torch.zeros_like(origin)
+        return model.start
+
+    def _proposal(
+        self, model: PenaltyModel, system: LeastSquares, prior: Tensor
+    ) -> _Proposal | None:
+        """The damped solution near `prior`. A few solves find the inequalities that bind."""
+        rows, jacobian, proposal = model.start.rows, system.jacobian, None
+        drifted, active = rows + jacobian @ prior, model.active(rows)
+        for _ in range(TUNING.active_sets):
+            if (solve := system.solver(self.damping, active)) is None:
+                return None
+            direction = prior - solve(drifted)
+            proposal = _Proposal(direction, jacobian @ direction, solve)
+            before, active = active, model.active(rows + proposal.change)
+            if active is None or before is None or torch.equal(active, before):
+                break
+        return proposal
+
+
+def _tried(
+    model: PenaltyModel,
+    proposal: _Proposal,
+    length: float,
+    rest: Tensor,
+    measure: Callable[[Tensor], Measured | None],
+    rounding: float,
+) -> _Trial | None:
+    """None unless the merit falls, or changes by no more than the share `rounding` of it."""
+    start, step = model.start, length * proposal.direction
+    predicted, noise = start.rows + length * proposal.change, rounding * abs(start.merit)
+    before, after = (model.counted(rows).square().sum() for rows in (start.rows, predicted))
+    expected = float((before - after) / 2 - rest @ step)
+    if not expected > -noise or (end := measure(step)) is None:
+        return None
+    for _ in range(TUNING.corrections):
+        if start.merit - end.merit > TUNING.excellent * expected - noise:
+            break
+        corrected = step - proposal.solve(end.rows - predicted)
+        if (better := measure(corrected)) is None or better.merit >= end.merit:
+            break
+        step, end = corrected, better
+    ratio = (start.merit - end.merit + noise) / (expected + noise or 1.0)
+    return _Trial(proposal.direction, end, ratio) if ratio > 0 else None

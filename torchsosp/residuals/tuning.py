@@ -1,0 +1,37 @@
+"""The tuned values of the Gauss-Newton step. Each block of rows is scaled to a trace of 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    first_damping: float = 0.1
+    least_damping: float = 1e-16  # below it the Gram matrix has no digits left, even in float64
+    most_damping: float = 1e3
+    heavy_damping: float = 1e-3
+    idle: float = 1e-6  # of the merit: a step that gains less has stalled
+    good: float = 0.5  # of the predicted decrease: the damping then falls, and else rises
+    excellent: float = 0.9  # of it: such a trial needs no correction
+    roundings: float = 10.0  # a change of the merit by so many says nothing
+    fall: float = 0.5
+    rise: float = 1.5
+    retreat: float = 4.0  # the damping's factor after a trial that failed
+    trials: int = 8  # in one step
+    momentum: float = 0.9  # carries what earlier batches said of directions that this one lacks
+    corrections: int = 2  # each pulls a trial's residuals back to their prediction
+    active_sets: int = 4  # solves that may change which inequalities bind
+    value_gain: float = 0.1  # with which a batch's value enters a constraint's estimate
+    dual_gain: float = 0.3
+    relaxation: float = 0.5  # on minibatches: a whole step would undo much of the last batch's
+    nearer: float = 0.03  # how far a constraint may be from 0, over how far the residuals are
+    weight_growth: float = 1.05  # in a step
+    heaviest: float = 1e4  # beyond it the loss's rows lose too many digits
+    noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
+    dense_numbers: int = 2**26  # in the Jacobian
+    slow_numbers: int = 2**21  # the same if each row takes a backward pass, unless the user insists
+    dense_side: int = 4096  # of the Gram matrix
+
+
+TUNING = Tuning()
