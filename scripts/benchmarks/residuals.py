@@ -1,7 +1,7 @@
 """PDEs with new points in each step: untuned SCPD against tuned Adam, SOAP and SPRING.
 
 The figure is the relative L2 error. The peers weigh the boundary by hand. Their recorded settings
-are the best on seed 0, and `--search` looks for them again.
+are the best on seed 0. Where there is none, or with `--search`, they search first.
 """
 
 from __future__ import annotations
@@ -105,12 +105,13 @@ def error(method: str, name: str, seed: int, seconds: float, setting: tuple = ()
 
 
 def row(method: str, name: str, args: argparse.Namespace) -> list[str]:
-    setting: tuple = ()
-    if method in PEERS and args.search:
-        setting = min(PEERS[method][1], key=partial(error, method, name, 0, args.search))
-    elif method in PEERS:
-        setting = TUNED[name][method]
-    errors = [error(method, name, seed, args.seconds, setting) for seed in range(args.seeds)]
+    candidates = [()] if method in OURS else PEERS[method][1]
+    if method in TUNED.get(name, {}) and not args.search:
+        candidates = [TUNED[name][method]]
+    first = {one: error(method, name, 0, args.seconds, one) for one in candidates}
+    setting = min(first, key=first.__getitem__)
+    others = [error(method, name, seed, args.seconds, setting) for seed in range(1, args.seeds)]
+    errors = [first[setting], *others]
     each = ", ".join(f"{one:.1e}" for one in errors)
     return [name, f"{method} {setting or ''}", f"{median(errors):.1e}", each]
 
@@ -121,7 +122,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=[*OURS, *PEERS], default=["SCPD", *PEERS])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=40.0)
-    parser.add_argument("--search", type=float, metavar="SECONDS", help="with runs this long")
+    parser.add_argument("--search", action="store_true", help="tune the peers again")
     args = parser.parse_args()
     rows = [row(method, name, args) for name in args.tasks for method in args.only]
     print(report.table(["Equation", "Method", "Median error", "Each seed"], rows))

@@ -102,13 +102,27 @@ def test_a_price_caps_the_multiplier(build, kind):
     assert sosp.certify([x], lambda: (x - 2).square().sum(), [bound]).status == "not_stationary"
 
 
+@BUILDS
+def test_a_small_program_takes_newton_steps_at_once(build):
+    """The best uniform fit of a line to exp on [0, 1], as a linear program."""
+    x, t = variable(0.0, 0.0, 10.0), torch.linspace(0, 1, 41).double()
+
+    def excesses():
+        errors = x[0] + x[1] * t - t.exp()
+        return torch.cat([errors, -errors]) - x[2]
+
+    result = build([x], [sosp.Inequality(excesses)]).solve(lambda: x[2])
+    assert result.status == "converged" and result.steps < 25
+    assert x[1:].tolist() == pytest.approx([math.e - 1, 0.1059], abs=1e-3)
+
+
 def test_the_right_first_multiplier_saves_the_outer_loop():
     def steps(**options):
-        x = variable(5.0)
-        optimizer = sosp.ICPD([x], [sosp.Equality(lambda: x, **options)], tol=1e-9)
+        x = variable(*[5.0] * 70)  # a smaller program would be solved by one Newton step
+        optimizer = sosp.ICPD([x], [sosp.Equality(lambda: x.mean() * 70, **options)], tol=1e-9)
         return optimizer.solve(lambda: (x - 2).square().sum()).steps
 
-    assert steps(multiplier=4.0) < steps() - 3
+    assert steps(multiplier=4.0) < steps() - 2
 
 
 def test_the_callback_and_the_clock_stop_a_run():

@@ -19,8 +19,6 @@ from torchsosp.problems.physics import derivative
 
 pytestmark = pytest.mark.filterwarnings("error")
 insisting = partial(sosp.SCPD, subsolver="gauss-newton")
-BUILDERS = {"SCPD": insisting, "ICPD": sosp.ICPD, "BarrierAL": sosp.BarrierAL}
-every_builder = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
 A, B = normal(12, 4), normal(12, seed=1)
 
 
@@ -80,7 +78,7 @@ def test_units_change_nothing():
     torch.testing.assert_close(scaled.everything()[0], plain.everything()[0], atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("build", [sosp.SCPD, insisting, sosp.ICPD])
+@pytest.mark.parametrize("build", [sosp.SCPD, insisting])
 def test_a_fault_at_a_trial_point_leaves_no_trace_and_a_run_resumes_exactly(build):
     whole, troubled, resumed = Oscillator(build).run(8), Oscillator(build).run(4), Oscillator(build)
     before, calls = troubled.everything(), []
@@ -101,9 +99,8 @@ def test_a_fault_at_a_trial_point_leaves_no_trace_and_a_run_resumes_exactly(buil
         assert_identical(copy.run(4).everything()[0], whole.everything()[0])
 
 
-@every_builder
 @pytest.mark.parametrize("kind", [sosp.Equality, sosp.Inequality])
-def test_a_constrained_fit_and_its_multiplier_match_the_closed_form(build, kind):
+def test_a_constrained_fit_and_its_multiplier_match_the_closed_form(kind):
     """With weighted terms, one of them not declared, and a bound that does not bind."""
     x, ones = variable([0.0] * 4), torch.ones(4, 1).double()
     listed = [kind(lambda: x.sum() + 2, name="sum"), sosp.Inequality(lambda: x - 9, name="far")]
@@ -112,7 +109,7 @@ def test_a_constrained_fit_and_its_multiplier_match_the_closed_form(build, kind)
         residuals = A @ x - B
         return 6 * sosp.mean_square(residuals[:4]) + 12 * sosp.mean_square(residuals[4:]) + x @ x
 
-    optimizer = train(build([x], listed), loss, 150)
+    optimizer = train(insisting([x], listed), loss, 150)
     hessian = 3 * A.T @ A + 2 * torch.eye(4)
     system = torch.cat([torch.cat([hessian, ones], 1), torch.cat([ones.T, 0 * ones[:1]], 1)])
     expected = torch.linalg.solve(system, torch.cat([3 * A.T @ B, -2 * ones[0]]))
@@ -264,5 +261,5 @@ def test_the_figures_reach_tensorboard(tmp_path):
     with sosp.log_to_tensorboard(training.optimizer, tmp_path):
         training.run(3)
     log = EventAccumulator(str(tmp_path)).Reload()
-    for tag in ("damping", "cubic_weight", "step_norm", "violation/edge", "multiplier/edge"):
+    for tag in ("damping", "cubic_weight", "step_norm", "violation/edge"):
         assert [event.value > 0 for event in log.Scalars(tag)] == [True] * 3

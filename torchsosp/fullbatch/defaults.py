@@ -43,19 +43,14 @@ def _cubic(dense_limit: int, center: bool, problem: Problem) -> Method:
     # A barrier's curvature changes too fast to be learned.
     search = _search(problem, dense_limit, krylov if problem.region else QuasiNewtonSearch(krylov))
     return DescentMethod(
-        problem,
-        MultiplierLoop(problem, smooth=False),
-        search,
-        center,
-        _stage(problem, dense_limit),
-        True,
+        problem, MultiplierLoop(problem, smooth=False), search, center, _stage(problem, dense_limit)
     )
 
 
 def _newton_cg(dense_limit: int, smooth: bool, problem: Problem) -> Method:
     search = _search(problem, dense_limit, NewtonCGSearch())
     return DescentMethod(
-        problem, MultiplierLoop(problem, smooth), search, False, _stage(problem, dense_limit), True
+        problem, MultiplierLoop(problem, smooth), search, False, _stage(problem, dense_limit)
     )
 
 

@@ -15,7 +15,6 @@ from torchsosp.fullbatch.barrier_loop import BarrierLoop
 from torchsosp.fullbatch.direct.handover import DirectSteps, Stage
 from torchsosp.fullbatch.local_model import LocalModel, Trial
 from torchsosp.fullbatch.outer_loop import OuterLoop
-from torchsosp.fullbatch.residual_phase import ResidualPhase
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
@@ -25,9 +24,7 @@ class DescentMethod(Method):
     """`loop` sets the constraints' part of the merit function, and `search` finds the steps."""
 
     algorithm = "DescentMethod"
-    _saved = declare(
-        "residual direct loop barrier search uncentred escape idle_steps first_loss steps"
-    )
+    _saved = declare("direct loop barrier search uncentred escape idle_steps first_loss steps")
 
     def __init__(
         self,
@@ -36,12 +33,10 @@ class DescentMethod(Method):
         search: Search,
         center: bool = False,
         direct: Stage = "over",
-        residuals: bool = False,
     ) -> None:
         super().__init__(problem)
         self.loop, self.barrier, self.search = loop, BarrierLoop(), search
         self.direct = DirectSteps(self.multipliers, direct)
-        self.residual = ResidualPhase(residuals)
         self.uncentred = center
         self.escape: Tensor | None = None
         self.idle_steps = 0  # in a row, with no decrease above rounding
@@ -65,18 +60,11 @@ class DescentMethod(Method):
         if self.uncentred:
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         self.first_loss = self.first_loss if self.steps else float(here.loss)
-        multipliers = problem.layout.pad_multipliers(self.multipliers)
-        if fitted := self.residual.step(problem, settings, here, multipliers):
-            self.adopt(fitted.multipliers)
-            resting = fitted.slope <= settings.tol or not self.residual.running
-            feasible = _largest(problem.layout.excess(fitted.evaluation.strict)) <= settings.tol
-            signal: Signal | None = "stationary" if resting and feasible else None
-            return Iteration(fitted.evaluation.point, evaluation, fitted.figures, signal)
         # Newton's method is no help to a fit whose curvature or constraints are degenerate.
         degenerate = self.search.learning or self.loop.redundant
         if not degenerate and _largest(problem.layout.excess(here.values)) > settings.tol:
             here = self.direct.consider(problem, here, self.loop.stiff)
-        found = self.direct.step(problem, here, settings, self.escape)
+        found = self.direct.step(problem, here, settings, self.escape, self.steps)
         if isinstance(found, Evaluation):
             return self._descend(problem, settings, evaluation, found)
         self.multipliers, self.escape, self.steps = found.multipliers, None, self.steps + 1
@@ -110,7 +98,7 @@ class DescentMethod(Method):
         self.loop.adopt(self.multipliers)
 
     def persist(self, escape: Tensor | None) -> bool:
-        self.escape, self.residual.running = escape, False
+        self.escape = escape
         if self.direct.running:
             self.direct.persist(escape)
             return True

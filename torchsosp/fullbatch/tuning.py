@@ -48,6 +48,7 @@ class Tuning:
 
     # Direct steps. Up to `dense_limit`, they go first for many entries with a sparse Jacobian.
     small_program: int = 64  # parameters: with so few and any constraint, they always go first
+    first_attempt: int = 80  # steps: after so many, as at a kink, descent has its turn
     few_entries: int = 24
     sparse_share: float = 0.15
     strayed: float = 1e-2  # a smaller violation is that of a descent that is merely slow

@@ -40,7 +40,7 @@ class ResidualSteps(Stateful):
 
     def __init__(self, subsolver: str) -> None:
         self._wanted, self._insisting = subsolver in ("auto", "gauss-newton"), subsolver != "auto"
-        self.solver, self.race = GaussNewton(TUNING.relaxation), Race()
+        self.solver, self.race = GaussNewton(), Race()
         self.expected = self.alone = self.over = self.checked = False
         self.step_size = 0.01
 

@@ -18,10 +18,6 @@ _ADDED_IN_FORMAT_2: dict[str, Record] = {
     "PublishedCubic": {"dual_steps": 0.0, "excess": 1.0},
     "PublishedNewtonCG": {"warming": False},
 }
-_GAUSS_NEWTON: Record = {  # before its first step
-    **{"damping": 0.1, "peak": 0.0, "last": None, "estimates": None},
-    **{"weights": {}, "guesses": {}},
-}
 
 
 def require_readable(version: Any) -> None:
@@ -59,13 +55,6 @@ def _from_format_2(record: Record) -> Record:
     method = record["method"]
     if record["algorithm"] == "MinibatchMethod":
         method = minibatch_format_2.upgraded_method(method, record["parameter shapes"])
-        phase = {"expected": False, "alone": False, "over": False, "checked": False}
-        race = {"point": None, "multipliers": None, "written": None, "lead": 0.0, "behind": 0}
-        race |= {"plain_shown": False, "won": False}
-        method["residual"] = {**phase, "solver": _GAUSS_NEWTON, "race": race, "step_size": 0.01}
-    if record["algorithm"] == "DescentMethod":
-        residual = {"solver": _GAUSS_NEWTON, "running": not method["steps"], "idle_steps": 0}
-        method = {**method, "residual": residual}
     return {**record, "groups": [], "method": method}
 
 

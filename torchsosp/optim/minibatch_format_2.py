@@ -50,8 +50,20 @@ def upgraded_method(old: State, shapes: list[list[int]]) -> State:
             "rescale": 1.0,
         },
         "interior": {**old["interior"], "touched": touched},
+        "residual": _before_any_residuals(),
         "arrived": dual["arrived"],
         "violated": True,
+    }
+
+
+def _before_any_residuals() -> State:
+    solver = {"damping": 0.1, "peak": 0.0, "last": None, "estimates": None}
+    race = {"point": None, "multipliers": None, "written": None, "lead": 0.0, "behind": 0}
+    return {
+        "solver": {**solver, "weights": {}, "guesses": {}},
+        "race": {**race, "plain_shown": False, "won": False},
+        **dict.fromkeys(("expected", "alone", "over", "checked"), False),
+        "step_size": 0.01,
     }
 
 

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsosp.autodiff.residuals import mean_square
 from torchsosp.constraints.modules import Equality
 from torchsosp.problems.instance import Instance, Sampler, mlp
 
@@ -143,7 +142,7 @@ def _instance(
     given, truth = conditions(exact(boundary), boundary).detach(), exact(fresh)
 
     def loss() -> Tensor:
-        return mean_square(residual(model(points).squeeze(1), points))
+        return residual(model(points).squeeze(1), points).square().mean()
 
     @torch.no_grad()
     def quality() -> float:

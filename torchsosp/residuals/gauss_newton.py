@@ -32,7 +32,6 @@ class Outcome(NamedTuple):
     multipliers: Tensor
     figures: dict[str, float]
     decrease: float  # of the merit, as a share of it
-    slope: float  # the largest entry of its gradient before the step, in the loss's units
     slow: bool  # whether the Jacobian took a backward pass for each row
     lead: Callable[[Evaluation], float]  # log(merit there / merit where the step began)
     is_noise: Callable[[], bool]  # whether the loss's residuals look like independent noise
@@ -70,9 +69,6 @@ class GaussNewton(Stateful):
     subproblem's solution, for a cubic weight of 2 damping / |d|. The momentum is that of
     Goldshlager, Abrahamsen and Lin's SPRING.
 
-    Args:
-        relaxation: the share of d that a step takes at an `lr` of 1.
-
     Attributes:
         last: d₋; None before the first step that was taken.
         estimates: of the constraints' values on all the data, after the last step; infinite if
@@ -84,9 +80,8 @@ class GaussNewton(Stateful):
 
     _saved = declare("damping last estimates weights guesses peak")
 
-    def __init__(self, relaxation: float) -> None:
-        self._relaxation, self.peak = relaxation, 0.0
-        self.damping = TUNING.first_damping
+    def __init__(self) -> None:
+        self.damping, self.peak = TUNING.first_damping, 0.0
         self.estimates: Tensor | None = None
         self.last: Tensor | None = None
         self.weights: dict[int, float] = {}
@@ -130,7 +125,6 @@ class GaussNewton(Stateful):
             multipliers.lerp(wanted, seen.to(wanted) * gain),
             figures,
             decrease=gained / (abs(start.merit) or 1.0),
-            slope=slope * model.unit,
             slow=model.slow,
             lead=model.lead,
             is_noise=lambda: model.likeliest_damping() > TUNING.noise_damping * self.damping,
@@ -187,7 +181,7 @@ class GaussNewton(Stateful):
             found = problem.trial(coordinates.advanced(move) if coordinates else origin + move)
             return None if found is None else model.measured(found)
 
-        system, length = LeastSquares(jacobian), min(1.0, self._relaxation * settings.lr)
+        system, length = LeastSquares(jacobian), min(1.0, TUNING.relaxation * settings.lr)
         last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
         rounding, first = TUNING.roundings * problem.parameters.epsilon, self.damping
         for _ in range(TUNING.trials):

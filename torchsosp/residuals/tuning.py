@@ -24,7 +24,7 @@ class Tuning:
     active_sets: int = 4  # solves that may change which inequalities bind
     value_gain: float = 0.1  # with which a batch's value enters a constraint's estimate
     dual_gain: float = 0.3
-    relaxation: float = 0.5  # on minibatches: a whole step would undo much of the last batch's
+    relaxation: float = 0.5  # of d: a whole step would undo much of the last batch's
     nearer: float = 0.03  # how far a constraint may be from 0, over how far the residuals are
     weight_growth: float = 1.05  # in a step
     heaviest: float = 1e4  # beyond it the loss's rows lose too many digits

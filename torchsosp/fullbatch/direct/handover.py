@@ -55,9 +55,14 @@ class DirectSteps(Stateful):
         return first
 
     def step(
-        self, problem: Problem, at: Evaluation, settings: Settings, escape: Tensor | None
+        self,
+        problem: Problem,
+        at: Evaluation,
+        settings: Settings,
+        escape: Tensor | None,
+        steps: int,
     ) -> Outcome | Evaluation:
-        """An `Evaluation` is the point from which descent should step instead."""
+        """After so many `steps`. An `Evaluation` is where descent should step from instead."""
         if not self.running:
             return at
         untried = self.stage == "sparse" and not len(self.solver.scales)
@@ -65,13 +70,15 @@ class DirectSteps(Stateful):
             self.stage, self.origin = "first", at.point
         untried = untried and self.stage == "sparse"
         if _suits(problem, at, settings) and not (untried and _is_easy(at)):
-            outcome = self.solver.step(problem, at, settings.tol, escape, self.stage != "sparse")
+            outcome, dense = None, self.stage != "sparse"
+            if self.stage != "first" or steps < TUNING.first_attempt:
+                outcome = self.solver.step(problem, at, settings.tol, escape, dense)
             if outcome is not None:
                 return outcome
             at = at if self.origin is None else problem.trial(self.origin) or at
             if self.stage == "dense from the start":
                 self.stage, self.solver = "dense", PrimalDual(at.values[:0])
-                return self.step(problem, at, settings, None)
+                return self.step(problem, at, settings, None, steps)
         untried = self.stage == "first" or (untried and not len(self.solver.scales))
         self.stage = "waiting" if untried else "over"
         self.origin = at.point if untried and len(at.point) <= _LARGEST_DENSE else None
