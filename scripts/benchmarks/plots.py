@@ -31,7 +31,7 @@ def shapes(axes, task: str, results: Path) -> None:
     for group, label in DEEP.items():
         if group in saved:
             draw(axes, saved[group]["runs"], "score", label, against="steps")
-    axes.set(title=task, yscale="linear", ylabel="loss + priced violation (lower is better)")
+    axes.set(title=task, yscale="linear", ylabel="score (lower is better)")
 
 
 def minibatch(axes, task: str, figure: str, results: Path) -> None:

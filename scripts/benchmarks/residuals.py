@@ -85,7 +85,7 @@ PEERS = {
     "SPRING": (spring, list(product((1e2, 1e4), (1e-5, 1e-8)))),
 }
 # The boundary's weight, and the rate or the damping.
-TUNED: dict[str, dict[str, tuple[float, float]]] = {}
+TUNED = {"Helmholtz": {"Adam": (1e2, 1e-2), "SOAP": (1e2, 1e-2), "SPRING": (1e4, 1e-5)}}
 OURS = {
     "SCPD": ours,
     "StochasticBarrierAL": partial(ours, build=sosp.StochasticBarrierAL),
