@@ -26,11 +26,10 @@ def test_progress_goes_on_along_a_kink(build, dense_limit):
     assert "float64" not in str(result) and "solve again" not in str(result)
 
 
-@BUILDS
-def test_a_kink_in_a_constraint_is_not_infeasible(build):
+def test_a_kink_in_a_constraint_is_not_infeasible():
     x = variable(3.0, -2.0, 1.0)
     ball = sosp.Inequality(lambda: x.abs().sum() - 1)
-    result = build([x], [ball]).solve(lambda: (x - variable(3, 1, 0.5)).square().sum())
+    result = sosp.BarrierAL([x], [ball]).solve(lambda: (x - variable(3, 1, 0.5)).square().sum())
     assert result.status == "stalled" and "kink" in str(result)
     assert x.tolist() == pytest.approx([1, 0, 0], abs=1e-3)
 

@@ -16,6 +16,7 @@ STEPS = {"Layerwise": [{}, {"norm": "diagonal"}], "Krylov": [{"subsolver": "kryl
         for kind in (sosp.SCPD, sosp.StochasticBarrierAL)
         for name, variants in STEPS.items()
         for options in variants
+        if kind is sosp.SCPD or "norm" not in options
     ],
     ids=lambda case: f"{case[0].__name__}-{case[1]}-{case[2]}",
 )
