@@ -27,7 +27,7 @@ WEIGHTS, SECONDS, REDRAW_EVERY = (1, 1e2, 1e4), 60.0, 20
 
 
 def penalized(instance: Instance, weight: float) -> Callable[[], torch.Tensor]:
-    return lambda: instance.loss() + weight * instance.constraints[0].fn().square().mean()
+    return lambda: instance.loss() + weight * sosp.mean_square(instance.constraints[0].fn())
 
 
 def weighted(instance: Instance, weight: float) -> Trainer:

@@ -24,6 +24,11 @@ class Model(nn.Module):
         x = x.clone().requires_grad_()
         return derivative(derivative(self.net(x)[:, 0], x)[:, 0], x)[:, 0]
 
+    def cauchy(self, x):
+        x = x.clone().requires_grad_()
+        u = self.net(x)[:, 0]
+        return torch.cat([u, derivative(u, x)[:5, 1]]) - 1
+
 
 FAST = {
     "outputs": lambda m, x: m.net(x),
@@ -31,6 +36,7 @@ FAST = {
     "coefficient": lambda m, x: m.scalar.exp() * m.second(x) + m.net(x)[:, 1],
     "two passes": lambda m, x: m.net(x)[:, 0] - m.net(x + 1)[:, 0],
     "joined passes": lambda m, x: torch.cat([m.net(x)[:, 0], m.second(x[:7])]),
+    "values and some slopes": Model.cauchy,
     "joined outputs": lambda m, x: torch.cat(m.net(x).unbind(1)),
     "flattened outputs": lambda m, x: m.net(x).flatten(),
     "halves of one pass": lambda m, x: torch.sub(*m.net(torch.cat([x, -x]))[:, 0].chunk(2)),

@@ -38,9 +38,9 @@ _terms: ContextVar[list[Term] | None] = ContextVar("terms", default=None)
 def mean_square(residuals: Tensor) -> Tensor:
     """`residuals.square().mean()`, which also tells our optimizers that these are residuals.
 
-    In a closure, that lets `SCPD` and `StochasticBarrierAL` take Gauss-Newton steps. The loss may
-    be any sum of such terms with positive weights, and of other smooth terms. Under another
-    optimizer it is just the mean square.
+    In a closure, that lets `SCPD`, `StochasticBarrierAL`, `ICPD` and `BarrierAL` take Gauss-Newton
+    steps. The loss may be any sum of such terms with positive weights, and of other smooth terms.
+    Under another optimizer it is just the mean square.
 
     Args:
         residuals: a floating-point tensor, with the samples first.

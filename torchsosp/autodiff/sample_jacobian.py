@@ -43,7 +43,7 @@ class _Site(NamedTuple):
 
 
 class _Guess(NamedTuple):
-    passes: Tensor  # each row lists the residuals of one backward pass
+    passes: Sequence[Tensor]  # each lists the residuals of one backward pass
     numbered: bool  # whether a second pass must tell which residual each row feeds
 
 
@@ -79,8 +79,10 @@ class SampleJacobian:
         for usual, _ in rows.most_common(1):
             if usual and count % usual == 0 and len(groupings[0]) < count // usual <= _MOST_PASSES:
                 groupings += [indices.view(-1, usual), indices.view(usual, -1).T]
-        yield from (_Guess(one, False) for one in groupings if set(rows) <= {one.shape[1]})
-        yield from (_Guess(one, True) for one in groupings)
+        yield from (_Guess(one.unbind(), False) for one in groupings if set(rows) <= {len(one.T)})
+        yield from (_Guess(one.unbind(), True) for one in groupings)
+        for sizes in _joined_sizes(self._residuals):
+            yield _Guess(indices.split_with_sizes(sizes), True)
 
     def _guessed(self, guess: _Guess, sites: Sequence[_Site], base: dict[int, Tensor]) -> Tensor:
         jacobian, sizes = self._zeros(), self._parameters.sizes
@@ -190,6 +192,16 @@ class SampleJacobian:
     def _zeros(self) -> Tensor:
         size = self._parameters.size
         return self._parameters.zeros(self._count * size).view(self._count, size)
+
+
+def _joined_sizes(residuals: Tensor) -> Iterator[list[int]]:
+    """Of the parts that a `cat` may have made the residuals from, such as values and slopes."""
+    for node in graph.in_order([residuals.grad_fn]):
+        if node.name() == "CatBackward0":
+            parts = [one._input_metadata[slot].shape for one, slot in node.next_functions if one]
+            sizes = [math.prod(shape) for shape in parts if math.prod(shape)]
+            if sum(sizes) == residuals.numel() and len(sizes) <= _MOST_PASSES:
+                yield sizes
 
 
 def _factors(site: _Site, gradient: Tensor, size: int) -> tuple[Tensor, Tensor]:

@@ -42,16 +42,14 @@ def _cubic(dense_limit: int, center: bool, problem: Problem) -> Method:
     krylov = CubicSearch(dense=False)
     # A barrier's curvature changes too fast to be learned.
     search = _search(problem, dense_limit, krylov if problem.region else QuasiNewtonSearch(krylov))
-    return DescentMethod(
-        problem, MultiplierLoop(problem, smooth=False), search, center, _stage(problem, dense_limit)
-    )
+    loop, stage = MultiplierLoop(problem, smooth=False), _stage(problem, dense_limit)
+    return DescentMethod(problem, loop, search, center, stage, residuals=True)
 
 
 def _newton_cg(dense_limit: int, smooth: bool, problem: Problem) -> Method:
     search = _search(problem, dense_limit, NewtonCGSearch())
-    return DescentMethod(
-        problem, MultiplierLoop(problem, smooth), search, False, _stage(problem, dense_limit)
-    )
+    loop, stage = MultiplierLoop(problem, smooth), _stage(problem, dense_limit)
+    return DescentMethod(problem, loop, search, False, stage, residuals=True)
 
 
 def _interior(dense_limit: int, primal: bool, problem: Problem) -> Method:

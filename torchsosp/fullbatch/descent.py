@@ -15,16 +15,20 @@ from torchsosp.fullbatch.barrier_loop import BarrierLoop
 from torchsosp.fullbatch.direct.handover import DirectSteps, Stage
 from torchsosp.fullbatch.local_model import LocalModel, Trial
 from torchsosp.fullbatch.outer_loop import OuterLoop
+from torchsosp.fullbatch.residual_phase import ResidualPhase
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
+from torchsosp.residuals.gauss_newton import Outcome
 
 
 class DescentMethod(Method):
     """`loop` sets the constraints' part of the merit function, and `search` finds the steps."""
 
     algorithm = "DescentMethod"
-    _saved = declare("direct loop barrier search uncentred escape idle_steps first_loss steps")
+    _saved = declare(
+        "residual direct loop barrier search uncentred escape idle_steps first_loss steps"
+    )
 
     def __init__(
         self,
@@ -33,10 +37,12 @@ class DescentMethod(Method):
         search: Search,
         center: bool = False,
         direct: Stage = "over",
+        residuals: bool = False,
     ) -> None:
         super().__init__(problem)
         self.loop, self.barrier, self.search = loop, BarrierLoop(), search
         self.direct = DirectSteps(self.multipliers, direct)
+        self.residual = ResidualPhase(residuals)
         self.uncentred = center
         self.escape: Tensor | None = None
         self.idle_steps = 0  # in a row, with no decrease above rounding
@@ -60,6 +66,8 @@ class DescentMethod(Method):
         if self.uncentred:
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         self.first_loss = self.first_loss if self.steps else float(here.loss)
+        if not self.direct.running and (fitted := self.residual.step(problem, settings, here)):
+            return self._after_fit(problem, evaluation, fitted, settings.tol)
         # Newton's method is no help to a fit whose curvature or constraints are degenerate.
         degenerate = self.search.learning or self.loop.redundant
         if not degenerate and _largest(problem.layout.excess(here.values)) > settings.tol:
@@ -70,6 +78,14 @@ class DescentMethod(Method):
         self.multipliers, self.escape, self.steps = found.multipliers, None, self.steps + 1
         figures = {"barrier_weight": self.direct.solver.barrier_weight}
         return Iteration(found.evaluation.point, evaluation, figures, found.signal)
+
+    def _after_fit(
+        self, problem: Problem, start: Evaluation, fitted: Outcome, tol: float
+    ) -> Iteration:
+        self.adopt(fitted.forces)
+        end = fitted.evaluation
+        at_rest = max(fitted.slope, _largest(problem.layout.excess(end.strict))) <= tol
+        return Iteration(end.point, start, fitted.figures, "stationary" if at_rest else None)
 
     def _descend(
         self, problem: Problem, settings: Settings, evaluation: Evaluation, here: Evaluation
@@ -99,6 +115,7 @@ class DescentMethod(Method):
 
     def persist(self, escape: Tensor | None) -> bool:
         self.escape = escape
+        self.residual.end()
         if self.direct.running:
             self.direct.persist(escape)
             return True

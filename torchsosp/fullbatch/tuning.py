@@ -15,6 +15,11 @@ class Tuning:
     idle_steps: int = 12  # in a row without a decrease: enough for the outer loops to have reacted
     routine_probes: tuple[int, ...] = (2, 6)  # these steps look for the way off a symmetric start
 
+    small_residual: float = (
+        0.1  # of its peak, for loss and violation: Gauss-Newton steps then begin
+    )
+    idle_gain: float = 1e-4  # of the merit: such a step that gains less has stalled
+
     # The method of multipliers.
     first_penalty: float = 10.0  # in the loss's curvature: a weak one throws feasibility away
     growth: float = 10.0  # of the penalty

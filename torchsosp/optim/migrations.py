@@ -55,6 +55,9 @@ def _from_format_2(record: Record) -> Record:
     method = record["method"]
     if record["algorithm"] == "MinibatchMethod":
         method = minibatch_format_2.upgraded_method(method, record["parameter shapes"])
+    if record["algorithm"] == "DescentMethod":
+        phase = {"stage": "over", "peaks": [0.0, 0.0], "idle_steps": 0}
+        method = {**method, "residual": {**phase, "solver": minibatch_format_2.GAUSS_NEWTON}}
     return {**record, "groups": [], "method": method}
 
 

@@ -17,6 +17,10 @@ State = dict[str, Any]
 Shape = Sequence[int]
 
 _LARGEST_ROTATED = 2**17
+GAUSS_NEWTON: State = {  # before its first step
+    **{"damping": 0.1, "peak": 0.0, "last": None, "estimates": None},
+    **{"weights": {}, "guesses": {}},
+}
 
 
 def basis_shapes(shape: Shape) -> list[tuple[int, int]]:
@@ -57,10 +61,9 @@ def upgraded_method(old: State, shapes: list[list[int]]) -> State:
 
 
 def _before_any_residuals() -> State:
-    solver = {"damping": 0.1, "peak": 0.0, "last": None, "estimates": None}
     race = {"point": None, "multipliers": None, "written": None, "lead": 0.0, "behind": 0}
     return {
-        "solver": {**solver, "weights": {}, "guesses": {}},
+        "solver": GAUSS_NEWTON,
         "race": {**race, "plain_shown": False, "won": False},
         **dict.fromkeys(("expected", "alone", "over", "checked"), False),
         "step_size": 0.01,

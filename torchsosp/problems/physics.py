@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsosp.autodiff.residuals import mean_square
 from torchsosp.constraints.modules import Equality
 from torchsosp.problems.instance import Instance, Sampler, mlp
 
@@ -142,7 +143,7 @@ def _instance(
     given, truth = conditions(exact(boundary), boundary).detach(), exact(fresh)
 
     def loss() -> Tensor:
-        return residual(model(points).squeeze(1), points).square().mean()
+        return mean_square(residual(model(points).squeeze(1), points))
 
     @torch.no_grad()
     def quality() -> float:

@@ -14,10 +14,11 @@ from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.residuals import Linearization
 from torchsosp.linalg import Matvec
+from torchsosp.linalg.anderson import Anderson
 from torchsosp.method import Settings
 from torchsosp.residuals.least_squares import LeastSquares
 from torchsosp.residuals.penalty_model import Measured, PenaltyModel
-from torchsosp.residuals.tuning import TUNING
+from torchsosp.residuals.tuning import TUNING, Tuning
 
 
 class Coordinates(NamedTuple):
@@ -30,8 +31,10 @@ class Coordinates(NamedTuple):
 class Outcome(NamedTuple):
     evaluation: Evaluation  # where the step ends
     multipliers: Tensor
+    forces: Tensor  # the multipliers that would balance the penalty there
     figures: dict[str, float]
     decrease: float  # of the merit, as a share of it
+    slope: float  # the largest entry of its gradient before the step, in the loss's units
     slow: bool  # whether the Jacobian took a backward pass for each row
     lead: Callable[[Evaluation], float]  # log(merit there / merit where the step began)
     is_noise: Callable[[], bool]  # whether the loss's residuals look like independent noise
@@ -80,8 +83,8 @@ class GaussNewton(Stateful):
 
     _saved = declare("damping last estimates weights guesses peak")
 
-    def __init__(self) -> None:
-        self.damping, self.peak = TUNING.first_damping, 0.0
+    def __init__(self, tuning: Tuning = TUNING) -> None:
+        self._tuning, self.damping, self.peak = tuning, tuning.first_damping, 0.0
         self.estimates: Tensor | None = None
         self.last: Tensor | None = None
         self.weights: dict[int, float] = {}
@@ -123,8 +126,10 @@ class GaussNewton(Stateful):
         return Outcome(
             end.evaluation,
             multipliers.lerp(wanted, seen.to(wanted) * gain),
+            wanted,
             figures,
             decrease=gained / (abs(start.merit) or 1.0),
+            slope=slope * model.unit,
             slow=model.slow,
             lead=model.lead,
             is_noise=lambda: model.likeliest_damping() > TUNING.noise_damping * self.damping,
@@ -149,11 +154,11 @@ class GaussNewton(Stateful):
         crawling = self.damping > TUNING.heavy_damping and not bool(model.rest.any())
         if crawling and gained > TUNING.idle * abs(end.merit):
             return 0.0
-        return TUNING.dual_gain * (1.0 if cost >= gained else cost / gained)
+        return self._tuning.dual_gain * (1.0 if cost >= gained else cost / gained)
 
     def _reweigh(self, model: PenaltyModel, pace: float) -> None:
         """A constraint gains weight until it is far nearer to being met than the residuals are."""
-        self.weights, growth = dict(self.weights), TUNING.weight_growth**pace
+        self.weights, growth = dict(self.weights), self._tuning.weight_growth**pace
         for position, distance in model.distances().items():
             weight = self.weights.get(position, 1.0) * (
                 growth if distance > TUNING.nearer else 1 / growth
@@ -181,12 +186,17 @@ class GaussNewton(Stateful):
             found = problem.trial(coordinates.advanced(move) if coordinates else origin + move)
             return None if found is None else model.measured(found)
 
-        system, length = LeastSquares(jacobian), min(1.0, TUNING.relaxation * settings.lr)
+        system, length = LeastSquares(jacobian), min(1.0, self._tuning.relaxation * settings.lr)
         last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
         rounding, first = TUNING.roundings * problem.parameters.epsilon, self.damping
+        corrections = self._tuning.corrections
         for _ in range(TUNING.trials):
-            proposal = self._proposal(model, system, TUNING.momentum * last - rest / self.damping)
-            trial = proposal and _tried(model, proposal, length, rest, measure, rounding)
+            proposal = self._proposal(
+                model, system, self._tuning.momentum * last - rest / self.damping
+            )
+            trial = proposal and _tried(
+                model, proposal, length, rest, measure, rounding, corrections
+            )
             if trial is not None:
                 # A step that a schedule has shortened is bound to do well, which proves little.
                 fall = TUNING.fall ** (settings.lr / self.peak) ** 2
@@ -223,6 +233,7 @@ def _tried(
     rest: Tensor,
     measure: Callable[[Tensor], Measured | None],
     rounding: float,
+    corrections: int,
 ) -> _Trial | None:
     """None unless the merit falls, or changes by no more than the share `rounding` of it."""
     start, step = model.start, length * proposal.direction
@@ -231,12 +242,15 @@ def _tried(
     expected = float((before - after) / 2 - rest @ step)
     if not expected > -noise or (end := measure(step)) is None:
         return None
-    for _ in range(TUNING.corrections):
+    # Curvature bends the residuals away from their prediction. The same factor pulls them back.
+    mixing, last = Anderson(), end
+    for count in range(corrections):
         if start.merit - end.merit > TUNING.excellent * expected - noise:
             break
-        corrected = step - proposal.solve(end.rows - predicted)
-        if (better := measure(corrected)) is None or better.merit >= end.merit:
+        step = mixing.next(step, -proposal.solve(last.rows - predicted))
+        # The first correction may overshoot, which the mixing then learns from.
+        if (better := measure(step)) is None or (count and better.merit >= last.merit):
             break
-        step, end = corrected, better
+        last, end = better, min(end, better, key=lambda one: one.merit)
     ratio = (start.merit - end.merit + noise) / (expected + noise or 1.0)
     return _Trial(proposal.direction, end, ratio) if ratio > 0 else None

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsosp.linalg import Matvec
 
 _EVIDENCE_ROWS = 512
+_BLOCK = 192  # rows: enough for a product to run at full speed
 
 
 class LeastSquares:
@@ -45,10 +46,12 @@ class LeastSquares:
 
 
 def _outer(rows: Tensor) -> Tensor:
-    """rows rowsᵀ. It is symmetric, so one quarter need not be computed."""
-    half, gram = len(rows) // 2, rows.new_empty(len(rows), len(rows))
-    gram[:half, :half], gram[half:] = rows[:half] @ rows[:half].T, rows[half:] @ rows.T
-    gram[:half, half:] = gram[half:, :half].T
+    """rows rowsᵀ. It is symmetric, so only the blocks of one triangle are computed."""
+    gram = rows.new_empty(len(rows), len(rows))
+    for start in range(0, len(rows), _BLOCK):
+        end = start + _BLOCK
+        gram[start:end, :end] = rows[start:end] @ rows[:end].T
+        gram[:start, start:end] = gram[start:end, :start].T
     return gram
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,14 @@ class Tuning:
     retreat: float = 4.0  # the damping's factor after a trial that failed
     trials: int = 8  # in one step
     momentum: float = 0.9  # carries what earlier batches said of directions that this one lacks
-    corrections: int = 2  # each pulls a trial's residuals back to their prediction
+    corrections: int = 4  # each pulls a trial's residuals back to their prediction
     active_sets: int = 4  # solves that may change which inequalities bind
     value_gain: float = 0.1  # with which a batch's value enters a constraint's estimate
     dual_gain: float = 0.3
     relaxation: float = 0.5  # of d: a whole step would undo much of the last batch's
-    nearer: float = 0.03  # how far a constraint may be from 0, over how far the residuals are
+    nearer: float = 0.003  # how far a constraint may be from 0, over how far the residuals are
     weight_growth: float = 1.05  # in a step
-    heaviest: float = 1e4  # beyond it the loss's rows lose too many digits
+    heaviest: float = 1e6  # beyond it the loss's rows lose too many digits
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
     dense_numbers: int = 2**26  # in the Jacobian
     slow_numbers: int = 2**21  # the same if each row takes a backward pass, unless the user insists
@@ -35,3 +35,13 @@ class Tuning:
 
 
 TUNING = Tuning()
+# On fixed points no step undoes another's work, and a factor costs far more than a correction.
+ON_FIXED_POINTS = replace(
+    TUNING,
+    first_damping=1e-6,
+    relaxation=1.0,
+    momentum=0.7,
+    corrections=16,
+    dual_gain=0.0,
+    weight_growth=1.0,
+)

@@ -67,8 +67,7 @@ class DirectSteps(Stateful):
             return at
         untried = self.stage == "sparse" and not len(self.solver.scales)
         if untried and len(at.values) and len(at.point) <= TUNING.small_program:
-            self.stage, self.origin = "first", at.point
-        untried = untried and self.stage == "sparse"
+            self.stage, self.origin, untried = "first", at.point, False
         if _suits(problem, at, settings) and not (untried and _is_easy(at)):
             outcome, dense = None, self.stage != "sparse"
             if self.stage != "first" or steps < TUNING.first_attempt:
@@ -79,10 +78,12 @@ class DirectSteps(Stateful):
             if self.stage == "dense from the start":
                 self.stage, self.solver = "dense", PrimalDual(at.values[:0])
                 return self.step(problem, at, settings, None, steps)
-        untried = self.stage == "first" or (untried and not len(self.solver.scales))
-        self.stage = "waiting" if untried else "over"
-        self.origin = at.point if untried and len(at.point) <= _LARGEST_DENSE else None
+        self._hand_over(at, self.stage == "first" or (untried and not len(self.solver.scales)))
         return at
+
+    def _hand_over(self, at: Evaluation, may_return: bool) -> None:
+        self.stage = "waiting" if may_return else "over"
+        self.origin = at.point if may_return and len(at.point) <= _LARGEST_DENSE else None
 
     def persist(self, escape: Tensor | None) -> None:
         if escape is None:
