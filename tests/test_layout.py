@@ -7,7 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "torchsosp"
 LAYERS = """
 problems huggingface tensorboard optim minibatch papers fullbatch residuals method certificate
-autodiff constraints sets statistics linalg errors _state
+autodiff constraints sets statistics linalg errors _state _private
 """.split()  # noqa: SIM905
 FILES = [path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
 
@@ -18,7 +18,7 @@ def test_imports_point_down_the_layers():
         own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             module = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else [""]
-            if module[0] == "torchsosp" and LAYERS.index(module[1]) < own:
+            if module[0] == "torchsosp" and module[1:] and LAYERS.index(module[1]) < own:
                 upward.append((path.name, node.module))
     assert not upward
 

@@ -9,9 +9,10 @@ from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
 from torchsosp.constraints.rates import GroupParity, RateBound
 from torchsosp.constraints.weights import Orthogonal, SpectralNorm
 from torchsosp.errors import NoInteriorError, NonFiniteError
-from torchsosp.huggingface import log_to_trainer
+from torchsosp.huggingface import constrain_trainer, log_to_trainer
 from torchsosp.optim.adaptive_barrier import FOABM, SOABM
 from torchsosp.optim.barrier_al import BarrierAL
+from torchsosp.optim.constrained import Constrained
 from torchsosp.optim.icpd import ICPD
 from torchsosp.optim.ncpdipm import NCPDIPM
 from torchsosp.optim.newton_cg import NewtonCG, NewtonCGAL
@@ -32,6 +33,7 @@ __all__ = [
     "BarrierAL",
     "Box",
     "Certificate",
+    "Constrained",
     "Equality",
     "EverySample",
     "FOABM",
@@ -60,6 +62,7 @@ __all__ = [
     "StochasticBarrierAL",
     "audit",
     "certify",
+    "constrain_trainer",
     "log_to_tensorboard",
     "log_to_trainer",
     "mean_square",

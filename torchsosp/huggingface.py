@@ -1,10 +1,52 @@
-"""The optimizer's figures in the logs of the Hugging Face `Trainer`."""
+"""Constraints in the Hugging Face `Trainer`, and the optimizer's figures in its logs."""
 
 from __future__ import annotations
 
 from typing import Any
 
+from torchsosp.optim.admission import Constraints
+from torchsosp.optim.constrained import Constrained
+from torchsosp.optim.looping import LoopingOptimizer
 from torchsosp.optim.optimizer import ConstrainedOptimizer
+
+
+def constrain_trainer(trainer: Any, constraints: Constraints = ()) -> LoopingOptimizer:
+    """Make a `Trainer` enforce constraints, and log their figures. Call this before `train()`.
+
+    The Trainer builds its optimizer as usual, with its `learning_rate` and `weight_decay`, and
+    `Constrained` wraps that. An optimizer of ours, from `optimizers=` or
+    `optimizer_cls_and_kwargs=`, is used as it is. Call the constraints in `compute_loss`, and
+    return the plain loss.
+
+    Args:
+        trainer: a `transformers.Trainer`.
+        constraints: for `Constrained`. An optimizer of ours has its own.
+
+    Returns:
+        The optimizer, for its `multipliers`, `stats` and `calibrate`.
+    """
+    trainer.create_optimizer()
+    if not isinstance(trainer.optimizer, ConstrainedOptimizer):
+        trainer.optimizer = Constrained(trainer.optimizer, constraints)
+    elif constraints or not isinstance(trainer.optimizer, LoopingOptimizer):
+        raise ValueError(
+            f"The Trainer's optimizer is {type(trainer.optimizer).__name__}. Use SCPD, "
+            "StochasticBarrierAL or Constrained, and give the constraints to its constructor."
+        )
+    optimizer: LoopingOptimizer = trainer.optimizer
+    compute_loss = trainer.compute_loss
+
+    def constrained(*args: Any, **kwargs: Any) -> Any:
+        calls, found = optimizer._accumulation.calls, compute_loss(*args, **kwargs)
+        if optimizer._accumulation.calls > calls:  # the user's method has done it
+            return found
+        if isinstance(found, tuple):
+            return optimizer.constrain(found[0]), *found[1:]
+        return optimizer.constrain(found)
+
+    trainer.compute_loss = constrained
+    log_to_trainer(optimizer, trainer)
+    return optimizer
 
 
 def log_to_trainer(optimizer: ConstrainedOptimizer, trainer: Any) -> None:

@@ -107,6 +107,10 @@ class Method(Stateful, ABC):
         """Go on from multipliers that were found by other means."""
         self.multipliers = multipliers.to(self.multipliers)
 
+    def inherit(self, earlier: Method, sources: list[int | None]) -> None:
+        """Go on from a method on other tensors. `sources` has each one's position there, if any."""
+        self.adopt(earlier.multipliers)
+
     def persist(self, escape: Tensor | None) -> bool:
         """The certificate refused a point that this method signalled; `escape` leaves a saddle.
 

@@ -116,6 +116,11 @@ class TensorBoardLog:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _writes(self) -> bool:
+        distributed = torch.distributed
+        in_group = distributed.is_available() and distributed.is_initialized()
+        return not in_group or distributed.get_rank(self._optimizer._process_group) == 0
+
     def _opened(self, step: int) -> SummaryWriter:
         if self._writer is None:
             # Opened only now, because a checkpoint may be loaded after the log is attached.
@@ -131,7 +136,7 @@ class TensorBoardLog:
 
     def _after_audit(self, report: Audit, restrictions: Sequence[Restriction]) -> None:
         own = [one for one in self._optimizer._problem.layout.constraints if one in restrictions]
-        if not (own and _is_first_rank()):
+        if not (own and self._writes()):
             return
         step = int(self._optimizer.stats.get("step", 0))
         # A log that begins with an audit must not hide the step that it follows.
@@ -143,7 +148,7 @@ class TensorBoardLog:
                     writer.add_scalar(f"audit/{constraint.name}/{side}", value, step)
 
     def _after_step(self) -> None:
-        if not _is_first_rank():
+        if not self._writes():
             return
         optimizer, stats = self._optimizer, self._optimizer.stats
         step = int(stats["step"])
@@ -195,9 +200,3 @@ def _multiplier_scalars(name: str, entries: Tensor) -> dict[str, float]:
     if len(entries) <= _MOST_CURVES:
         scalars.update({f"{tag}/{i}": value for i, value in enumerate(entries.tolist())})
     return scalars
-
-
-def _is_first_rank() -> bool:
-    distributed = torch.distributed
-    in_group = distributed.is_available() and distributed.is_initialized()
-    return not in_group or distributed.get_rank() == 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -77,27 +77,30 @@ def _share(loss: Tensor, parts: int) -> Tensor:
 
 
 def adam(task: Task, *, lr: float, dual: Dual, parts: int = 1) -> Session:
-    return _dual_ascent(task, _fused_adam(task, lr, without=[]), dual, parts)
+    return _dual_ascent(task, fused_adam(task, lr), dual, parts)
 
 
 def muon(task: Task, *, lr: float, dual: Dual) -> Session:
+    return _dual_ascent(task, MuonWithAdam(task, lr), dual)
+
+
+class MuonWithAdam(torch.optim.Optimizer):
     """Muon for the hidden matrices, and Adam for embeddings, the last layer and the rest."""
-    kinds = nn.Linear, nn.Conv2d, nn.ConvTranspose2d, nn.LSTM
-    layers = [layer for layer in task.model.modules() if isinstance(layer, kinds)]
-    weights = (param for layer in layers[:-1] for param in layer.parameters())
-    hidden = [weight for weight in weights if weight.requires_grad and weight.dim() > 1]
-    leader, follower = _fused_adam(task, lr, without=hidden), Muon(hidden, lr)
 
-    def follow(*_: object) -> None:
-        follower.param_groups[0]["lr"] = leader.param_groups[0]["lr"]
-        follower.step()
-        follower.zero_grad()
+    def __init__(self, task: Task, lr: float) -> None:
+        kinds = nn.Linear, nn.Conv2d, nn.ConvTranspose2d, nn.LSTM
+        layers = [layer for layer in task.model.modules() if isinstance(layer, kinds)]
+        weights = (param for layer in layers[:-1] for param in layer.parameters())
+        hidden = [weight for weight in weights if weight.requires_grad and weight.dim() > 1]
+        self.parts = fused_adam(task, lr, without=hidden), Muon(hidden, lr)
+        super().__init__([group for part in self.parts for group in part.param_groups], {})
 
-    leader.register_step_post_hook(follow)
-    return _dual_ascent(task, leader, dual)
+    def step(self) -> None:
+        for part in self.parts:
+            part.step()
 
 
-def _fused_adam(task: Task, lr: float, without: list[Tensor]) -> torch.optim.Adam:
+def fused_adam(task: Task, lr: float, without: Sequence[Tensor] = ()) -> torch.optim.Adam:
     gates = [part.log_odds for part in task.model.modules() if isinstance(part, HardConcreteGates)]
     taken = {*gates, *without}
     groups = [{"params": [param for param in task.trainable() if param not in taken], "lr": lr}]

@@ -84,7 +84,7 @@ class Job:
 
     def outcome(self):
         weights = [plain(p.detach()).clone() for p in self.model.parameters()]
-        return [weights, self.optimizer.multipliers, self.optimizer.stats["step_norm"]]
+        return [weights, self.optimizer.multipliers, self.optimizer.stats.get("step_norm")]
 
     def state(self):
         return dict(zip("mo", get_state_dict(self.model, self.optimizer), strict=True))
@@ -215,7 +215,38 @@ def refusals():
         sosp.SCPD(columns.named_parameters())
 
 
+def around_adam(params, constraints):
+    return sosp.Constrained(torch.optim.Adam(params, 0.01), constraints)
+
+
+def constrained():
+    job = Job(mesh_of(2), around_adam).run(4)
+    folder = [tempfile.mkdtemp() if dist.get_rank() == 0 else None]
+    dist.broadcast_object_list(folder)
+    dcp.save(job.state(), checkpoint_id=folder[0])
+    resumed = Job(mesh_of(2), around_adam).load(folder[0])
+    with sosp.single_process():
+        alone = Job(None, around_adam).run(7)
+    for one in (job.run(3, 4), resumed.run(3, 4)):
+        torch.testing.assert_close(one.outcome()[:2], alone.outcome()[:2])
+    dist.barrier()
+    shutil.rmtree(folder[0], ignore_errors=True)
+
+
+def summed_gradients():
+    jobs = [Job(mesh_of(2)) for _ in range(2)]
+    for module in (jobs[0].model.block, jobs[0].model.last, jobs[0].model):
+        module.set_gradient_divide_factor(1.0)
+    for job in jobs:
+        for module in (job.model.block, job.model.last, job.model):
+            module.set_force_sum_reduction_for_comms(True)
+    summed, averaged = (job.run(1).optimizer.stats["step_size"] for job in jobs)
+    assert summed == pytest.approx(averaged, rel=1e-6)
+
+
 SCENARIOS = {
+    "Constrained": constrained,
+    "summed": summed_gradients,
     "SCPD": assert_like_one_process,
     "recomputed": partial(
         assert_like_one_process, 8, build=sosp.StochasticBarrierAL, recompute=True, weight_decay=0.1

@@ -1,8 +1,10 @@
 import shutil
 
 import pytest
+import torch
+import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 import torchsosp as sosp
 from tests.optim.released import FOLDER, Network
@@ -12,24 +14,37 @@ from tests.optimizers import Training, assert_identical
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 
-def state_of(training):
-    model, optimizer = get_state_dict(training.model, training.optimizer)
+def state_of(training, options=None):
+    model, optimizer = get_state_dict(training.model, training.optimizer, options=options)
     return {"model": model, "optimizer": optimizer}
 
 
-def loaded(training, folder):
-    state = state_of(training)
+def loaded(training, folder, options=None):
+    state = state_of(training, options)
     dcp.load(state, checkpoint_id=folder)
     saved = {"model_state_dict": state["model"], "optim_state_dict": state["optimizer"]}
-    set_state_dict(training.model, training.optimizer, **saved)
+    set_state_dict(training.model, training.optimizer, **saved, options=options)
     return training
 
 
-@pytest.mark.parametrize("build", [sosp.SCPD, sosp.ICPD])
-def test_a_fresh_optimizer_resumes_from_a_saved_folder(build, tmp_path):
+def around_adadelta(params, constraints):
+    return sosp.Constrained(torch.optim.Adadelta(params, 1), constraints)
+
+
+@pytest.fixture
+def one_rank():
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    yield
+    dist.destroy_process_group()
+
+
+@pytest.mark.parametrize("build", [sosp.SCPD, sosp.ICPD, around_adadelta])
+@pytest.mark.parametrize("option", ["strict", "flatten_optimizer_state_dict", "full_state_dict"])
+def test_a_fresh_optimizer_resumes_from_a_saved_folder(build, option, tmp_path, one_rank):
     whole, resumed = Training(build).run(8), Training(build)
-    dcp.save(state_of(whole), checkpoint_id=tmp_path)
-    loaded(resumed, tmp_path)
+    options = StateDictOptions(**{option: True})
+    dcp.save(state_of(whole, options), checkpoint_id=tmp_path)
+    loaded(resumed, tmp_path, options)
     assert_identical(resumed.run(3).everything()["model"], whole.run(3).everything()["model"])
     assert resumed.optimizer.stats["step"] == 11 and resumed.optimizer.param_groups[0]["lr"] == 1
 

@@ -63,3 +63,46 @@ def test_training_logs_figures_and_resumes(tmp_path):
     # Evaluation and recomputed activations change nothing.
     options = {"eval_strategy": "steps", "eval_steps": 30, "gradient_checkpointing": True}
     torch.testing.assert_close(trained(tmp_path, **options)[2], weights, atol=2e-2, rtol=0)
+
+
+def plain_trainer(folder, bound, learning_rate=0.01, **given):
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 16, "n_positions": 8, "n_embd": 8, "n_layer": 1, "n_head": 2}
+    model = transformers.GPT2LMHeadModel(transformers.GPT2Config(eos_token_id=0, **sizes))
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(3, (64, 8))]
+
+    class Trainer(transformers.Trainer):
+        def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+            loss, outputs = super().compute_loss(model, inputs, True, num_items_in_batch)
+            bound(outputs.logits.softmax(-1)[..., 0].mean() - 0.06)
+            return loss
+
+    options = {"max_steps": 40, "save_steps": 20, "use_cpu": True, "report_to": "none"}
+    arguments = transformers.TrainingArguments(
+        folder, learning_rate=learning_rate, disable_tqdm=True, **options
+    )
+    return Trainer(model, arguments, train_dataset=rows, **given)
+
+
+def test_the_trainers_own_adamw_keeps_its_rate_meets_a_bound_and_resumes(tmp_path):
+    def trained(resume=None):
+        rare = sosp.Inequality(name="rare")
+        trainer = plain_trainer(tmp_path, rare)
+        optimizer = sosp.constrain_trainer(trainer, [rare])
+        trainer.train(resume)
+        assert optimizer.inner.param_groups[0]["initial_lr"] == 0.01
+        assert rare_share(trainer) < 0.1  # it would be a third
+        return list(trainer.model.parameters())
+
+    assert_identical(trained(), trained(str(tmp_path / "checkpoint-20")))
+
+
+def test_an_optimizer_class_of_ours_works_and_an_ignored_rate_is_named(tmp_path):
+    rare = sosp.Inequality(name="rare")
+    given = {"optimizer_cls_and_kwargs": (sosp.SCPD, {"constraints": [rare]})}
+    trainer = plain_trainer(tmp_path, rare, **given)
+    trainer.args.max_steps, optimizer = 2, sosp.constrain_trainer(trainer)
+    with pytest.warns(UserWarning, match="ignores learning_rate=0.01"):
+        trainer.train()
+    assert optimizer.stats["step"] == 2 and "rare" in optimizer.multipliers

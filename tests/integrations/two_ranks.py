@@ -258,7 +258,45 @@ def gauss_newton():
         torch.testing.assert_close(shared, run(ALL, ALL[:3]))
 
 
+def around_adam(params, constraints, **options):
+    return sosp.Constrained(torch.optim.Adam(params, 0.01), constraints, **options)
+
+
+def wrapper_options():
+    """Each gives the run of a plain wrapper, with equal weights on both ranks."""
+    for build in (sosp.SCPD, around_adam):
+        outcomes = []
+        for options in ({}, {"static_graph": True}, {"gradient_as_bucket_view": True}):
+            job = Job(
+                build, wrapper={"find_unused_parameters": "static_graph" not in options, **options}
+            )
+            job.loop(8)
+            outcomes.append(job.outcome())
+            assert_identical(*gathered(outcomes[-1]))
+            torch.testing.assert_close(outcomes[-1], outcomes[0])
+        assert outcomes[0][1]["groups"].max() > 0 or outcomes[0][1]["even"] > 0
+
+
+def separate_groups():
+    own = [dist.new_group([rank]) for rank in (0, 1)][dist.get_rank()]
+    for build in (sosp.SCPD, around_adam):
+        job = Job(
+            partial(build, process_group=own), wrapper={"process_group": own, "static_graph": True}
+        )
+        job.loop(3 + job.rank)  # sharing anything would hang
+        with sosp.single_process():
+            alone = Job(build)
+            alone.loop(3 + job.rank)
+        torch.testing.assert_close(job.outcome(), alone.outcome())
+        with pytest.warns(UserWarning, match="ranks' weights differ"):
+            Job(build).loop(10)
+    with pytest.raises(ValueError, match="process_group="):
+        Job(sosp.SCPD, wrapper={"process_group": own}).run(1)
+
+
 SCENARIOS = {
+    "wrapper options": wrapper_options,
+    "separate groups": separate_groups,
     "Gauss-Newton": gauss_newton,
     "unseen": unseen_data,
     "SCPD": partial(minibatches, sosp.SCPD),

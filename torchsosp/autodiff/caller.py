@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsosp.autodiff import graph, habits, interception, processes
-from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp import _private
+from torchsosp.autodiff import extra_passes, graph, habits, interception, processes
+from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.replay import Replay
 from torchsosp.autodiff.residuals import collecting
-from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION, plain_arithmetic
+from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION, WITHOUT_TF32, plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import (
     Call,
@@ -91,6 +92,7 @@ class Caller:
         If `watching`, it runs eagerly, so that `Replay` finds its modules.
         """
         interception.refuse_accelerate_accumulation()
+        extra_passes.refuse_opacus(self._parameters.tensors[:1])
         kind = self._parameters.device.type
         self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         self._weight_decay = weight_decay
@@ -105,6 +107,7 @@ class Caller:
                 plain_arithmetic(self._parameters.device),
                 EAGER.held() if watching else nullcontext(),
                 PLAIN_ATTENTION.held() if products else nullcontext(),
+                WITHOUT_TF32.held() if self._parameters.precise else nullcontext(),
             ):
                 yield replay
             succeeded = True
@@ -131,6 +134,7 @@ class Caller:
 
     def take_up(self, loss: Tensor, weight_decay: Sequence[float]) -> Output:
         """The output of a forward pass that the user has run."""
+        extra_passes.refuse_opacus(self._parameters.tensors[:1])
         # All ranks together weigh 1, so that a checkpoint's averages fit any number of them.
         recording = Recording(self._layout, self._parameters, default_weight=1 / processes.count())
         constraints = self._layout.constraints
@@ -151,9 +155,8 @@ class Caller:
             if position not in recording.readings:
                 self._layout.constraints[position]()
         pairs = zip(weight_decay, self._parameters.tensors, strict=False)
-        terms = [decay / 2 * param.square().sum() for decay, param in pairs if decay]
-        recording.decay = terms = [plain(sum(terms[1:], terms[0]))] if terms else []
-        loss = sum(terms, loss)
+        terms = [decay / 2 * real(param).square().sum() for decay, param in pairs if decay]
+        loss = loss + plain(sum(terms[1:], terms[0])) if terms else loss
         if spoiled := recording.spoiled():
             graph.silence_nans(spoiled, loss)
         if len(self._traced) < len(self._layout.constraints):
@@ -164,7 +167,8 @@ class Caller:
         for position, (values, _, _) in recording.readings.items():
             if position not in self._traced and values.requires_grad:
                 self._traced.add(position)
-                if not graph.reaches(values, self._parameters.leaves):
+                hidden = extra_passes.barriers(graph.nodes([values]))
+                if not (hidden or graph.reaches(values, self._parameters.leaves)):
                     recording.unconnected.append(self._layout.constraints[position].name)
 
     @contextmanager
@@ -185,7 +189,7 @@ class Caller:
         function = getattr(chunk.closure, "func", chunk.closure)
         code = hash(getattr(function, "__code__", type(function)))
         # Interception slows every operation down, so it lasts only until it has proved needless.
-        params, began = self._parameters.params, torch._C._autograd._get_sequence_nr()
+        params, began = self._parameters.tensors, habits.node_count()
         interceptor, versions = interception.BackwardInterceptor(params), _versions(params)
         with nullcontext() if code in self._plain else interceptor:
             returned = chunk.closure()
@@ -196,7 +200,7 @@ class Caller:
             raise
         if code not in self._plain:
             values = [reading.values for reading in recording.readings.values()]
-            interception.refuse_reentrant_graph([loss, *values])
+            interception.refuse_single_pass([loss, *values])
             if code not in self._inspected:
                 self._inspected.add(code)
                 backward = interceptor.loss is not None
@@ -206,7 +210,7 @@ class Caller:
         if interceptor.loss is None:
             self._plain.add(code)
             return loss, returned
-        interception.refuse_accumulated(self._parameters.params)
+        interception.refuse_accumulated(params)
         if isinstance(returned, int | float):
             return loss, loss.new_tensor(returned)
         return loss, returned if isinstance(returned, Tensor) and returned.numel() == 1 else loss
@@ -222,11 +226,11 @@ class Caller:
         if awaited:
             with suppress(Outside), listening(hear), interception.BackwardInterceptor(()):
                 chunk.closure()
-        return 0 * self._parameters.params[0].sum()
+        return 0 * real(self._parameters.tensors[0]).sum()
 
 
 def _versions(params: Sequence[Tensor]) -> list[int]:
-    return [param._version for param in params]
+    return [_private.VERSION.get(param, 0) for param in params]
 
 
 def checked_loss(loss: Any, wanted: str) -> Tensor:

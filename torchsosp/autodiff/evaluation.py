@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
@@ -31,6 +32,41 @@ class Counts(Stateful):
         self.closure_calls = 0
         self.hessian_products = 0
         self.gradients = self.jacobian_products = 0
+
+
+class Slopes(ABC):
+    """Sizes of first derivatives, from which the multipliers get their units.
+
+    Attributes:
+        of_weights: whether they are by the weights, and not by some activations.
+    """
+
+    of_weights = True
+
+    @abstractmethod
+    def along(self, weights: Tensor) -> tuple[float, float]:
+        """|Jᵀ weights|, and |∇f| on the coordinates which that touches; 0 if that is unknown."""
+
+    @abstractmethod
+    def lagrangian(self, multipliers: Tensor) -> float:
+        """|∇f + Jᵀ multipliers|."""
+
+
+class WeightSlopes(Slopes):
+    def __init__(self, evaluation: Evaluation, parameters: FlatParameters) -> None:
+        self._at, self._norm = evaluation, parameters.shards.length
+
+    def along(self, weights: Tensor) -> tuple[float, float]:
+        slope, normal = self._loss_gradient, self._at.vjp(weights)
+        length = self._norm(normal)
+        return length, self._norm(normal.ne_(0).mul_(slope)) or self._norm(slope) or 1.0
+
+    def lagrangian(self, multipliers: Tensor) -> float:
+        return self._norm(self._at.gradient(multipliers))
+
+    @cached_property
+    def _loss_gradient(self) -> Tensor:
+        return self._at.gradient(torch.zeros_like(self._at.values))
 
 
 class Evaluation(ABC):

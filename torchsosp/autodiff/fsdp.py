@@ -1,6 +1,6 @@
 """Extra backward passes through a model under `fully_shard`, which leave it as they found it.
 
-FSDP has setters for what this changes but no getters, so this file alone reads its internals.
+FSDP has setters for what this changes but no getters, so this file reads its internals.
 """
 
 from __future__ import annotations
@@ -11,21 +11,25 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsosp import _private
+
+_MEAN_REDUCTION = {"gradient_divide_factor": None, "reduce_scatter_reduce_op": None}
+
 
 class Wrappers:
     """The parameter groups of the models that hold `params`, other optimizers' included."""
 
     def __init__(self, params: Sequence[Tensor]) -> None:
-        from torch.distributed._composable_state import _module_state_mapping
-
         self._params, own = params, set(map(id, params))
-        states = dict.fromkeys(reference() for reference in _module_state_mapping.values())
+        states = dict.fromkeys(reference() for reference in _private.FSDP_STATES.require().values())
         holding: list[Any] = [
             state
             for state in states
             if any(id(one.sharded_param) in own for g in _groups(state) for one in g.fsdp_params)
         ]
-        related = (other for s in holding for other in s._state_ctx.all_states or [s])
+        related = (
+            other for s in holding for other in _private.FSDP_CONTEXT.require(s).all_states or [s]
+        )
         self._groups = [group for state in dict.fromkeys(related) for group in _groups(state)]
         self._members = [member for group in self._groups for member in group.fsdp_params]
 
@@ -53,11 +57,17 @@ class Wrappers:
             for holder, name in [*places, *self._gradient_places()]:
                 _set(stack, holder, name, None)
             for group in self._groups:
+                if group.is_unsharded:
+                    _private.FSDP_WHOLE.require(group.fsdp_params[0])
                 if gathered and _unsharded(group.fsdp_params[0]) is not None:
                     group.unshard()
                     group.wait_for_unshard()
                 _set(stack, group, "reduce_grads", True)
                 _set(stack, group, "all_reduce_grads", True)
+                # The user may sum over ranks, but measurements are of the mean.
+                for name, mean in _MEAN_REDUCTION.items():
+                    if hasattr(group, name):
+                        _set(stack, group, name, mean)
                 # The user's own backward pass may need these weights before any hook has run.
                 _set(stack, group, "reshard_after_backward", not group.is_unsharded)
             yield
@@ -74,13 +84,16 @@ class Wrappers:
 
 
 def _groups(state: Any) -> list[Any]:
-    if hasattr(state, "_fsdp_param_groups"):
-        return list(state._fsdp_param_groups)
-    return [group] if (group := getattr(state, "_fsdp_param_group", None)) else []
+    if _private.FSDP_GROUPS.is_on(state):
+        return list(_private.FSDP_GROUPS.require(state))
+    if type(state).__name__ != "FSDPState":
+        return []  # of another wrapper
+    return [group] if (group := _private.FSDP_GROUP.require(state)) else []
 
 
 def _unsharded(member: Any) -> Tensor | None:
-    return getattr(member, "_unsharded_param", None)
+    """None before the first forward pass."""
+    return getattr(member, _private.FSDP_WHOLE.name, None)
 
 
 def _set(stack: ExitStack, holder: Any, name: str, value: Any) -> None:

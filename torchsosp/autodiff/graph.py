@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from torchsosp import _private
+
 
 def nodes(outputs: Iterable[Tensor]) -> set[Any]:
     return below(output.grad_fn for output in outputs)
@@ -41,12 +43,12 @@ def reaches(output: Tensor, tensors: Iterable[Tensor]) -> bool:
 
 
 def largest_activation(among: Iterable[Any]) -> int:
-    shapes = (meta.shape for node in among for meta in node._input_metadata)
+    shapes = (meta.shape for node in among for meta in _private.results(node))
     return max(map(math.prod, shapes), default=1)
 
 
 def coarsest_epsilon(outputs: Iterable[Tensor]) -> float:
-    dtypes = {meta.dtype for node in nodes(outputs) for meta in node._input_metadata}
+    dtypes = {meta.dtype for node in nodes(outputs) for meta in _private.results(node)}
     return max((torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point), default=0.0)
 
 

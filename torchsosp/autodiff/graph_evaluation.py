@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff import graph, usage
+from torchsosp.autodiff import extra_passes, graph, usage
 from torchsosp.autodiff.caller import Output
 from torchsosp.autodiff.differences import Differences
 from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
-from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
+from torchsosp.autodiff.switches import ignoring
 
 Gradients = Sequence[Tensor | None]
 
@@ -102,11 +102,11 @@ class GraphEvaluation(Evaluation):
     def _rest_gradient(self) -> Tensor:
         loss, parameters = self._outputs[0], self._parameters
         terms = [term for term, _ in self._terms]
-        if not has_rest(loss, terms, parameters.params):
+        if not has_rest(loss, terms, parameters.tensors):
             return parameters.zeros(parameters.size)
         outputs = [loss, *(term.mean_square for term in terms)]
         seeds = [torch.ones_like(loss), *(-weight for _, weight in self._terms)]
-        return parameters.flatten(self._backward(outputs, seeds, parameters.params))
+        return parameters.flatten(self._backward(outputs, seeds, parameters.tensors))
 
     def by_parameter(
         self,
@@ -120,9 +120,9 @@ class GraphEvaluation(Evaluation):
         else:
             # The joined values would send zeros back through every other constraint's graph.
             outputs, seeds = self._recording.separately(only, multipliers)
-            pieces = _dense(self._backward(outputs, seeds, parameters.params))
+            pieces = _dense(self._backward(outputs, seeds, parameters.tensors))
         dtype = parameters.dtype
-        return [p if p is None or p.dtype == dtype else p.to(dtype) for p in pieces]
+        return [p if p is None or p.dtype == dtype else real(p).to(dtype) for p in pieces]
 
     def _usage(self, parameters: FlatParameters) -> Tensor:
         work, looked_up, multiplied, heads = usage.of(self._outputs)
@@ -194,6 +194,8 @@ class GraphEvaluation(Evaluation):
         if differences.fallback.checked:
             return
         differences.fallback.checked = True
+        if reason := extra_passes.without_second_derivative(graph.nodes(self._outputs)):
+            return differences.give_up(reason)
         names = graph.custom_functions(self._outputs)
         if not names:
             return
@@ -241,7 +243,7 @@ class GraphEvaluation(Evaluation):
             return self._first_pass(seed, loss_weight, create_graph=True)
 
         return lambda direction: parameters.drain(
-            list(self._backward(gradients(), parameters.cast(direction), parameters.params))
+            list(self._backward(gradients(), parameters.cast(direction), parameters.tensors))
         )
 
     def _first_pass(
@@ -255,7 +257,7 @@ class GraphEvaluation(Evaluation):
         outputs = [loss if loss_weight else None, values if len(values) else None]
         with torch.enable_grad():
             seeds = [torch.full_like(loss, loss_weight), multipliers[: len(values)]]
-            params = self._parameters.params
+            params = self._parameters.tensors
             gradients = _dense(self._backward(outputs, seeds, params, create_graph, retain_graph))
         if loss_weight and all(gradient is None for gradient in gradients):
             raise ValueError(
@@ -300,8 +302,7 @@ class GraphEvaluation(Evaluation):
             return None
         self._parameters.write(self.point)
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with ignoring("There is a performance drop"):
                 starts, mapped = range(0, count, batch), torch.vmap(product)
                 return torch.cat([mapped(self._units(i, batch, count)) for i in starts])
         except RuntimeError:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp.autodiff import graph
 
 _LOOP = "With SCPD or StochasticBarrierAL, call backward() on optimizer.constrain(loss)."
@@ -39,7 +42,15 @@ def in_graph(
 ) -> list[str]:
     """`began` is autograd's count of nodes when the closure was called."""
     own, nodes = {id(param) for param in params}, graph.nodes(outputs)
-    older = [n for n in nodes if n._sequence_nr() < began and not n.name().startswith(_VIEWS)]
+    older = [n for n in nodes if _number(n) < began and not n.name().startswith(_VIEWS)]
     stale = own & graph.leaves(graph.below(older))
     others = backward and graph.leaves(nodes) - own
     return [_OUTSIDE] * bool(stale) + [_OTHERS] * bool(others)
+
+
+def node_count() -> int:
+    return int(_private.NODE_COUNT.get(default=lambda: 0)())
+
+
+def _number(node: Any) -> float:
+    return float(_private.NODE_NUMBER.get(node, lambda: math.inf)())

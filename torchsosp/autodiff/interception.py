@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import inspect
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from types import FrameType
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
-from torch.jit._recursive import wrap_cpp_module
 from torch.overrides import TorchFunctionMode
 
-from torchsosp.autodiff import graph
+from torchsosp import _private
+from torchsosp.autodiff import extra_passes, graph
 from torchsosp.autodiff.switches import Shared
 
 _REENTRANT = (
@@ -74,33 +71,18 @@ def _report_call(module: nn.Module, _: Any) -> None:
 
 def _report_script(method: Any) -> None:
     """TorchScript calls its submodules without Python."""
-    if _THREAD.observer is None:
+    if _THREAD.observer is None or (wrapped := _private.SCRIPT_OWNER.get()) is None:
         return
     if method not in _SCRIPT_OWNERS:
-        _SCRIPT_OWNERS[method] = wrap_cpp_module(method.owner)
+        _SCRIPT_OWNERS[method] = wrapped(method.owner)
     for module in _SCRIPT_OWNERS[method].modules():
         _report(module)
 
 
 def _report_lookup(module: nn.Module) -> None:
     """A direct `forward` runs no hook, but has to look up its parameters and buffers."""
-    if "_buffers" in vars(module) and not isinstance(module, torch.jit.ScriptModule):
+    if _private.is_constructed(module) and not isinstance(module, torch.jit.ScriptModule):
         _report(module)
-
-
-@contextmanager
-def _preceded(cls: type, name: str, report: Callable[[Any], None]) -> Iterator[None]:
-    entry, method = vars(cls)[name], getattr(cls, name)
-
-    def reporting(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        report(self)
-        return method(self, *args, **kwargs)
-
-    setattr(cls, name, reporting)
-    try:
-        yield
-    finally:
-        setattr(cls, name, entry)
 
 
 @contextmanager
@@ -108,8 +90,8 @@ def _hooks() -> Iterator[None]:
     with (
         nn.modules.module.register_module_forward_pre_hook(_report_call),
         nn.modules.module.register_module_buffer_registration_hook(_report),
-        _preceded(nn.Module, "__getattr__", _report_lookup),
-        _preceded(torch.ScriptMethod, "__call__", _report_script),
+        _private.MODULE_LOOKUP.preceded(nn.Module, _report_lookup),
+        _private.SCRIPT_CALL.preceded(torch.ScriptMethod, _report_script),
     ):
         yield
 
@@ -148,7 +130,7 @@ class BackwardInterceptor(TorchFunctionMode):
         if func in _NORMALIZATIONS:
             _report_statistics(*args, **kwargs)
         reads_gradient = getattr(getattr(func, "__self__", None), "__name__", "") == "grad"
-        if self.loss is not None and reads_gradient and _frame("torch.nn.utils.clip_grad"):
+        if self.loss is not None and reads_gradient and _private.CLIPPING.caller():
             raise ValueError(
                 "Gradient clipping has no effect here, as the optimizer takes its own gradients "
                 "and bounds its own steps. Remove it (in Lightning: gradient_clip_val), or with "
@@ -180,9 +162,9 @@ def refuse_accumulated(params: Sequence[Tensor]) -> None:
 
 def refuse_accelerate_accumulation() -> None:
     """Its optimizer drops the closures between two updates, and its backward scales the loss."""
-    if "accelerate" not in sys.modules:
-        return
-    frame = _frame("accelerate.optimizer", "step") or _frame("accelerate.accelerator", "backward")
+    frame = _private.ACCELERATED_STEP.caller("step") or _private.ACCELERATED_BACKWARD.caller(
+        "backward"
+    )
     if frame is not None and frame.f_locals["self"].gradient_state.num_steps > 1:
         raise ValueError(
             "With accelerate's gradient_accumulation_steps, a closure would see only the last part "
@@ -192,36 +174,28 @@ def refuse_accelerate_accumulation() -> None:
 
 
 def refuse_zero_redundancy() -> None:
-    if called_from("torch.distributed.optim.zero_redundancy_optimizer"):
+    if _private.ZERO_REDUNDANCY.caller():
         raise TypeError(
             "ZeroRedundancyOptimizer gives each rank other parameters, but the constraints tie "
             "them all together. Give every rank the optimizer itself."
         )
 
 
-def refuse_reentrant_graph(outputs: Sequence[Tensor]) -> None:
-    if any(node.name() == "CheckpointFunctionBackward" for node in graph.nodes(outputs)):
+def refuse_single_pass(outputs: Sequence[Tensor]) -> None:
+    reasons = set(extra_passes.barriers(graph.nodes(outputs)).values())
+    if extra_passes.SELECTIVE in reasons:
+        raise ValueError(
+            f"A closure's graph is differentiated many times, but {extra_passes.SELECTIVE}. Leave "
+            "out context_fn, or call backward() on optimizer.constrain(loss)."
+        )
+    if any(node.name() == extra_passes.REENTRANT for node in graph.nodes(outputs)):
         raise ValueError(_REENTRANT)
 
 
 def refuse_reentrant_caller() -> None:
     """A first block under such a checkpoint leaves no trace in the graph, and gets no gradient."""
-    if _frame("torch.utils.checkpoint", "forward"):
+    if _private.REENTRANT.caller("forward"):
         raise ValueError(_REENTRANT)
-
-
-def called_from(module: str) -> bool:
-    return _frame(module) is not None
-
-
-def _frame(module: str, function: str | None = None) -> FrameType | None:
-    """The innermost running call of this function, or of any in the module."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == module and function in (None, frame.f_code.co_name):
-            return frame
-        frame = frame.f_back
-    return None
 
 
 def _listed(value: Any) -> list[Any]:

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff import attention, graph, interception, processes
+from torchsosp.autodiff import attention, extra_passes, graph, processes
 from torchsosp.autodiff.evaluation import Counts, Evaluation, NoSecondDerivative, Product
+from torchsosp.autodiff.frontier import Frontier
 from torchsosp.autodiff.graph_evaluation import GraphEvaluation
+from torchsosp.autodiff.parameters import real
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
+
+_DETACHED = "the graph does not reach the weights in one backward pass"
+_HALF_SCALE = 2.0**8  # midway between underflow and overflow, for gradients of a mean loss
+_MISSING = 0.05  # of a gradient's square: more than bfloat16 rounds away
 
 
 class LiveEvaluation(GraphEvaluation):
@@ -27,8 +34,27 @@ class LiveEvaluation(GraphEvaluation):
         size = values.shape[0]
         return values.dot(multipliers if multipliers.shape[0] == size else multipliers[:size])
 
-    def refuse_reentrant(self) -> None:
-        interception.refuse_reentrant_graph(self._outputs)
+    @property
+    def called(self) -> frozenset[int]:
+        """The positions of the constraints in this part of the batch."""
+        return frozenset(self._recording.readings)
+
+    def unnoticed(self) -> AbstractContextManager[None]:
+        """Around the optimizer's own backward passes."""
+        return extra_passes.unnoticed(self._outputs)
+
+    def frontier(self, compiled: bool) -> tuple[Frontier, str | None]:
+        """With the reason, if it stops short of the weights. `compiled` graphs may have to."""
+        barred = extra_passes.barriers(
+            graph.in_order(one.grad_fn for one in self._outputs), compiled
+        )
+        leaves, readings = self._parameters.leaves, self._recording.readings.values()
+        live = [self._outputs[0], *(one.values for one in readings if one.values.requires_grad)]
+        detached = not (barred or all(graph.reaches(output, leaves) for output in live))
+        reason = next(iter(barred.values()), _DETACHED if detached else None)
+        half = self._differences.epsilon() == torch.finfo(torch.float16).eps
+        scale = _HALF_SCALE if half else 1.0
+        return Frontier(self._outputs, leaves, barred, detached, scale, self._counts), reason
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         scale = self._scale(multipliers, loss_weight)
@@ -56,10 +82,33 @@ class LiveEvaluation(GraphEvaluation):
         if self._twice_differentiable:
             return
         nodes = graph.nodes(self._outputs)
-        if any(node.name() == "CompiledFunctionBackward" for node in nodes):
-            raise NoSecondDerivative("the model is compiled")
+        if reason := extra_passes.without_second_derivative(nodes):
+            raise NoSecondDerivative(reason)
         attention.make_twice_differentiable(nodes)
         self._twice_differentiable = True
+        names = graph.custom_functions(self._outputs)
+        if names and not self._transposes():
+            raise NoSecondDerivative(f"double backward through {', '.join(names)} is missing")
+
+    def _transposes(self) -> bool:
+        """Whether the backward pass is differentiable, which a custom kernel may silently not be.
+
+        It is linear in its seeds s, so sᵀ ∂(v·g)/∂s must be v·g, for the loss and for the values.
+        """
+        tensors, generator = self._parameters.tensors, torch.Generator().manual_seed(0)
+        for output in (one for one in self._outputs if one.requires_grad and one.numel()):
+            seed = (torch.rand(output.shape, generator=generator, device="cpu") + 1).to(output)
+            with torch.enable_grad():
+                found = self._backward([output], [seed.requires_grad_()], tensors, True)
+                dense = [real(g.to_dense()).float() for g in found if g is not None]
+                square = sum((g * g.detach()).sum() for g in dense) + 0 * seed.sum()
+            try:
+                (slope,) = self._backward([square], [torch.ones_like(square)], [seed])
+            except RuntimeError:
+                return False
+            if slope is None or abs((seed * slope).sum() - square) > _MISSING * square:
+                return False
+        return True
 
     def _give_up(self, reason: str) -> None:
         raise NoSecondDerivative(reason)
@@ -72,7 +121,6 @@ class LiveEvaluation(GraphEvaluation):
 class Live(NamedTuple):
     own: LiveEvaluation
     shared: Evaluation  # over all processes
-    decay: list[Tensor]
 
     def added(self, multipliers: Tensor) -> Tensor:
         """What makes this rank's loss a Lagrangian, once gradients are averaged over ranks."""
@@ -80,7 +128,7 @@ class Live(NamedTuple):
             share = (self.own.weight / self.shared.weight).nan_to_num_(0.0)
             multipliers = multipliers * share * processes.count()
         with torch.enable_grad():
-            return sum(self.decay, self.own.term(multipliers))
+            return self.own.term(multipliers)
 
 
 class Spent(Evaluation):

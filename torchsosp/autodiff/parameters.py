@@ -7,7 +7,9 @@ from operator import attrgetter, is_
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
+from torchsosp import _private
 from torchsosp.linalg.shards import Shards, is_distributed
 
 _KIND, _DEVICE = attrgetter("dtype", "shape"), attrgetter("device")
@@ -40,9 +42,10 @@ class FlatParameters:
         self, params: Sequence[Tensor], precise: bool = False, names: Sequence[str] = ()
     ) -> None:
         self._check(params, [repr(name) for name in names] or list(map(str, range(len(params)))))
-        self.tensors = [p for p in params if p.requires_grad]
-        self.shapes = [p.shape for p in self.tensors]
-        self.numels = [p.numel() for p in self.tensors]
+        self.tensors = [p for p in params if is_trainable(p)]
+        self.precise, self.complex = precise, any(p.is_complex() for p in self.tensors)
+        self.shapes = [real(p.detach()).shape if p.is_complex() else p.shape for p in self.tensors]
+        self.numels = [shape.numel() for shape in self.shapes]
         self.device = self.params[0].device
         self.sizes = [p.numel() for p in self.params]
         self.size = sum(self.sizes)
@@ -60,8 +63,8 @@ class FlatParameters:
 
     @property
     def params(self) -> list[Tensor]:
-        """What steps write to."""
-        return self.tensors
+        """What steps write to. A complex tensor has a last dimension for its two parts."""
+        return [real(p.detach()) for p in self.tensors] if self.complex else self.tensors
 
     @property
     def leaves(self) -> list[Tensor]:
@@ -77,11 +80,22 @@ class FlatParameters:
 
         If `anywhere`, they may have moved to another device.
         """
-        trainable = [p for p in params if p.requires_grad]
+        trainable = [p for p in params if is_trainable(p)]
         if len(trainable) != len(self.tensors) or not all(map(is_, trainable, self.tensors)):
             return False
         here = anywhere or list(map(_DEVICE, trainable)) == [self.device] * len(trainable)
         return here and list(map(_KIND, trainable)) == self._kinds
+
+    def positions_in(self, earlier: FlatParameters) -> list[int | None]:
+        """Each tensor's, if it was there too and its state would still fit."""
+        if (earlier.dtype, earlier.device, earlier.sharded) != (
+            self.dtype,
+            self.device,
+            self.sharded,
+        ):
+            return [None] * len(self.tensors)
+        known = {(id(p), earlier._kinds[at]): at for at, p in enumerate(earlier.tensors)}
+        return [known.get((id(p), kind)) for p, kind in zip(self.tensors, self._kinds, strict=True)]
 
     def read(self) -> Tensor:
         self._held = self.flatten([p.data for p in self.params])
@@ -94,17 +108,17 @@ class FlatParameters:
 
     def gradients(self) -> list[Tensor | None]:
         """Each `.grad`, dense and in the working dtype."""
-        dtype, found = self.dtype, [param.grad for param in self.params]
+        dtype, found = self.dtype, [param.grad for param in self.tensors]
         return [
             g
             if g is None or (g.dtype is dtype and not (g.is_sparse or g.requires_grad))
-            else g.detach().to_dense().to(dtype)
+            else real(g.detach().to_dense()).to(dtype)
             for g in found
         ]
 
     def has_gradient(self) -> bool:
-        found = (param.grad for param in self.params if param.grad is not None)
-        return any(bool(gradient.to_dense().any()) for gradient in found)
+        found = (param.grad for param in self.tensors if param.grad is not None)
+        return any(bool(stored(gradient).any()) for gradient in found)
 
     def whole(self, flat: Tensor) -> Tensor:
         """The flat vector that all ranks' shards make up."""
@@ -121,7 +135,7 @@ class FlatParameters:
     def add(self, moves: Sequence[Tensor]) -> None:
         """Only without gradients enabled."""
         self._held = None
-        torch._foreach_add_(self.params, list(moves))
+        _private.add_each(self.params, list(moves))
 
     def write(self, point: Tensor, force: bool = False) -> None:
         """Writing through `.data` keeps a graph built at another point usable on return to it."""
@@ -144,16 +158,19 @@ class FlatParameters:
     def cast(self, flat: Tensor) -> list[Tensor]:
         """Tensors in the parameters' shapes and dtypes."""
         pieces = self.split(flat)
-        if self._exact:
+        if not self._exact:
+            pieces = [piece.to(p.dtype) for piece, p in zip(pieces, self.params, strict=True)]
+        if not self.complex:
             return pieces
-        return [piece.to(p.dtype) for piece, p in zip(pieces, self.params, strict=True)]
+        pairs = zip(pieces, self.tensors, strict=True)
+        return [torch.complex(*x.unbind(-1)) if p.is_complex() else x for x, p in pairs]
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """None, which autograd returns for an unused parameter, counts as zero."""
         pieces = [
             torch.zeros(size, dtype=self.dtype, device=self.device)
             if tensor is None
-            else (tensor.to_dense() if tensor.is_sparse else tensor).reshape(-1)
+            else real(tensor.to_dense() if tensor.is_sparse else tensor).reshape(-1)
             for tensor, size in zip(tensors, self.sizes, strict=True)
         ]
         flat = torch.cat(pieces)
@@ -166,7 +183,7 @@ class FlatParameters:
         flat = torch.empty(self.size, dtype=self.dtype, device=self.device)
         for piece in reversed(self.split(flat)):
             tensor = tensors.pop()
-            piece.zero_() if tensor is None else piece.copy_(tensor.to_dense())
+            piece.zero_() if tensor is None else piece.copy_(real(tensor.to_dense()))
         return flat
 
     def zeros(self, size: int) -> Tensor:
@@ -178,14 +195,14 @@ class FlatParameters:
         return torch.cat([self.zeros(size).fill_(value) for value, size in pairs])
 
     def _check(self, given: Sequence[Tensor], names: Sequence[str]) -> None:
-        params = [p for p in given if p.requires_grad]
+        params = [p for p in given if is_trainable(p)]
         if not params:
             listed = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
             raise ValueError(
                 f"No parameter requires a gradient (looked at: {listed}): call requires_grad_() on "
-                "at least one."
+                "at least one. A lazy module must have been called once."
             )
-        names = [name for name, p in zip(names, given, strict=True) if p.requires_grad]
+        names = [name for name, p in zip(names, given, strict=True) if is_trainable(p)]
         for name, param, fault in zip(names, params, self._sharding_faults(params), strict=True):
             if fault := _fault(param) or fault:
                 raise TypeError(f"Parameter {name} is {fault}.")
@@ -198,6 +215,21 @@ class FlatParameters:
         return [f"sharded, and {ONLY_THE_LOOP}" if is_distributed(p) else None for p in params]
 
 
+def is_trainable(param: Tensor) -> bool:
+    """A lazy module's parameters join in once its first call has made them."""
+    return param.requires_grad and not is_lazy(param)
+
+
+def real(tensor: Tensor) -> Tensor:
+    """Torch's gradient by a complex weight holds the gradients by its two parts."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def stored(gradient: Tensor) -> Tensor:
+    """The entries that a dense or sparse gradient holds, as real numbers."""
+    return real(gradient.coalesce().values() if gradient.is_sparse else gradient)
+
+
 def default_tolerance(epsilon: float) -> float:
     return 1e-6 if epsilon < 1e-12 else 1e-4
 
@@ -208,12 +240,10 @@ def joined(tensors: Sequence[Tensor]) -> Tensor:
 
 def _fault(param: Tensor) -> str | None:
     legacy = any(kind.__name__ == "ShardedTensor" for kind in type(param).__mro__)
-    if legacy or hasattr(param, "_is_flat_param") or hasattr(param, "_fsdp_flattened"):
+    if legacy or _private.is_legacy_shard(param):
         return "sharded by FullyShardedDataParallel, which is not supported: use fully_shard"
-    if torch.nn.parameter.is_lazy(param) or param.is_meta:
-        return "not initialized: load its weights, or call a lazy model once, before this"
+    if param.is_meta:
+        return "not initialized: load its weights before this"
     if param.layout != torch.strided:
         return "sparse: store its values as a dense tensor"
-    if param.is_complex():
-        return "complex. Complex parameters are not supported: store real and imaginary parts"
     return None

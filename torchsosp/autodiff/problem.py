@@ -192,7 +192,7 @@ class Problem(Stateful):
         for shapes in processes.agreed(take_up, loss.device) if processes.active() else [take_up()]:
             self.layout.register(shapes)
         with self.holding() as point:
-            yield Live(*self._live_evaluations(outputs[0], point), outputs[0].recording.decay)
+            yield Live(*self._live_evaluations(outputs[0], point))
         for constraint in self.layout.constraints:
             take_pending(constraint)  # a checkpoint may have called it again
 

@@ -21,6 +21,7 @@ Shapes = dict[int, tuple[int, ...]]
 _KINDS = (RuntimeError, NonFiniteError, torch.linalg.LinAlgError, Outside)
 
 _alone: ContextVar[bool] = ContextVar("alone", default=False)
+_group: ContextVar[Any] = ContextVar("group", default=None)  # None is the default group
 
 
 @contextmanager
@@ -33,17 +34,50 @@ def single_process() -> Iterator[None]:
         _alone.reset(token)
 
 
+class within:
+    """Inside this block, the ranks are those of `group`. None changes nothing."""
+
+    def __init__(self, group: Any) -> None:
+        self._group = group
+
+    def __enter__(self) -> None:
+        self._token = None if self._group is None else _group.set(self._group)
+
+    def __exit__(self, *_: object) -> None:
+        if self._token is not None:
+            _group.reset(self._token)
+
+
+def checked_group(group: Any) -> Any:
+    if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(
+            f"Invalid process_group={group!r}: give a group from torch.distributed.new_group "
+            "that this rank belongs to."
+        )
+    return group
+
+
+def require_own_group(group: Any) -> None:
+    """`group` is that of a DistributedDataParallel that a closure has called."""
+    own = dist.get_process_group_ranks(_group.get() or dist.group.WORLD)
+    if active() and (theirs := dist.get_process_group_ranks(group)) != own:
+        raise ValueError(
+            f"The model's process group has the ranks {theirs}, but the optimizer averages over "
+            f"{own}. Give it the same process_group=."
+        )
+
+
 def active() -> bool:
     running = dist.is_available() and dist.is_initialized()
-    return running and not _alone.get() and dist.get_world_size() > 1
+    return running and not _alone.get() and dist.get_world_size(_group.get()) > 1
 
 
 def count() -> int:
-    return dist.get_world_size() if active() else 1
+    return dist.get_world_size(_group.get()) if active() else 1
 
 
 def rank() -> int:
-    return dist.get_rank() if active() else 0
+    return dist.get_rank(_group.get()) if active() else 0
 
 
 def is_first() -> bool:
@@ -52,7 +86,8 @@ def is_first() -> bool:
 
 def from_first_rank(tensor: Tensor) -> Tensor:
     copy = tensor.clone()
-    dist.broadcast(copy, 0)
+    group = _group.get()
+    dist.broadcast(copy, 0 if group is None else dist.get_global_rank(group, 0), group)
     return copy
 
 
@@ -66,7 +101,7 @@ def total(compute: Callable[[], Tensor], like: Tensor) -> Tensor:
         message[:-1] = compute().reshape(-1)
     except BaseException as raised:
         message[-1], error = 1, raised
-    dist.all_reduce(message)
+    dist.all_reduce(message, group=_group.get())
     if message[-1].item():
         _raise_together(error)
     return message[:-1].view(like.shape)
@@ -96,6 +131,6 @@ def gathered(value: Any) -> list[Any]:
     """Every rank's value."""
     if not active():
         return [value]
-    values: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(values, value)
+    values: list[Any] = [None] * count()
+    dist.all_gather_object(values, value, _group.get())
     return values

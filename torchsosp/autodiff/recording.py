@@ -52,7 +52,6 @@ class Recording:
         self.readings: dict[int, Readings] = {}
         self._weighted: list[tuple[str, Tensor, Tensor]] = []  # name, raw value and weight
         self.terms: list[Term] = []  # the calls of `mean_square`
-        self.decay: list[Tensor] = []  # the terms of the weight decay
         self.repeated: list[str] = []  # called more than once before `constrain`
         self.habits: list[str] = []  # warnings of what the closure does in vain
         self.edited = False  # whether it changed the weights
@@ -99,8 +98,9 @@ class Recording:
         for name in self.unconnected:
             yield (
                 f"Constraint {name!r} does not depend on this optimizer's parameters, so no step "
-                "can change it. After deepcopy, a lambda still reads the original model: use a "
-                "module or functools.partial instead."
+                "can change it, unless a second backward pass carries its gradient on. After "
+                "deepcopy, a lambda still reads the original model: use a module or "
+                "functools.partial instead."
             )
 
     def _holds_strictly(self, position: int) -> bool:

@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchsosp.autodiff.interception import called_from, observing
+from torchsosp import _private
+from torchsosp.autodiff import processes
+from torchsosp.autodiff.interception import observing
 from torchsosp.autodiff.switches import WITHOUT_CUDNN
 
 _Buffers = dict[tuple[nn.Module, str], tuple[Tensor, Tensor]]  # each tensor, and its contents
@@ -116,16 +118,16 @@ class Replay:
         if _is_recurrent(module) and not self._spare_cudnn:
             self._spare_cudnn = True
             self._switches.enter_context(WITHOUT_CUDNN.held())
-        if module._buffers or isinstance(module, DistributedDataParallel):
+        if _private.buffers(module) or isinstance(module, DistributedDataParallel):
             self._modules.add(module)
-            if not called_from("torch.nn.utils.stateless"):
+            if not _private.STATELESS.caller():
                 self._note(module)
             elif module.training:  # `functional_call` may only have lent it these buffers
                 for buffer in module.buffers(recurse=False):
                     self._adopt_tensor(buffer)
 
     def _adopt_tensor(self, tensor: Tensor) -> None:
-        if torch._C._functorch.is_functorch_wrapped_tensor(tensor) or not _is_plain(tensor):
+        if _private.IS_TRANSFORMED.get(default=lambda _: True)(tensor) or not _is_plain(tensor):
             return
         if not any(tensor is buffer for buffer, _ in self._before.values()):
             holder = _holder(tensor)
@@ -134,11 +136,12 @@ class Replay:
 
     def _note(self, module: nn.Module) -> None:
         if isinstance(module, DistributedDataParallel) and module not in self._wrappers:
+            processes.require_own_group(module.process_group)
             self._wrappers[module] = {name: getattr(module, name) for name in _DDP_SWITCHES}
             vars(module).update(dict.fromkeys(_DDP_SWITCHES, False))
         expected = _may_change(module)
         if expected or self._watching:
-            for name, buffer in module._buffers.items():
+            for name, buffer in _private.buffers(module).items():
                 if buffer is None or nn.parameter.is_lazy(buffer) or (module, name) in self._before:
                     continue
                 if expected or _is_plain(buffer):
@@ -155,7 +158,7 @@ def _holder(buffer: Tensor) -> nn.Module:
     """It shares the buffer's memory, and lives as long."""
     if buffer not in _HOLDERS:
         _HOLDERS[buffer] = nn.Module()
-        _HOLDERS[buffer]._buffers["held"] = buffer.detach()
+        _private.buffers(_HOLDERS[buffer])["held"] = buffer.detach()
     holder: nn.Module = _HOLDERS[buffer]
     return holder
 
@@ -168,7 +171,7 @@ def _changed_in_eval(buffers: _Buffers) -> Iterator[nn.Module]:
     for (module, name), (buffer, contents) in buffers.items():
         if _may_change(module) or not _is_plain(buffer):
             continue
-        if module._buffers[name] is not buffer or not torch.equal(buffer, contents):
+        if _private.buffers(module)[name] is not buffer or not torch.equal(buffer, contents):
             yield module
 
 
@@ -179,14 +182,14 @@ def _is_plain(buffer: Tensor) -> bool:
 
 
 def _saved(module: nn.Module, name: str) -> tuple[Tensor, Tensor]:
-    buffer: Any = module._buffers[name]
+    buffer: Any = _private.buffers(module)[name]
     return buffer, buffer.detach().clone()
 
 
 def _restore(buffers: _Buffers) -> None:
     # Modules may share a buffer, and then the earliest copy counts.
     for (module, name), (buffer, contents) in reversed(buffers.items()):
-        module._buffers[name] = buffer
+        _private.buffers(module)[name] = buffer
         if buffer.is_sparse or buffer.shape != contents.shape:
             buffer.data = contents.clone()
         elif 0 not in buffer.stride():  # an expanded constant cannot be written, nor change

@@ -15,12 +15,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.parameters import FlatParameters
 
 Stacker = Callable[[Callable[[Tensor], Tensor], int], Tensor]  # a product with each unit vector
 
 _MOST_PASSES = 32  # for a guess at how several outputs of each sample were joined
+_OPERANDS = {  # the other one, by a product's node and the weight's place in it
+    ("AddmmBackward0", 2): _private.SAVED_LEFT,
+    ("MmBackward0", 1): _private.SAVED_SELF,
+    ("MmBackward0", 0): _private.SAVED_RIGHT,
+}
 _CHUNK = 2**22  # numbers in the outer products that are held at once
 
 
@@ -35,7 +41,7 @@ class _Site(NamedTuple):
 
     @property
     def rows(self) -> int:
-        shape = self.node._input_metadata[0].shape
+        shape = _private.results(self.node)[0].shape
         return int(shape[1] if self.by_columns else shape[0])
 
     def by_rows(self, gradient: Tensor) -> Tensor:
@@ -60,9 +66,9 @@ class SampleJacobian:
         """With the number of the guess that held, or None if each row took a pass of its own."""
         if not self._residuals.requires_grad or not self._count:
             return self._zeros(), 0
-        sites, others = _sites(self._residuals, self._parameters.params)
+        sites, others = _sites(self._residuals, self._parameters.tensors)
         columns = sum(self._parameters.sizes[at] for at in others)
-        if self._count > 2 and columns < self._count:
+        if self._count > 2 and columns < self._count and not self._parameters.complex:
             expected, base = self._pulled_back(probe), self._other_columns(others)
             for number, guess in enumerate(self._guesses(sites)):
                 if number >= first_guess and base is not None:
@@ -142,7 +148,7 @@ class SampleJacobian:
         try:
             seed = seeds.new_zeros(self._count).index_copy_(0, members, seeds)
             self._backward(
-                seed, [self._parameters.params[at] for at in {s.position for s in sites}]
+                seed, [self._parameters.tensors[at] for at in {s.position for s in sites}]
             )
         finally:
             for hook in hooks:
@@ -153,7 +159,7 @@ class SampleJacobian:
         """For parameters such as an equation's coefficients, with a product for each entry."""
         if not positions:
             return {}
-        params = [self._parameters.params[at] for at in positions]
+        params = [self._parameters.tensors[at] for at in positions]
         seed = self._residuals.new_zeros(self._count, requires_grad=True)
         try:
             with torch.enable_grad():
@@ -172,14 +178,13 @@ class SampleJacobian:
         """Tensor by tensor, so that a large gradient cannot hide a wrong small one."""
         split = self._parameters.split
         errors, sizes = (
-            torch.stack(torch._foreach_norm(split(flat)))
-            for flat in (probe @ jacobian - expected, expected)
+            _private.norms(split(flat)) for flat in (probe @ jacobian - expected, expected)
         )
         rounding = self._epsilon**0.5 * sizes + 100 * self._epsilon * sizes.max()
         return bool((errors <= rounding).all())
 
     def _pulled_back(self, seed: Tensor) -> Tensor:
-        return self._parameters.flatten(self._backward(seed, self._parameters.params))
+        return self._parameters.flatten(self._backward(seed, self._parameters.tensors))
 
     def _backward(
         self, seed: Tensor, inputs: Sequence[Tensor], create_graph: bool = False
@@ -198,7 +203,12 @@ def _joined_sizes(residuals: Tensor) -> Iterator[list[int]]:
     """Of the parts that a `cat` may have made the residuals from, such as values and slopes."""
     for node in graph.in_order([residuals.grad_fn]):
         if node.name() == "CatBackward0":
-            parts = [one._input_metadata[slot].shape for one, slot in node.next_functions if one]
+            parts = [
+                m.shape
+                for one, at in node.next_functions
+                if one
+                for m in _private.results(one)[at : at + 1]
+            ]
             sizes = [math.prod(shape) for shape in parts if math.prod(shape)]
             if sum(sizes) == residuals.numel() and len(sizes) <= _MOST_PASSES:
                 yield sizes
@@ -231,15 +241,16 @@ def _sites(residuals: Tensor, params: Sequence[Tensor]) -> tuple[list[_Site], li
 
 
 def _site(node: Any, slot: int, at: int, shape: torch.Size, flipped: bool) -> _Site | None:
-    name = node.name()
-    if (name, slot) == ("AddmmBackward0", 2):
-        return _Site(node, at, node._saved_mat1, transposed=flipped)
-    if (name, slot) == ("MmBackward0", 1):
-        return _Site(node, at, node._saved_self, transposed=flipped)
-    if (name, slot) == ("MmBackward0", 0):
-        return _Site(node, at, node._saved_mat2.T, by_columns=True, transposed=not flipped)
-    if (name, slot) == ("AddmmBackward0", 0) or name == "AddBackward0":
-        output = node._input_metadata[0].shape
+    name, results = node.name(), _private.results(node)
+    if results and (name, slot) in _OPERANDS:
+        if (operand := _OPERANDS[name, slot].get(node)) is None:
+            return None
+        by_columns = slot == 0
+        return _Site(
+            node, at, operand.T if by_columns else operand, by_columns, flipped != by_columns
+        )
+    if results and ((name, slot) == ("AddmmBackward0", 0) or name == "AddBackward0"):
+        output = results[0].shape
         if len(output) > 1 and math.prod(shape) == output[-1] == math.prod(shape[-1:]):
             return _Site(node, at, None)
     return None

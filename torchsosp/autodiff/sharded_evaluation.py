@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff import processes
+from torchsosp.autodiff import extra_passes, graph, processes
 from torchsosp.autodiff.averaged import AveragedEvaluation, Part
 from torchsosp.autodiff.caller import Output
 from torchsosp.autodiff.differences import Differences
 from torchsosp.autodiff.evaluation import Counts, NoSecondDerivative, Product
+from torchsosp.autodiff.frontier import Frontier
 from torchsosp.autodiff.graph_evaluation import Gradients
 from torchsosp.autodiff.live import LiveEvaluation
 from torchsosp.autodiff.parameters import FlatParameters
@@ -43,6 +44,14 @@ class GatheredEvaluation(LiveEvaluation):
             torch.autograd.backward(outputs, seeds, retain_graph=True, inputs=sharded.leaves)
             return sharded.flatten(sharded.gradients())
 
+    def frontier(self, compiled: bool) -> tuple[Frontier, str | None]:
+        """A pass that stopped halfway would leave FSDP's hooks waiting, so none is made."""
+        barred = extra_passes.barriers(graph.nodes(self._outputs), compiled)
+        roots = [one.grad_fn for one in self._outputs if one.grad_fn is not None]
+        nothing = Frontier(self._outputs, [], roots, False, 1.0, self._counts)
+        nothing.of_weights = not barred
+        return nothing, min(barred.values(), default=None)
+
     def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
         return 1.0  # finding one takes passes whose number would differ between ranks
 
@@ -59,7 +68,7 @@ class GatheredEvaluation(LiveEvaluation):
             raise NoSecondDerivative("the sharded model is too large to gather on each rank")
         wrappers = self.sharded.wrappers()
         with wrappers.aside(gathered=True):
-            if inputs is not self._parameters.params:
+            if inputs is not self._parameters.tensors:
                 return super()._backward(outputs, seeds, inputs, create_graph, retain_graph)
             copies, leaves = wrappers.unsharded(), self.sharded.leaves
             found = super()._backward(outputs, seeds, leaves, create_graph, retain_graph)

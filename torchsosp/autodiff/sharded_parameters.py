@@ -36,7 +36,8 @@ class ShardedParameters(FlatParameters):
     @property
     def params(self) -> list[Tensor]:
         # Not kept, as FSDP pads and replaces them when it starts and when it loads weights.
-        return [tensor._local_tensor.detach() for tensor in self.tensors]
+        with torch.no_grad():
+            return [tensor.to_local().detach() for tensor in self.tensors]
 
     @property
     def leaves(self) -> list[Tensor]:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
+
+_KERNELS = "conv", "rnn"
+_GLOBAL_HOOKS = r"Using `torch.compile.* when there are global hooks"
 
 
 class plain_arithmetic:
@@ -53,17 +58,23 @@ class Shared:
 
 
 @contextmanager
-def _eager() -> Iterator[None]:
-    """A compiled graph has no double backward, and hides its modules."""
-    # A compiled model warns of the hook that finds its buffers, though it runs eagerly here.
-    warnings.filterwarnings("ignore", r"Using `torch.compile.* when there are global hooks")
-    added = warnings.filters[0]
+def ignoring(warning: str) -> Iterator[None]:
+    """Unlike `catch_warnings`, it keeps Python's record of the warnings that were shown once."""
+    added = "ignore", re.compile(warning), Warning, None, 0
+    warnings.filters.insert(0, added)  # type: ignore[attr-defined]
     try:
-        with torch.compiler.set_stance("force_eager"):
-            yield
+        yield
     finally:
         with suppress(ValueError):
             warnings.filters.remove(added)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def _eager() -> Iterator[None]:
+    """A compiled graph has no double backward, and hides its modules."""
+    # A compiled model warns of the hook that finds its buffers, though it runs eagerly here.
+    with ignoring(_GLOBAL_HOOKS), torch.compiler.set_stance("force_eager"):
+        yield
 
 
 @contextmanager
@@ -76,5 +87,27 @@ def _without_cudnn() -> Iterator[None]:
         torch.backends.cudnn.enabled = before
 
 
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """It rounds products to three digits, so that no tolerance below 1e-3 could be met."""
+    with ExitStack() as stack:
+        # Torch has an older and a newer set of switches, and raises if they are mixed.
+        with suppress(RuntimeError):
+            if (before := torch.get_float32_matmul_precision()) != "highest":
+                stack.callback(torch.set_float32_matmul_precision, before)
+                torch.set_float32_matmul_precision("highest")
+        cudnn: Any = torch.backends.cudnn
+        with suppress(RuntimeError):
+            if cudnn.allow_tf32:
+                stack.callback(setattr, cudnn, "allow_tf32", True)
+                cudnn.allow_tf32 = False
+        for backend in (torch.backends.cuda.matmul, *(getattr(cudnn, k, None) for k in _KERNELS)):
+            if getattr(backend, "fp32_precision", None) == "tf32":
+                stack.callback(setattr, backend, "fp32_precision", "tf32")
+                setattr(backend, "fp32_precision", "ieee")  # noqa: B010
+        yield
+
+
+WITHOUT_TF32 = Shared(_without_tf32)
 EAGER, WITHOUT_CUDNN = Shared(_eager), Shared(_without_cudnn)
 PLAIN_ATTENTION = Shared(lambda: sdpa_kernel(SDPBackend.MATH))  # fused has no double backward

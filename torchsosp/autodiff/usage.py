@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from torchsosp import _private
 from torchsosp.autodiff import graph
 
 _PRODUCTS = ("Mm", "Addmm", "Bmm", "Baddbmm", "Linear")
+_INPUTS = {"AddmmBackward0": _private.SAVED_LEFT, "MmBackward0": _private.SAVED_SELF}
 _HIDDEN_ROWS = 1024  # assumed of a compiled graph or a custom kernel, which cannot be looked into
 
 
@@ -53,11 +55,11 @@ def of(outputs: Sequence[Tensor]) -> Usage:
 
 def _multiplications(node: Any, name: str) -> int:
     """Those of the forward pass. Only the shapes of operands that have a gradient are known."""
-    if not (node.next_functions and node._input_metadata):
+    if not (node.next_functions and (results := _private.results(node))):
         return 0
-    output = node._input_metadata[0].shape
+    output = results[0].shape
     operands = [
-        None if parent is None else parent._input_metadata[at].shape
+        None if parent is None else _private.results(parent)[at].shape
         for parent, at in node.next_functions
     ]
     if name.startswith(_PRODUCTS):
@@ -75,8 +77,10 @@ def _multiplications(node: Any, name: str) -> int:
 
 def _input(node: Any) -> Tensor | None:
     """Of a linear layer."""
-    saved = {"AddmmBackward0": "_saved_mat1", "MmBackward0": "_saved_self"}.get(node.name())
-    return getattr(node, saved) if saved and _leaf(node.next_functions[-1][0]) is not None else None
+    saved = _INPUTS.get(node.name())
+    if saved is None or _leaf(node.next_functions[-1][0]) is None:
+        return None
+    return None if _private.is_selectively_checkpointed(node) else saved.get(node)
 
 
 def _weights(nodes: Iterable[Any]) -> set[int]:

@@ -12,6 +12,9 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.utils.module_tracker import ModuleTracker
+
+from torchsosp import _private
 
 
 class Call(NamedTuple):
@@ -38,6 +41,7 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 # Not on the modules, as a tensor with a graph can be neither copied nor pickled.
 _pending: WeakKeyDictionary[Constraint, Pending] = WeakKeyDictionary()
 _serial_numbers = itertools.count()
+_AUTOGRAD = ModuleTracker()  # never entered: it only tells whether a backward pass is running
 
 
 @contextmanager
@@ -140,14 +144,14 @@ class Constraint(nn.Module):
         return f"name={self.name!r}"
 
 
-@torch._disable_dynamo  # a compiled model must hand over real tensors
+@_private.outside_compile  # a compiled model must hand over real tensors
 def _record(constraint: Constraint, *parts: Any) -> None:
     (_listener.get() or _keep_pending)(constraint, Call(*parts))
 
 
 def _keep_pending(constraint: Constraint, call: Call) -> None:
     """Unless the call is an evaluation, or a checkpoint's repeat during a backward pass."""
-    if torch.is_grad_enabled() and torch._C._current_graph_task_id() == -1:
+    if torch.is_grad_enabled() and not _AUTOGRAD.is_bw:
         _pending[constraint] = Pending(call, constraint in _pending)
 
 

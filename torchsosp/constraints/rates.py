@@ -8,6 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp.constraints.batches import checked_logits, indicators
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Quantities, Tallied, excesses
@@ -69,7 +70,7 @@ class GroupParity(Tallied):
         super().__init__(None, size=None, **options)
         self.bound, self.groups, self._parity = float(bound), groups, kind
 
-    @torch._disable_dynamo  # the checks read the data
+    @_private.outside_compile  # the checks read the data
     def forward(self, logits: Tensor, group: Any, target: Any = None) -> Call:
         logits, classes = checked_logits(logits, self.name), _KINDS[self._parity]
         members = indicators(group, self.groups, logits, "group", self.name)
@@ -136,7 +137,7 @@ class RateBound(Tallied):
         super().__init__(None, size=None, **options)
         self.metric, self.at_least, self.at_most = metric, at_least, at_most
 
-    @torch._disable_dynamo  # the checks read the data
+    @_private.outside_compile  # the checks read the data
     def forward(self, logits: Tensor, target: Any = None) -> Call:
         logits = checked_logits(logits, self.name)
         predicted, among = _predictions(logits), torch.ones_like(logits)

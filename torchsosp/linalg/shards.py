@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp.linalg.basis import norm
 
 Shape = Sequence[int]
@@ -50,12 +51,12 @@ class Shards:
         return maxima
 
     def norms(self, pieces: Sequence[Tensor]) -> Tensor:
-        return torch.stack(torch._foreach_norm(list(pieces)))
+        return _private.norms(pieces)
 
     def peaks(self, pieces: Sequence[Tensor]) -> Tensor:
         """Each tensor's largest magnitude, and 0 for an empty one."""
         filled = [piece if piece.numel() else piece.new_zeros(1) for piece in pieces]
-        return self.largest(torch.stack(torch._foreach_norm(filled, torch.inf)))
+        return self.largest(_private.norms(filled, torch.inf))
 
     def length(self, flat: Tensor) -> float:
         return norm(flat)

@@ -10,32 +10,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp._state import declare
-from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
+from torchsosp.autodiff.evaluation import Evaluation, WeightSlopes, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Method, Settings
 from torchsosp.minibatch import projection, weight_decay
 from torchsosp.minibatch.directions.stacks import Pieces
-from torchsosp.minibatch.dual.multipliers import Dual, Leverage
+from torchsosp.minibatch.dual.multipliers import Leverage
 from torchsosp.minibatch.mover import Mover
 from torchsosp.minibatch.projection import Correction
 from torchsosp.minibatch.race import Runner
 from torchsosp.minibatch.residual_steps import ResidualSteps
 from torchsosp.minibatch.saddles import SaddleSearch
-from torchsosp.minibatch.schedule import Schedule, cost
-from torchsosp.minibatch.sensitivity import Sensitivity
+from torchsosp.minibatch.schedule import cost
 from torchsosp.minibatch.set_scaling import Interior
+from torchsosp.minibatch.stages import DualStages
 from torchsosp.minibatch.steps.krylov import Krylov
 from torchsosp.minibatch.steps.layerwise import Layerwise
 from torchsosp.minibatch.steps.step import Batch, Lagrangian, Sizes, Step
 from torchsosp.minibatch.steps.step_length import Subproblem
 from torchsosp.minibatch.tuning import Tuning
 
-# The stable penalty goes as 1 / lr, and would amplify noise without bound as a schedule ends.
-_LEAST_LR_RATIO = 0.1
 
-
-class Engine(Method):
+class Engine(DualStages):
     """An ordinary step makes one closure call and one backward pass.
 
     `_iterate_at` and `_finish` list its stages in order. They do all that can fail, and only
@@ -49,18 +47,14 @@ class Engine(Method):
     """
 
     algorithm = "MinibatchMethod"
-    _saved = declare(
-        "norm schedule sensitivity dual step residual saddle interior mover arrived violated"
-    )
+    _saved = declare("norm step residual saddle interior mover arrived violated")
 
     def __init__(
         self, problem: Problem, norm: str, subsolver: str, subproblem: Subproblem, tuning: Tuning
     ) -> None:
-        super().__init__(problem)
+        super().__init__(problem, tuning)
         like = problem.parameters.zeros(0)
-        self._tuning, self.norm, self._subsolver = tuning, norm, subsolver
-        self.schedule, self.sensitivity = Schedule(tuning), Sensitivity(like, tuning)
-        self.dual, self.interior = Dual(like, tuning), Interior(problem, tuning)
+        self.norm, self._subsolver, self.interior = norm, subsolver, Interior(problem, tuning)
         # Whitening would mix the directions that a curved boundary has just told apart.
         entrywise = [norm == "diagonal" or curved for curved in self.interior.structured]
         self.step: Step = (
@@ -73,20 +67,22 @@ class Engine(Method):
         problem.keep_edits()
 
     @property
-    def takes_prices(self) -> bool:
-        return True
-
-    @property
     def needs_products(self) -> bool:
-        return self.step.takes_products or (self._measuring and not self.residual.alone)
+        return self.step.takes_products or (self.measuring and not self.residual.alone)
 
     @property
     def needs_trials(self) -> bool:
         return self.residual.expected or self.step.takes_products
 
     @property
-    def _measuring(self) -> bool:
-        return self.schedule.due or self.schedule.alert or self.saddle.pending
+    def measuring(self) -> bool:
+        return super().measuring or self.saddle.pending
+
+    def inherit(self, earlier: Method, sources: list[int | None]) -> None:
+        super().inherit(earlier, sources)
+        assert isinstance(earlier, Engine), "the same factory made both"
+        self.step.inherit(earlier.step, sources)
+        self.arrived, self.violated = earlier.arrived, earlier.violated
 
     def load_state_dict(self, state: dict[str, Any], convert: Callable[[Tensor], Tensor]) -> None:
         if state.get("norm", self.norm) != self.norm:
@@ -116,17 +112,18 @@ class Engine(Method):
         self, problem: Problem, settings: Settings, evaluation: Evaluation
     ) -> Iteration:
         self.step.survey(problem, evaluation)
-        batch = self._begin(problem, settings, evaluation)
-        if batch is None:
+        self._follow(problem, evaluation)
+        if not settings.lr:
             return self._rest(problem, evaluation)
-        escape = self._measure(batch) if self._measuring and problem.allows_products else None
+        batch = self._batch(problem, settings, evaluation)
+        escape = self._measure(batch) if self.measuring and problem.allows_products else None
         sizes = self.step.sizes(settings, self.schedule)
         correction, leverage = self._correction(batch, sizes), self._leverage(settings, sizes)
         applied = self.dual.applied(problem.layout, evaluation.readings, self.multipliers, leverage)
         raw = evaluation.by_parameter(
             problem.parameters, applied, last=not self.step.takes_products
         )
-        return self._finish(batch, sizes, raw, correction, escape, applied=applied)
+        return self._finish(batch, sizes, raw, correction, escape, leverage, applied=applied)
 
     def _finish(
         self,
@@ -135,6 +132,7 @@ class Engine(Method):
         raw: Pieces,
         correction: Correction | None,
         escape: Tensor | None,
+        leverage: Leverage,
         parts: int = 1,
         applied: Tensor | None = None,
     ) -> Iteration:
@@ -142,7 +140,7 @@ class Engine(Method):
         problem, evaluation = batch.problem, batch.evaluation
         gradients = self.interior.gradients(problem, batch.view, raw) if batch.view else raw
         energies = self._checked(batch, gradients, correction)
-        self._update_multipliers(batch, sizes, correction)
+        self._update_multipliers(batch, leverage, correction)
         self.step.reserve(batch, parts)
         if applied is not None and self.step.takes_products:
             stiffness = self.dual.stiffness(problem.layout, applied)
@@ -150,33 +148,20 @@ class Engine(Method):
 
         def commit() -> Callable[[], Mapping[str, float]]:
             moves = self.step.moves(batch, gradients, energies, sizes)
-            lengths = self._move(batch, moves, sizes, correction, escape)
+            idle = [at for at, gradient in enumerate(raw) if gradient is None]
+            lengths = self._move(batch, moves, sizes, correction, escape, idle)
             self.step.end(batch, lengths, sizes, self.schedule.end_step())
             return partial(self._figures, sizes, lengths)
 
         return Iteration(evaluation.point, evaluation, {}, commit=commit)
 
-    def _begin(self, problem: Problem, settings: Settings, evaluation: Evaluation) -> Batch | None:
-        """None if `lr` is 0."""
-        self._follow(problem, evaluation)
-        if settings.lr == 0:
-            return None
+    def _batch(self, problem: Problem, settings: Settings, evaluation: Evaluation) -> Batch:
         self.schedule.follow(settings.lr)
         view = None
         if problem.region:
             rates = self.step.sizes(settings, self.schedule).rates
             view = self.interior.view(problem, evaluation, rates)
         return Batch(problem, settings, self.schedule, evaluation, view)
-
-    def _follow(self, problem: Problem, evaluation: Evaluation) -> None:
-        """Make room for new constraints, and fill in the strict values that were not measured."""
-        layout = problem.layout
-        self.multipliers = layout.pad_multipliers(self.multipliers)
-        evaluation.strict = self.dual.strict.filled(layout, evaluation.readings)
-        if self.dual.follow(layout, evaluation.readings, self.multipliers):
-            self.sensitivity.follow(layout)
-            if self.schedule.count:
-                self.schedule.hasten()
 
     def _rest(self, problem: Problem, evaluation: Evaluation) -> Iteration:
         evaluation.require_finite(problem.layout)
@@ -187,9 +172,10 @@ class Engine(Method):
         if not self.dual.has_exact:
             return Leverage(sensitivity.units, sensitivity.peaks)
         gains = self.step.gains(sizes or self.step.sizes(settings, self.schedule))
-        ending = max(1.0, _LEAST_LR_RATIO / self.schedule.lr_ratio)
+        ending = max(1.0, self._tuning.least_lr_ratio / self.schedule.lr_ratio)
         responses = sensitivity.current_responses([ending * gain for gain in gains])
-        return Leverage(sensitivity.units, sensitivity.peaks, responses, self.arrived)
+        stiffest = torch.where(self.dual.tracker.exact, self._tuning.stiff / responses, math.inf)
+        return Leverage(sensitivity.units, sensitivity.peaks, stiffest, self.arrived)
 
     def _correction(self, batch: Batch, sizes: Sizes) -> Correction | None:
         if not (self.dual.has_exact and self.violated):
@@ -199,24 +185,20 @@ class Engine(Method):
         )
 
     def _update_multipliers(
-        self, batch: Batch, sizes: Sizes, correction: Correction | None
+        self, batch: Batch, leverage: Leverage, correction: Correction | None
     ) -> None:
-        problem, schedule = batch.problem, self.schedule
         if self.dual.has_exact:
             self.arrived = torch.ones_like(self.arrived) if correction is None else correction.share
-        layout, leverage = problem.layout, self._leverage(batch.settings, sizes)
-        new = self.dual.update(
-            layout, batch.evaluation.readings, self.multipliers, leverage, schedule
-        )
-        warn = (lambda _: None) if self.residual.hides_plain_step else problem.warn_once
-        self.multipliers = self.dual.watch(layout, new, leverage, schedule, warn)
+            leverage = leverage._replace(arrived=self.arrived)
+        warn = (lambda _: None) if self.residual.hides_plain_step else batch.problem.warn_once
+        self._update_dual(batch.problem, batch.evaluation, leverage, warn)
 
     def _measure(self, batch: Batch, live: bool = False) -> Tensor | None:
         """Renew what is due. Returns a confirmed direction of negative curvature, if any."""
         problem, at, schedule = batch.problem, batch.scaled, self.schedule
         before, due, escape, stalled = cost(problem.counts), schedule.due, None, False
         self.step.release()
-        self._measure_constraints(problem, at)
+        self._measure_constraints(problem, at, WeightSlopes(at, problem.parameters))
         held = self.dual.held(problem.layout, at.weight, self.multipliers)
         if due and schedule.count >= schedule.next_curvature:
             stalled = self.step.measure(batch, held, live)
@@ -234,16 +216,6 @@ class Engine(Method):
         schedule.spent += cost(problem.counts) - before
         return escape
 
-    def _measure_constraints(self, problem: Problem, at: Evaluation) -> None:
-        schedule, layout, sensitivity = self.schedule, problem.layout, self.sensitivity
-        if schedule.stood_still:
-            self.dual.tracker.test(layout, at.strict, at.weight)
-        means = self.dual.tracker.mean
-        if schedule.due or (schedule.alert and sensitivity.awaited(layout, means, at.weight)):
-            sensitivity.measure(problem, at, self.multipliers)
-        if sensitivity.all_seen(at.weight):
-            schedule.alert_until = 0
-
     def _checked(
         self, batch: Batch, gradients: Pieces, correction: Correction | None
     ) -> list[float]:
@@ -256,8 +228,7 @@ class Engine(Method):
             total += evaluation.strict.sum()
         flags = {}
         if self.sensitivity.any_doubtful:
-            means = self.dual.tracker.mean
-            flags["alarm"] = self.sensitivity.alarm(problem.layout, means, evaluation.weight)
+            flags["alarm"] = self._alarm(problem, evaluation)
         if self.dual.has_exact:
             flags["excess"] = self.dual.exact_excess(problem.layout, evaluation.strict).abs().sum()
         scalars = torch.stack([evaluation.loss, total, *flags.values()])
@@ -279,16 +250,22 @@ class Engine(Method):
         sizes: Sizes,
         correction: Correction | None,
         escape: Tensor | None,
+        idle: list[int],
     ) -> Tensor | None:
-        """Returns the length of each tensor's move, or None if this step stands still."""
+        """Returns the length of each tensor's move, or None if this step stands still.
+
+        As under Adam, the `idle` tensors, which have no gradient, stay where they are.
+        """
         if self.schedule.stand_still(self.dual.tracker.undecided and escape is None):
             return None
         if correction:
-            torch._foreach_add_([moves[at] for at in correction.positions], correction.moves)
+            _private.add_each([moves[at] for at in correction.positions], correction.moves)
         if escape is not None:
             self.saddle.add_escape(batch.problem.parameters, moves, escape, sizes.rates)
         if batch.settings.decoupled_decay:
             weight_decay.add_decoupled(batch, moves, sizes.rates)
+        for at in idle:
+            moves[at].zero_()
         return self.mover.move(batch.problem, batch.view, moves, batch.settings)
 
     def _figures(self, sizes: Sizes, lengths: Tensor | None) -> dict[str, float]:

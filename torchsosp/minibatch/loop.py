@@ -2,41 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from torchsosp._state import rollback_on_error
-from torchsosp.autodiff.evaluation import Evaluation, NoSecondDerivative
+from torchsosp.autodiff.evaluation import Evaluation, NoSecondDerivative, Slopes
+from torchsosp.autodiff.live import Live
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Settings
-from torchsosp.minibatch.directions.stacks import Pieces
+from torchsosp.minibatch import weight_decay
 from torchsosp.minibatch.engine import Engine
-from torchsosp.minibatch.projection import Correction
+from torchsosp.minibatch.stages import LoopMethod, Prepared
 from torchsosp.minibatch.steps.step import Batch
 
-
-class Prepared(NamedTuple):
-    """What a step needs from the graph of its batch's first part."""
-
-    correction: Correction | None = None
-    escape: Tensor | None = None
-    unforced: Tensor | None = None  # with `escape`: the entries whose true gradient is zero
+_WITHOUT_CURVATURE = (
+    "Training goes on with a typical curvature for a network of this depth, and does not look for "
+    "saddles."
+)
 
 
-class LoopEngine(Engine):
-    """`admit`, `prepare` and `applied` come before a backward pass, and `finish` after the last."""
-
-    @property
-    def needs_graph(self) -> bool:
-        """Whether `prepare` has anything to do."""
-        return self._measuring or (self.dual.has_exact and self.violated)
-
-    @property
-    def measures(self) -> bool:
-        """Whether `prepare` takes second derivatives."""
-        return self._measuring
-
+class LoopEngine(Engine, LoopMethod):
     def admit(self, problem: Problem, evaluation: Evaluation) -> None:
         if self._subsolver in ("gauss-newton", "krylov"):
             problem.warn_once(
@@ -46,16 +30,24 @@ class LoopEngine(Engine):
         self.step.survey(problem, evaluation)
         self._follow(problem, evaluation)
 
-    def prepare(self, problem: Problem, settings: Settings, evaluation: Evaluation) -> Prepared:
-        batch = self._begin(problem, settings, evaluation)
-        if batch is None:
+    def prepare(self, problem: Problem, settings: Settings, live: Live) -> Prepared:
+        if not (self.measuring or (self.dual.has_exact and self.violated)) or not settings.lr:
             return Prepared()
-        escape = self._measure_live(batch) if self._measuring else None
-        correction = self._correction(batch, self.step.sizes(settings, self.schedule))
-        if escape is None:
-            return Prepared(correction)
-        held = self.dual.held(problem.layout, evaluation.weight, self.multipliers)
-        return Prepared(correction, escape, evaluation.gradient(held) == 0)
+        batch = self._batch(problem, settings, live.shared)
+        if not self.measuring:
+            return Prepared(self._correction(batch, self.step.sizes(settings, self.schedule)))
+        with live.own.unnoticed():
+            frontier, reason = live.own.frontier(compiled=False)
+            if reason is None:
+                try:
+                    with rollback_on_error(self):
+                        return self._measured(batch)
+                except RuntimeError as error:
+                    if "donated buffers" not in str(error):
+                        raise
+                frontier, reason = live.own.frontier(compiled=True)
+            self._measure_frontier(batch, frontier, reason)
+        return Prepared()
 
     def applied(self, problem: Problem, settings: Settings, part: Evaluation) -> Tensor:
         if settings.lr == 0:
@@ -67,30 +59,52 @@ class LoopEngine(Engine):
         self,
         problem: Problem,
         settings: Settings,
-        evaluation: Evaluation,
-        raw: Pieces,
+        batch: Evaluation,
         prepared: Prepared,
         parts: int,
     ) -> Iteration:
-        """`raw` is `.grad` as it stands. What it masks, no projection or escape moves."""
-        batch = self._begin(problem, settings, evaluation)
-        if batch is None:
-            return self._rest(problem, evaluation)
-        correction, escape, unforced = prepared
-        if escape is not None and unforced is not None:
-            escape = escape * (unforced | (problem.parameters.flatten(raw) != 0))
-        sizes = self.step.sizes(settings, self.schedule)
-        return self._finish(batch, sizes, raw, correction and correction.within(raw), escape, parts)
+        """What `.grad` masks, no projection or escape moves."""
+        self._follow(problem, batch)
+        if not settings.lr:
+            return self._rest(problem, batch)
+        begun, raw = self._batch(problem, settings, batch), problem.parameters.gradients()
+        correction, escape = (
+            prepared.correction and prepared.correction.within(raw),
+            prepared.escape,
+        )
+        if escape is not None and prepared.unforced is not None:
+            escape = escape * (prepared.unforced | (problem.parameters.flatten(raw) != 0))
+        sizes, decayed = self.step.sizes(settings, self.schedule), weight_decay.coupled(begun, raw)
+        leverage = self._leverage(settings, sizes)
+        return self._finish(begun, sizes, decayed, correction, escape, leverage, parts)
 
-    def _measure_live(self, batch: Batch) -> Tensor | None:
+    def _measured(self, batch: Batch) -> Prepared:
+        problem, evaluation = batch.problem, batch.evaluation
         try:
             with rollback_on_error(self):
-                return self._measure(batch, live=True)
+                escape = self._measure(batch, live=True)
         except NoSecondDerivative as reason:
-            batch.problem.warn_once(
-                f"The graph has no second derivative, as {reason}. Training goes on with a typical "
-                "curvature for a network of this depth, and does not look for saddles. "
+            problem.warn_once(
+                f"The graph has no second derivative, as {reason}. {_WITHOUT_CURVATURE} "
                 "step(closure) can measure both."
             )
-        batch.scaled.has_products, self.saddle.pending = False, False
-        return self._measure(batch, live=True)
+            batch.scaled.has_products, self.saddle.pending = False, False
+            escape = self._measure(batch, live=True)
+        correction = self._correction(batch, self.step.sizes(batch.settings, self.schedule))
+        if escape is None:
+            return Prepared(correction)
+        held = self.dual.held(problem.layout, evaluation.weight, self.multipliers)
+        return Prepared(correction, escape, evaluation.gradient(held) == 0)
+
+    def _measure_frontier(self, batch: Batch, frontier: Slopes, reason: str | None) -> None:
+        problem, at, schedule = batch.problem, batch.evaluation, self.schedule
+        problem.warn_once(
+            f"The graph allows only the loop's own backward pass, as {reason}. The multipliers "
+            f"enforce the constraints, without projections. {_WITHOUT_CURVATURE}"
+        )
+        at.has_products, self.saddle.pending = False, False
+        self.dual.tracker.assume_noise(problem.layout)
+        self._measure_constraints(problem, at, frontier)
+        if schedule.due:
+            self.step.assume_curvature()
+            schedule.measured()

@@ -96,6 +96,10 @@ class Schedule(Stateful):
         self.next = min(self.next, self.count + 2)
         self.next_curvature = self.next if curvature else self.next_curvature
 
+    def measure_now(self) -> None:
+        """The trainable tensors have changed."""
+        self.next = self.next_curvature = min(self.next, self.count)
+
     def hasten(self) -> None:
         """A new constraint has appeared."""
         self.next, self.wait = min(self.next, self.count + _FIRST_WAIT), _FIRST_WAIT * _GROWTH

@@ -9,14 +9,16 @@ from operator import mul
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.evaluation import Evaluation, Slopes
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.row_norms import estimated_row_norms
 from torchsosp.minibatch.tuning import Tuning
 
+_WORTH = 0.1  # of the loss: a guess at what a typical violation costs
 _FARTHEST = 1e3  # where its gradient vanishes, a violated entry is this far away, not infinitely
 
 
@@ -70,23 +72,31 @@ class Sensitivity(Stateful):
         """`responses`, now that the tensors' step sizes over their gradients' sizes are these."""
         return self.responses * sum(map(mul, self.shares, gains))
 
-    def measure(self, problem: Problem, evaluation: Evaluation, multipliers: Tensor) -> None:
+    def rearrange(self, sources: Sequence[int | None]) -> None:
+        """For other tensors, which had these positions before."""
+        self.shares = [0.0 if at is None else self.shares[at] for at in sources if self.shares]
+
+    def measure(
+        self,
+        problem: Problem,
+        evaluation: Evaluation,
+        slopes: Slopes,
+        multipliers: Tensor,
+        mean_squares: Tensor,
+    ) -> None:
         """Renew the lengths and units of the entries in this batch."""
         if not problem.layout.size:
             return
         layout, values, seen = problem.layout, evaluation.strict, evaluation.weight > 0
         one_by_one = layout.size <= self._tuning.probes
-        lengths = torch.zeros_like(values) if one_by_one else self._probed(problem, evaluation)
+        lengths = (
+            torch.zeros_like(values) if one_by_one else self._probed(problem, evaluation, slopes)
+        )
         forces = torch.zeros_like(values)
-        loss_gradient = evaluation.gradient(torch.zeros_like(values))
-        norm = problem.parameters.shards.length
-        whole = norm(loss_gradient) or 1.0
         for span, weights in self._groups(problem, seen, None if one_by_one else lengths):
-            normal = evaluation.vjp(weights)
+            slope, forces[span] = slopes.along(weights)
             if one_by_one:
-                lengths[span] = norm(normal)
-            forces[span] = norm(normal.ne_(0).mul_(loss_gradient)) or whole
-            del normal
+                lengths[span] = slope
         # A hinge is flat where it holds, and steep again at its bound.
         slack = layout.inequality & ~layout.indexed & (values < 0) & (multipliers == 0)
         short_run = self._tuning.radius  # about as far as a weight goes between two measurements
@@ -104,7 +114,11 @@ class Sensitivity(Stateful):
         lengths = layout.pooled(lengths)
         seen &= lengths > 0
         self.lengths = torch.where(seen, lengths, self.lengths)
-        self.units = torch.where(seen, layout.pooled(forces) / lengths, self.units)
+        units = layout.pooled(forces) / lengths
+        if not slopes.of_weights:
+            sizes = layout.pooled(mean_squares.sqrt().maximum(values.abs()))
+            units = units.where(units > 0, self._guessed_units(evaluation.loss, sizes))
+        self.units = torch.where(seen, units, self.units)
         self.peaks = self.peaks.maximum(self.units)
         self.doubtful = torch.where(seen, doubtful, self.doubtful)
         self._after_load()
@@ -141,7 +155,7 @@ class Sensitivity(Stateful):
             mode = problem.random(len(engaged)) * engaged
             for _ in range(2):
                 normal = evaluation.vjp(mode * inverse / (length(mode) or 1.0))
-                torch._foreach_mul_(parameters.split(normal), list(gains))
+                _private.multiply_each(parameters.split(normal), list(gains))
                 mode = evaluation.jvp(normal) * inverse
             overlap = max(1.0, length(mode))
         self.responses = torch.where(present, responses * overlap, self.current_responses(gains))
@@ -165,14 +179,19 @@ class Sensitivity(Stateful):
                 own[span] = weights[span]
                 yield span, own
 
-    def _probed(self, problem: Problem, evaluation: Evaluation) -> Tensor:
+    def _guessed_units(self, loss: Tensor, sizes: Tensor) -> Tensor:
+        """Where the two gradients share no coordinates. A value near 0 must not raise the guess."""
+        guess = (_WORTH * loss.abs() / sizes).nan_to_num_(0.0, 0.0)
+        return guess.where((self.units == 0) | ((guess > 0) & (guess < self.units)), self.units)
+
+    def _probed(self, problem: Problem, evaluation: Evaluation, slopes: Slopes) -> Tensor:
         """Hutchinson's estimate. It is rough, so the last one counts too."""
         lengths, count = torch.zeros_like(self.lengths), self._tuning.probes
         parameters = problem.parameters
         if not evaluation.has_products:  # then one length for each constraint must do
             seen = evaluation.weight > 0
             for span, signs in self._groups(problem, seen, torch.ones_like(lengths)):
-                lengths[span] = parameters.shards.length(evaluation.vjp(signs)) / length(signs)
+                lengths[span] = slopes.along(signs)[0] / length(signs)
             return lengths
         lengths = estimated_row_norms(
             evaluation.jvp, lambda: parameters.own(problem.random(sum(parameters.numels))), count

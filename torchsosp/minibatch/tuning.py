@@ -18,6 +18,7 @@ class Tuning:
     least_gain: float = 0.01  # of a noisy multiplier, so that it follows a moving target
     patience: float = 4000.0  # a bound never yet met gets one unit after this many steps
     stiff: float = 3.0  # the most that an exact entry's penalty removes in a step, over its value
+    least_lr_ratio: float = 0.1  # a stable penalty goes as 1 / lr, but would amplify the noise
     ceiling: float = 10.0  # in units: beyond it the loss has no say in the direction
     lift: float = 3.0  # the most that a ceiling or a radius grows in one window
     progress: float = 0.1  # a violation has stalled unless it falls by this share a window

@@ -1,4 +1,4 @@
-"""AdamW's decay, and noticing a coupled one that was meant for AdamW."""
+"""Adam's decay and AdamW's, and noticing the first where the second was meant."""
 
 from __future__ import annotations
 
@@ -7,6 +7,14 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchsosp.minibatch.steps.step import Batch
+
+
+def coupled(batch: Batch, gradients: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
+    """As in Adam, it is added once, whatever accumulation and clipping did to `.grad`."""
+    if not (decays := batch.settings.coupled_decay):
+        return gradients
+    rows = zip(gradients, batch.problem.parameters.params, decays, strict=True)
+    return [g if g is None or not decay else g.add(param, alpha=decay) for g, param, decay in rows]
 
 
 def add_decoupled(batch: Batch, moves: list[Tensor], rates: Sequence[float]) -> None:

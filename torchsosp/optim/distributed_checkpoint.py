@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsosp.autodiff.interception import called_from
+from torchsosp import _private
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.parameters import joined as flattened
 from torchsosp.linalg.shards import Shape, is_distributed
@@ -31,6 +31,7 @@ from torchsosp.optim.minibatch_format_2 import basis_shapes, coordinate_shape
 Record = dict[str, Any]
 Slots = dict[str, Shape]  # of one parameter, with their whole shapes
 
+_DEVICE = f"{KEY}_device"  # with full_state_dict, torch reads the device from a tensor
 # The flat vectors and lists that have a piece for each parameter. The last key names their slots.
 _PATHS = (
     ("step", "length", "marks"),
@@ -42,7 +43,24 @@ _PATHS = (
 
 
 def is_calling() -> bool:
-    return called_from("torch.distributed.checkpoint.state_dict")
+    return _private.SAVING.caller() is not None
+
+
+def is_flattening() -> bool:
+    saving = _private.SAVING.caller(_private.SAVING.name)
+    return bool(saving and saving.f_locals["info"].flatten_optimizer_state_dict)
+
+
+def state_names(optimizer: torch.optim.Optimizer, state: Any) -> Any:
+    """`state`, unless torch is looking at it for the names to take from a flattened checkpoint."""
+    if _private.UNFLATTENING.caller(_private.UNFLATTENING.name) is None:
+        return state
+    params = (param for group in optimizer.param_groups for param in group["params"])
+    return {param: {**state.get(param, {}), KEY: None} for param in params}
+
+
+def without_record(entry: Record) -> Record:
+    return {key: value for key, value in entry.items() if key not in (KEY, _DEVICE)}
 
 
 def split(record: Record, parameters: FlatParameters, method: Method) -> list[Record]:
@@ -69,13 +87,25 @@ def split(record: Record, parameters: FlatParameters, method: Method) -> list[Re
     file = io.BytesIO()
     torch.save({**record, "moved": moved}, file)
     entries[0][KEY] = file.getvalue()
+    if not slots and _private.LOADING.caller(_private.LOADING.name):
+        entries[0][_DEVICE] = parameters.zeros(1)
+    if is_flattening():
+        # Flattening takes numbers but no bytes, and restores only the names that it is told.
+        return [{KEY: {**one, KEY: int.from_bytes(one[KEY] + b"\1", "little")}} for one in entries]
     return entries
+
+
+def _unflattened(entry: Record) -> Record:
+    if not isinstance(nested := entry[KEY], dict):
+        return entry
+    number = nested.get(KEY, 1)
+    return {**nested, KEY: number.to_bytes(-(-number.bit_length() // 8), "little")[:-1]}
 
 
 def joined(state: Any, parameters: FlatParameters) -> Any:
     """The usual state, from either layout."""
     entries = list(state.values()) if isinstance(state, dict) and KEY not in state else []
-    entries = [entry for entry in entries if isinstance(entry, dict) and KEY in entry]
+    entries = [_unflattened(one) for one in entries if isinstance(one, dict) and KEY in one]
     if not entries or not entries[0][KEY]:
         if parameters.sharded and isinstance(state, dict) and KEY in state:
             raise ValueError(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torch.optim.optimizer import ParamsT
 
 from torchsosp.fullbatch.defaults import DENSE_LIMIT
@@ -19,6 +21,7 @@ class FullBatchOptimizer(ConstrainedOptimizer):
         tol: float | None = None,
         seed: int = 0,
         dense_limit: int = DENSE_LIMIT,
+        process_group: Any = None,
     ) -> None:
         """
         Args:
@@ -28,8 +31,12 @@ class FullBatchOptimizer(ConstrainedOptimizer):
             tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
             seed: of the optimizer's own random numbers (default: 0).
             dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
+            process_group: the ranks that train this model together (default: all).
         """
-        super().__init__(params, constraints, self._default(dense_limit), lr=lr, tol=tol, seed=seed)
+        factory = self._default(dense_limit)
+        super().__init__(
+            params, constraints, factory, lr=lr, tol=tol, seed=seed, process_group=process_group
+        )
         self._constructor_options = {"dense_limit": dense_limit}
 
     @staticmethod

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from torchsosp.autodiff.parameters import is_trainable
 from torchsosp.errors import require_non_negative
 from torchsosp.method import Settings
 
@@ -70,7 +71,7 @@ def settings(
     each: list[Options] = []
     for group, own in zip(groups, options, strict=True):
         check(own._asdict())
-        each += [own] * sum(param.requires_grad for param in group["params"])
+        each += [own] * sum(map(is_trainable, group["params"]))
     lrs, decays, decoupled, betas = zip(*each, strict=True)
 
     def decay(wanted: bool) -> tuple[float, ...]:

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.caller import checked_loss
-from torchsosp.autodiff.evaluation import Evaluation
-from torchsosp.autodiff.live import LiveEvaluation, Spent
+from torchsosp.autodiff.live import Live, Spent
 from torchsosp.constraints.modules import is_listening
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.errors import NonFiniteError
 from torchsosp.method import Iteration, MethodFactory
-from torchsosp.minibatch.loop import LoopEngine, Prepared
+from torchsosp.minibatch.stages import LoopMethod, Prepared
 from torchsosp.optim.accumulation import Accumulation, Part
 from torchsosp.optim.conventions import unwrapped
 from torchsosp.optim.optimizer import ConstrainedOptimizer
+
+_NO_GRADIENTS = (
+    "A closure is required, or gradients from constrain(). Write "
+    "optimizer.constrain(loss).backward() before optimizer.step(), with no zero_grad() in between, "
+    "or call optimizer.step(closure) with a function that returns the loss. With the Hugging Face "
+    "Trainer, call constrain_trainer(trainer)."
+)
 
 
 class _LoopForm(Exception):
@@ -53,10 +61,10 @@ class LoopingOptimizer(ConstrainedOptimizer):
         self._accumulation.follow(problem.parameters)
         with rollback_on_error(problem, engine), problem.live(loss, settings.coupled_decay) as live:
             engine.admit(problem, live.shared)
-            prepared = None if self._accumulation.prepared else self._prepare(live.own, live.shared)
+            prepared = None if self._accumulation.prepared else self._prepare(live)
             added = live.added(engine.applied(problem, settings, live.shared))
         output = loss + (added - added.detach()).to(loss.dtype)
-        self._accumulation.add(Part(Spent.of(live.shared), prepared), output)
+        self._accumulation.add(Part(Spent.of(live.shared), prepared, live.own.called), output)
         return output
 
     @unwrapped
@@ -68,7 +76,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
         single = callable(closure) and hessian_closure is None
         if closure is None and hessian_closure is None:
             return self._step_on_gradients()
-        if not (single and isinstance(self._method, LoopEngine)):
+        if not (single and isinstance(self._method, LoopMethod)):
             return super().step(closure, hessian_closure)
         if (
             self._optimizer_looping
@@ -106,51 +114,37 @@ class LoopingOptimizer(ConstrainedOptimizer):
 
     def _restart(self, added: Sequence[Restriction] = ()) -> None:
         super()._restart(added)
-        self._accumulation.clear()
+        self._accumulation.forget_prepared()
 
-    def _engine(self) -> LoopEngine:
-        if not isinstance(self._method, LoopEngine):
+    def _engine(self) -> LoopMethod:
+        if not isinstance(self._method, LoopMethod):
             raise TypeError("The published form needs a closure: call optimizer.step(closure).")
         return self._method
 
-    def _prepare(self, own: LiveEvaluation, shared: Evaluation) -> Prepared:
-        engine, problem = self._engine(), self._problem
-        if not engine.needs_graph:
-            return Prepared()
-        if engine.measures:
-            own.refuse_reentrant()
-        try:
-            with rollback_on_error(engine):
-                return engine.prepare(problem, self._settings(), shared)
-        except NonFiniteError:
-            pass  # `GradScaler` will skip this step, or else `step` will say so
-        except RuntimeError as error:
-            if "donated buffers" not in str(error):
-                raise
-            problem.warn_once(
-                "This compiled graph allows only one backward pass, so the constraints cannot be "
-                "measured or projected on, and may go unenforced. Set "
-                "torch._functorch.config.donated_buffer = False before compiling."
-            )
+    def _prepare(self, live: Live) -> Prepared:
+        engine = self._engine()
+        # `GradScaler` will skip this step, or else `step` will say so.
+        with suppress(NonFiniteError), rollback_on_error(engine):
+            return engine.prepare(self._problem, self._settings(), live)
         return Prepared()
 
     def _step_on_gradients(self, loss: Any = None) -> Any:
         self._follow_parameters()
-        parts, problem = self._accumulation.counted, self._problem
-        gradients = problem.parameters.gradients()
-        if not parts or all(gradient is None for gradient in gradients):
-            raise TypeError(
-                "A closure is required, or gradients from constrain(). Write "
-                "optimizer.constrain(loss).backward() before optimizer.step(), with no zero_grad() "
-                "in between, or call optimizer.step(closure) with a function that returns the loss."
-            )
+        parts, problem = self._accumulation.batch(), self._problem
+        tensors = problem.parameters.tensors
+        if not parts or all(tensor.grad is None for tensor in tensors):
+            raise TypeError(_NO_GRADIENTS)
+        if not self._accumulation.counted and not problem.parameters.has_gradient():
+            raise TypeError(_NO_GRADIENTS)
+        if not self._steps:
+            _warn_of_trainer_rate(self.param_groups)
         engine, prepared = self._engine(), self._accumulation.prepared or Prepared()
         self._accumulation.clear()
         evaluations = [part.evaluation for part in parts]
 
         def iterate(start: Tensor) -> Iteration:
             batch = Spent.pooled(evaluations, problem.layout, start)
-            return engine.finish(problem, self._settings(), batch, gradients, prepared, len(parts))
+            return engine.finish(problem, self._settings(), batch, prepared, len(parts))
 
         self._advance(self._holding(), iterate)
         return loss
@@ -159,6 +153,19 @@ class LoopingOptimizer(ConstrainedOptimizer):
     def _holding(self) -> Iterator[Tensor]:
         with rollback_on_error(self._problem, self._method), self._problem.holding() as start:
             yield start
+
+
+def _warn_of_trainer_rate(groups: Sequence[dict[str, Any]]) -> None:
+    frame = _private.TRAINER.caller()
+    if (arguments := frame and getattr(frame.f_locals.get("self"), "args", None)) is None:
+        return
+    rate, own = arguments.learning_rate, [group.get("initial_lr", group["lr"]) for group in groups]
+    if rate != type(arguments).learning_rate and rate not in own:
+        warnings.warn(
+            f"The Trainer ignores learning_rate={rate:g}, as its optimizer has lr={own[0]}. Leave "
+            "it out, or let constrain_trainer(trainer, constraints) wrap the Trainer's own AdamW.",
+            stacklevel=2,
+        )
 
 
 def _called(closure: Any) -> Any:

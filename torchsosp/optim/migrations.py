@@ -58,7 +58,7 @@ def _from_format_2(record: Record) -> Record:
     if record["algorithm"] == "DescentMethod":
         phase = {"stage": "over", "peaks": [0.0, 0.0], "idle_steps": 0}
         method = {**method, "residual": {**phase, "solver": minibatch_format_2.GAUSS_NEWTON}}
-    return {**record, "groups": [], "method": method}
+    return {**record, "groups": [], "trainable": None, "method": method}
 
 
 def _descent_from_format_1(old: Record) -> Record:

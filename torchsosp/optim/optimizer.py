@@ -11,18 +11,21 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from torchsosp._state import rollback_on_error, uninterrupted
-from torchsosp.autodiff import processes
+from torchsosp.autodiff import processes, replicas
 from torchsosp.autodiff.caller import chunks_of
-from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.interception import BackwardInterceptor
+from torchsosp.autodiff.parameters import FlatParameters, is_trainable
 from torchsosp.autodiff.recording import Outside
 from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.certificate import Audit, Certificate, judge
 from torchsosp.certificate.audit import announced, audited
 from torchsosp.certificate.calibrate import calibrate
 from torchsosp.certificate.restore import restore, without_interior
+from torchsosp.constraints.modules import listening
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.method import Iteration, MethodFactory, Settings, Signal
 from torchsosp.optim import group_options
@@ -35,6 +38,7 @@ from torchsosp.optim.stats import Stats
 
 Self = TypeVar("Self", bound="ConstrainedOptimizer")
 
+_SHARED_OPTIONS = "lr", "tol", "seed", "weight_decay", "process_group"
 _BATCHES_BEFORE_WARNING = 10
 _PUBLISHED_TOL = 1e-4  # as in the papers' experiments; their cost grows as a power of 1 / tol
 
@@ -65,12 +69,14 @@ class ConstrainedOptimizer(PicklableOptimizer):
         tol: float | None,
         seed: int,
         solving_factory: MethodFactory | None = None,
+        process_group: Any = None,
         **group_defaults: Any,
     ) -> None:
         require_positive(tol=tol)
         require_non_negative(seed=seed)
         group_options.check({"lr": lr, **group_defaults})
-        super().__init__(params, constraints, factory, {"lr": lr, **group_defaults}, tol, int(seed))
+        defaults = {"lr": lr, **group_defaults}
+        super().__init__(params, constraints, factory, defaults, tol, int(seed), process_group)
         self._signal: Signal | None = None
         self._solving_factory = solving_factory
         self._solving_rates: tuple[float, ...] = ()
@@ -81,7 +87,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         cls: type[Self], params: ParamsT, constraints: Constraints = (), **options: Any
     ) -> Self:
         """The algorithm as published. It takes `lr`, `tol`, `seed` and the paper's own options."""
-        shared = {k: options.pop(k) for k in ("lr", "tol", "seed", "weight_decay") if k in options}
+        shared = {k: options.pop(k) for k in _SHARED_OPTIONS if k in options}
         shared["tol"] = _PUBLISHED_TOL if shared.get("tol") is None else shared["tol"]
         cls._published(**options)  # refuses bad options before the constructor moves anything
         build: Any = cls
@@ -143,6 +149,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
                     figures = iteration.commit()
             self._steps, self._signal = self._steps + 1, iteration.signal
             self._stats = Stats(self._steps, problem, iteration.evaluation, figures)
+        replicas.check(problem, self._steps)
         return iteration.evaluation.closure_loss
 
     @unwrapped
@@ -169,6 +176,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
         )
         if callback is not None and not callable(callback):
             raise TypeError(f"Invalid callback={callback!r}: give a function that takes `stats`.")
+        self._wake_lazy_modules(closure)
         self._follow_parameters()
         self._problem.refuse_sharded()
         progress = progress if processes.is_first() else False
@@ -255,7 +263,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
             yield
             return
         problem, method = self._problem, self._method
-        self._problem = problem.over(FlatParameters(problem.parameters.params, precise=True))
+        self._problem = problem.over(FlatParameters(problem.parameters.tensors, precise=True))
         self._method = self._solving_factory(self._problem)
         self._method.adopt(method.multipliers)
         # A schedule may have taken lr to 0, but that concerned the minibatch step.
@@ -263,7 +271,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
             float(group.get("initial_lr", group["lr"]) > 0)
             for group in self.param_groups
             for param in group["params"]
-            if param.requires_grad
+            if is_trainable(param)
         )
         steps = self._steps
         try:
@@ -280,6 +288,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
     def _transaction(
         self, closure: Any, hessian_closure: Any = None, stepping: bool = False
     ) -> Iterator[Tensor]:
+        self._wake_lazy_modules(closure)
         self._follow_parameters()
         if stepping and not self._method.takes_prices:
             refuse_prices(self._problem.layout.constraints)
@@ -296,6 +305,12 @@ class ConstrainedOptimizer(PicklableOptimizer):
             ) as start,
         ):
             yield start
+
+    def _wake_lazy_modules(self, closure: Any) -> None:
+        """Their weights must exist before the first step, so that has one more call."""
+        if not self._steps and any(map(is_lazy, self._all_parameters())):
+            with torch.enable_grad(), listening(lambda *_: None), BackwardInterceptor(()):
+                chunks_of(closure)[0].closure()
 
     def _settings(self) -> Settings:
         """They are built again only when an option changes."""

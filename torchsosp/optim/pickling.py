@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import weakref
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.optim import checkpoint, migrations, old_pickles
-from torchsosp.optim.conventions import ConventionalOptimizer
+from torchsosp.optim.conventions import ConventionalOptimizer, training_only
 
 _PENDING = "_optimizer_pending"
 
@@ -35,24 +34,19 @@ class PicklableOptimizer(ConventionalOptimizer):
             raise TypeError(
                 "An optimizer of sharded parameters cannot be copied: use state_dict()."
             )
-        recipe = {
-            "trainable": list(self._problem.parameters.params),
-            "constraints": self._problem.restrictions,
-            "options": self._constructor_options,
-            "paper": self._paper_options,
-            "solving": bool(self._solving_rates),
-            "record": self._packed(),
-        }
+        if self._process_group is not None:
+            raise TypeError("An optimizer with a process_group cannot be copied: use state_dict().")
         # Schedulers patch `step` on the instance with a function that is tied to this object.
         attributes = {
             name: value
             for name, value in vars(self).items()
             if name != "step" and name not in self._internals and not name.startswith("_optimizer_")
         }
-        return {**attributes, checkpoint.KEY: recipe}
+        return {**attributes, checkpoint.KEY: self._recipe()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """`load_state_dict` calls this too, with neither a recipe nor an old pickle's internals."""
+        vars(self).setdefault("_itself", weakref.ref(self))
         state, pending = dict(state), None
         if checkpoint.KEY in state:
             recipe = state.pop(checkpoint.KEY)
@@ -62,7 +56,8 @@ class PicklableOptimizer(ConventionalOptimizer):
             constraints = old_pickles.constraints(old)
             pending = partial(old_pickles.recipe, old, self._library_class().__name__)
         super().__setstate__(state)
-        self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here
+        if self._owns_options:
+            self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here
         if pending is not None:
             vars(self)[_PENDING] = pending
             # In a cycle of references a constraint may still be empty. Then the first use rebuilds.
@@ -76,6 +71,19 @@ class PicklableOptimizer(ConventionalOptimizer):
                 self._rebuild()
             return object.__getattribute__(self, name)
 
+    def _recipe(self) -> dict[str, Any]:
+        return {
+            "trainable": list(self._problem.parameters.tensors),
+            "constraints": self._problem.restrictions,
+            "options": self._constructor_options,
+            "paper": self._paper_options,
+            "solving": bool(self._solving_rates),
+            "record": self._packed(),
+        }
+
+    def _first_argument(self, recipe: dict[str, Any]) -> Any:
+        return recipe["trainable"]
+
     def _publish(self, options: dict[str, Any]) -> None:
         """Switch to the algorithm as published."""
         raise NotImplementedError
@@ -86,9 +94,10 @@ class PicklableOptimizer(ConventionalOptimizer):
     def _rebuild(self) -> None:
         recipe = vars(self).pop(_PENDING)()
         record = migrations.upgraded(recipe["record"])
-        with _trainable(recipe["trainable"]):
+        # The state is for the tensors that the last step trained, though some may be frozen by now.
+        with training_only(recipe["trainable"], self._all_parameters()):
             self._construct(recipe, record["problem"]["seed"])
-        shapes = [list(param.shape) for param in recipe["trainable"]]
+        shapes = [list(shape) for shape in self._problem.parameters.shapes]
         # The original starts afresh too, after a change of shape and at the end of `solve`.
         self._unpack(record, afresh=recipe["solving"] or shapes != record["parameter shapes"])
 
@@ -98,15 +107,16 @@ class PicklableOptimizer(ConventionalOptimizer):
         vars(self).update(add_param_group=partial(cls.add_param_group, self))
         self._optimizer_rebuilding = True
         try:
-            options = recipe["options"]
-            cls.__init__(self, recipe["trainable"], recipe["constraints"], seed=seed, **options)
+            first, options = self._first_argument(recipe), recipe["options"]
+            cls.__init__(self, first, recipe["constraints"], seed=seed, **options)
             if recipe["paper"] is not None:
                 self._publish(recipe["paper"])
             defaults = self.defaults
         finally:
             del vars(self)["add_param_group"], self._optimizer_rebuilding
             vars(self).update(kept)
-        for group in (self.defaults, *self.param_groups):  # options newer than the pickle
+        groups = (self.defaults, *self.param_groups) if self._owns_options else ()
+        for group in groups:  # options newer than the pickle
             group.update({name: value for name, value in defaults.items() if name not in group})
 
 
@@ -114,14 +124,3 @@ def _is_filled(restriction: Restriction) -> bool:
     attributes = vars(restriction)
     fn = attributes.get("_modules", {}).get("fn")
     return bool(attributes) and not (isinstance(fn, nn.Module) and not vars(fn))
-
-
-@contextmanager
-def _trainable(params: Sequence[Tensor]) -> Iterator[None]:
-    """The state is for the tensors that the last step trained, though some may be frozen by now."""
-    frozen = [param.requires_grad_() for param in params if not param.requires_grad]
-    try:
-        yield
-    finally:
-        for param in frozen:
-            param.requires_grad_(False)

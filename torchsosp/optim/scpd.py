@@ -45,6 +45,7 @@ class SCPD(MinibatchOptimizer):
             residuals of `mean_square`, and "krylov" on the batch's Hessian products; both need
             `step(closure)`. "auto" takes the first of these two where it beats the layerwise step
             (default: "auto").
+        process_group: the ranks that train this model together (default: all).
     """
 
     _subproblem = CUBIC

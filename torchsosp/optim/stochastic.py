@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from torch.optim.optimizer import ParamsT
 
@@ -39,6 +39,7 @@ class MinibatchOptimizer(LoopingOptimizer):
         decoupled_weight_decay: bool = False,
         betas: tuple[float, float] = (0.9, 0.95),
         subsolver: Literal["auto", "layerwise", "gauss-newton", "krylov"] = "auto",
+        process_group: Any = None,
     ) -> None:
         if subsolver not in _SUBSOLVERS:
             raise ValueError(f"Invalid subsolver={subsolver!r}: give one of {_SUBSOLVERS}.")
@@ -58,6 +59,7 @@ class MinibatchOptimizer(LoopingOptimizer):
             tol=tol,
             seed=seed,
             solving_factory=type(self)._solver(),
+            process_group=process_group,
             weight_decay=weight_decay,
             decoupled_weight_decay=decoupled_weight_decay,
             betas=betas,

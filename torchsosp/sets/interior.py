@@ -47,6 +47,11 @@ def projected(sets: Intersection, x: Tensor, inside: Tensor | None = None) -> Te
     return _near_projection(sets, start, x, torch.finfo(x.dtype).eps ** 0.5)
 
 
+def has_projection(sets: Intersection) -> bool:
+    """Whether `projected` has a formula."""
+    return _closed_form(sets) is not None
+
+
 def analytic_centre(sets: Intersection, x: Tensor) -> Tensor | None:
     """The barrier's minimizer, from a point inside; None if the set is unbounded."""
     centre, found = _minimized(sets, x, x, 0.0, 1e-7)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters, joined
 from torchsosp.minibatch.directions.choice import DIRECTIONS, Choice
@@ -66,14 +67,30 @@ class Directions(Stateful):
         gain = self._tuning.slow_gain / (1 - self._tuning.decay ** (self.count + 1))
         return [old + gain * (new - old) for old, new in zip(self.energies, energies, strict=True)]
 
+    def inherit(self, earlier: Directions, sources: Sequence[int | None]) -> None:
+        """A new tensor has no name until `start`, and gradients of the others' size."""
+        self.count, square = earlier.count, earlier.rms**2
+        pairs = zip(sources, self._parameters.numels, strict=True)
+        self.energies = [square * n if at is None else earlier.energies[at] for at, n in pairs]
+        self.names = ["" if at is None else earlier.names[at] for at in sources]
+        self.states = [{} if at is None else earlier.states[at] for at in sources]
+        self.lengths = [{} if at is None else earlier.lengths[at] for at in sources]
+
     def start(self, choices: Sequence[Choice]) -> None:
-        parameters, shards = self._parameters, self._parameters.shards
-        self.names, self.states, self.lengths = [choice.name for choice in choices], [], []
-        for (name, rank), shape in zip(choices, parameters.shapes, strict=True):
-            zeros = parameters.zeros(shape.numel()).view(sides(shape))
-            state = DIRECTIONS[name](self._tuning).start(zeros, rank)
-            self.lengths.append({key: len(tensor) for key, tensor in state.items()})
-            self.states.append({key: shards.kept(tensor) for key, tensor in state.items()})
+        """For the tensors that have no direction yet."""
+        parameters, shards, count = self._parameters, self._parameters.shards, len(choices)
+        self.names = list(self.names) or [""] * count
+        self.states, self.lengths = (
+            list(self.states) or [{}] * count,
+            list(self.lengths) or [{}] * count,
+        )
+        for at, ((name, rank), shape) in enumerate(zip(choices, parameters.shapes, strict=True)):
+            if not self.names[at]:
+                zeros = parameters.zeros(shape.numel()).view(sides(shape))
+                state = DIRECTIONS[name](self._tuning).start(zeros, rank)
+                self.names[at] = name
+                self.lengths[at] = {key: len(tensor) for key, tensor in state.items()}
+                self.states[at] = {key: shards.kept(tensor) for key, tensor in state.items()}
 
     def reserve(self, betas: Sequence[Betas]) -> None:
         """Allocate all that `advance` needs in bulk."""
@@ -173,7 +190,7 @@ class Stack:
         else:
             pairs = zip(own, self._moves, strict=True)
             sources = [move.zero_() if piece is None else piece for piece, move in pairs]
-            torch._foreach_copy_(self._moves, sources)
+            _private.copy_each(self._moves, sources)
             gradient = self._out
         if self._parameters.sharded and not self._direction.entrywise:
             self._advance_whole(gradient, averaging)

@@ -28,7 +28,7 @@ class Leverage(NamedTuple):
 
     units: Tensor  # the multiplier at which the entry's gradient is as long as the loss's
     peaks: Tensor  # the largest units so far, as they vanish at the loss's own minimum
-    responses: Tensor | None = None  # how much a step lowers an exact entry, for a multiplier of 1
+    stiffest: Tensor | None = None  # the largest penalties at which the steps are stable
     arrived: Tensor | float = 1.0  # below 1, a projection has yet to reach the exact entries
 
 
@@ -215,9 +215,8 @@ class Dual(Stateful):
             size = torch.where(exact, layout.pooled(values.abs()), size)
         held = layout.pooled(multipliers.abs())
         penalties = held.add(self._shared(leverage.units, coverage), alpha=tuning.floor).div_(size)
-        if leverage.responses is not None:
-            stable = torch.where(exact, tuning.stiff / leverage.responses, math.inf)
-            penalties = penalties.minimum(stable)
+        if leverage.stiffest is not None:
+            penalties = penalties.minimum(leverage.stiffest)
         wanted = layout.project(multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values))
         limit = self.limit.maximum(held)
         if layout.priced:

@@ -96,6 +96,10 @@ class Tracker(Stateful):
         self.exact = (self.exact | (shown & known)) & ~self.noisy
         self._sum_up(layout)
 
+    def assume_noise(self, layout: Layout) -> None:
+        self.noisy, self.exact = torch.ones_like(self.noisy), torch.zeros_like(self.exact)
+        self._sum_up(layout)
+
     def update(self, layout: Layout, readings: Readings, seen: Tensor) -> Tensor:
         """Take in a batch, and return the means. Entries that it has not `seen` stay the same."""
         assert self._least_gain is not None, "only after `follow`"

@@ -6,9 +6,9 @@ import math
 from collections.abc import Sequence
 from operator import mul
 
-import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
@@ -16,7 +16,7 @@ from torchsosp.method import Settings
 from torchsosp.minibatch.directions.choice import Choice, choose
 from torchsosp.minibatch.directions.stacks import Directions
 from torchsosp.minibatch.schedule import Schedule
-from torchsosp.minibatch.steps.scales import scales
+from torchsosp.minibatch.steps.scales import Scale, scales
 from torchsosp.minibatch.steps.sharpness import Sharpness
 from torchsosp.minibatch.steps.step import Batch, Sizes, Step
 from torchsosp.minibatch.steps.step_length import StepLength, Subproblem
@@ -30,7 +30,8 @@ class Layerwise(Step):
         entrywise: the tensors that must have Adam's direction.
 
     Attributes:
-        fresh: the tensors that started as they were drawn, not trained; empty before `survey`.
+        fresh: the tensors that started as they were drawn, not trained; None or empty before
+            `survey`.
         work: the operations of the first batch's forward and backward pass.
         rescale: the size of the true gradients over those that the steps see.
     """
@@ -45,14 +46,29 @@ class Layerwise(Step):
         self.directions = Directions(parameters, tuning)
         self.sharpness = Sharpness(parameters.shapes, tuning)
         self.length = StepLength(len(parameters.shapes), parameters.zeros(0), tuning)
-        self.fresh: list[bool] = []
+        self.fresh: list[bool | None] = []
         self.work, self.rescale = 0.0, 1.0
 
+    def inherit(self, earlier: Step, sources: Sequence[int | None]) -> None:
+        assert isinstance(earlier, Layerwise), "the same factory made both"
+        if earlier.directions.names:
+            self.fresh = [None if at is None else earlier.fresh[at] for at in sources]
+            self.work, self.rescale = earlier.work, earlier.rescale
+            self.directions.inherit(earlier.directions, sources)
+            self.length.inherit(earlier.length, sources)
+            self.sharpness.value, self.sharpness.rms = (
+                earlier.sharpness.value,
+                earlier.sharpness.rms,
+            )
+
     def survey(self, problem: Problem, evaluation: Evaluation) -> None:
-        if self.fresh:
+        if self.fresh and None not in self.fresh:
             return
         self.work, uses = evaluation.usage(problem.parameters)
         found = scales(problem.parameters, uses, self._tuning)
+        for at, known in enumerate(self.fresh):
+            if known is not None:
+                found[at] = Scale(self.length.bases[at], known)
         self.fresh, self.length.bases = [one.fresh for one in found], [one.radius for one in found]
 
     def release(self) -> None:
@@ -78,6 +94,9 @@ class Layerwise(Step):
         self.rescale = math.sqrt(scale)
         return at.has_products and (not rms or (self.length.confined and batch.schedule.settled))
 
+    def assume_curvature(self) -> None:
+        self.sharpness.assume(self.directions.rms)
+
     def sizes(self, settings: Settings, schedule: Schedule) -> Sizes:
         length, factor = self.length, self.length.factor(schedule.count)
         sizes = map(self._subproblem.step_size, self._curvatures(), length.radii())
@@ -89,7 +108,7 @@ class Layerwise(Step):
         return [rate / (deviation * self.rescale) for rate, deviation in pairs]
 
     def reserve(self, batch: Batch, parts: int) -> None:
-        if not self.directions.names:
+        if not (self.directions.names and all(self.directions.names)):
             self.directions.start(self._choices(parts * self.work))
         self.directions.reserve(batch.settings.betas)
         if not self.length.marks:
@@ -107,7 +126,7 @@ class Layerwise(Step):
             self.sharpness.rms = self.directions.rms  # only now is the scale of `.grad` known
         if self.sharpness.outdated(self.directions.rms):
             batch.schedule.measure_soon(curvature=True)
-        torch._foreach_mul_(moves, [-rate for rate in sizes.rates])
+        _private.multiply_each(moves, [-rate for rate in sizes.rates])
         return moves
 
     def end(self, batch: Batch, lengths: Tensor | None, sizes: Sizes, window: int) -> None:
@@ -135,7 +154,7 @@ class Layerwise(Step):
             )
             for kind, share in ((True, 1.0), (False, self._tuning.trained_share))
         }
-        return [chosen[fresh][at] for at, fresh in enumerate(self.fresh)]
+        return [chosen[bool(fresh)][at] for at, fresh in enumerate(self.fresh)]
 
     def _curvatures(self) -> list[float]:
         return self.sharpness.curvatures(self.directions.rms, self.fresh)

@@ -37,7 +37,7 @@ class Sharpness(Stateful):
         self._tuning, self._layers = tuning, max(2, sum(map(is_matrix, shapes)))
         self.value = self.rms = 0.0
 
-    def curvatures(self, rms: float, fresh: Sequence[bool]) -> list[float]:
+    def curvatures(self, rms: float, fresh: Sequence[bool | None]) -> list[float]:
         """For each tensor, 1 over the longest stable step size.
 
         Fresh weights have nothing to lose, and long steps lead them to flatter places. So only a

@@ -48,12 +48,16 @@ class Lagrangian(NamedTuple):
 
 
 class Step(Stateful, ABC):
-    """The engine calls these in the order in which they stand, and the first three not every time.
+    """The engine calls these in the order in which they stand, and the first five not every time.
 
     Up to `solve`, a call may fail, and so may only replace state. The later ones must not fail.
     """
 
     takes_products: ClassVar[bool] = False  # in each step, and then `solve` is called
+
+    @abstractmethod
+    def inherit(self, earlier: Step, sources: Sequence[int | None]) -> None:
+        """Only for a new step: take over the state of the tensors that were at these positions."""
 
     @abstractmethod
     def survey(self, problem: Problem, evaluation: Evaluation) -> None:
@@ -69,6 +73,10 @@ class Step(Stateful, ABC):
 
         If `live`, the steps see `.grad`, which may be scaled or clipped.
         """
+
+    @abstractmethod
+    def assume_curvature(self) -> None:
+        """In place of `measure`, where not even the gradient can be taken again."""
 
     @abstractmethod
     def sizes(self, settings: Settings, schedule: Schedule) -> Sizes: ...

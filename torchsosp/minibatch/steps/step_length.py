@@ -72,6 +72,12 @@ class StepLength(Stateful):
         self.headings: list[Tensor] = []
         self.moved, self.allowed = like.new_zeros(count), [0.0] * count
 
+    def inherit(self, earlier: StepLength, sources: Sequence[int | None]) -> None:
+        """The window begins again."""
+        self.bases = [0.0 if at is None else earlier.bases[at] for at in sources]
+        self.boosts = [1.0 if at is None else earlier.boosts[at] for at in sources]
+        self.decay, self.lr_ratio = earlier.decay, earlier.lr_ratio
+
     def radii(self) -> list[float]:
         return list(map(mul, self.bases, self.boosts))
 

@@ -1,0 +1,89 @@
+"""Kernels that only a GPU has, emulated."""
+
+import pytest
+import torch
+from torch.nn.attention.bias import causal_lower_right
+from torch.nn.functional import scaled_dot_product_attention as attend
+
+import torchsosp as sosp
+from tests.known import normal
+from torchsosp.autodiff import attention
+from torchsosp.autodiff.evaluation import NoSecondDerivative
+
+
+class FlexAttentionAutogradOp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx, upstream):
+        assert not torch.is_grad_enabled(), "create_graph is not supported"
+        return upstream
+
+
+def test_flex_attention_trains_without_a_double_backward():
+    x = torch.ones(3, requires_grad=True)
+
+    def loss():
+        return FlexAttentionAutogradOp.apply(x).square().sum()
+
+    with pytest.warns(UserWarning, match="flex_attention"):
+        sosp.SCPD([x]).constrain(loss()).backward()
+    x.grad = None
+    with pytest.warns(UserWarning, match="flex_attention"):
+        assert sosp.ICPD([x]).solve(loss).status == "converged"
+
+
+class Node:
+    """What the graph holds of a fused kernel."""
+
+    def __init__(self, kernel, inputs, **saved):
+        self.name = lambda: f"ScaledDotProduct{kernel}Backward0"
+        saved |= dict(zip(("query", "key", "value"), inputs, strict=True))
+        for key, value in ({"scale": None, "is_causal": False, "dropout_p": 0.0} | saved).items():
+            setattr(self, f"_saved_{key}", value)
+
+    def register_hook(self, hook):
+        self.hook = hook
+
+
+def stand_in(kernel, mask=None, **saved):
+    """Its gradients, and the kernel's under this mask."""
+    inputs = [normal(1, 2, n, 4, seed=at).requires_grad_() for at, n in enumerate((3, 5, 5))]
+    node, upstream = Node(kernel, inputs, **saved), normal(1, 2, 3, 4, seed=9)
+    attention.make_twice_differentiable([node])
+    fused = torch.autograd.grad(attend(*inputs, mask), inputs, upstream)
+    return node.hook(fused, (upstream,)), fused
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_stand_in_follows_the_kernels_causal_mask_or_is_refused():
+    torch.testing.assert_close(
+        *stand_in("FlashAttention", causal_lower_right(3, 5), is_causal=True)
+    )
+    with pytest.raises(NoSecondDerivative, match="does not reproduce"):
+        stand_in("EfficientAttention", causal_lower_right(3, 5), is_causal=True)
+
+
+def test_the_stand_in_draws_its_own_dropout_and_leaves_the_generator_alone():
+    before = torch.get_rng_state()
+    found, without_dropout = stand_in("FlashAttention", dropout_p=0.5)
+    assert not torch.allclose(found[2], without_dropout[2], atol=0.01)
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_solve_turns_tf32_off_while_it_runs():
+    x = torch.tensor([0.5, -0.2], requires_grad=True)
+
+    def product():
+        exact = x @ x
+        coarse = torch.get_float32_matmul_precision() != "highest"
+        return exact + (exact.half().float() - exact).detach() * coarse
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        result = sosp.ICPD([x], [sosp.Equality(lambda: product() - 2.0005)]).solve(x.sum)
+        assert (result.status, torch.get_float32_matmul_precision()) == ("converged", "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")

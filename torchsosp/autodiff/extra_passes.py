@@ -1,0 +1,63 @@
+"""What in a user's graph stands in the way of backward passes besides the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from torchsosp import _private
+from torchsosp.autodiff import graph
+
+COMPILED = "CompiledFunctionBackward"
+REENTRANT = "CheckpointFunctionBackward"
+SELECTIVE = "selective checkpointing keeps its results for one pass"
+_REASONS = {
+    REENTRANT: "reentrant checkpointing runs its own backward pass (pass use_reentrant=False)",
+    "BackwardHookFunctionBackward": "a module's backward hook would see the extra passes",
+}
+
+
+def barriers(nodes: Iterable[Any], compiled: bool = False) -> dict[Any, str]:
+    """The nodes that may run only once, each with the reason. `compiled` graphs may be such."""
+    reasons = {**_REASONS, COMPILED: "the model is compiled"} if compiled else _REASONS
+    found = {}
+    for node in nodes:
+        if reason := reasons.get(node.name()):
+            found[node] = reason
+        elif _private.is_selectively_checkpointed(node):
+            found[node] = SELECTIVE
+    return found
+
+
+def without_second_derivative(nodes: Iterable[Any]) -> str | None:
+    """Why there is none, for the kernels that do not say so with a plain error."""
+    for name in sorted({node.name() for node in nodes}):
+        if name == COMPILED:
+            return "the model is compiled"
+        if name.startswith("FlexAttention"):
+            return "flex_attention has no double backward"
+    return None
+
+
+@contextmanager
+def unnoticed(outputs: Sequence[Tensor]) -> Iterator[None]:
+    """With static_graph=True, DistributedDataParallel learns from the first pass that it sees."""
+    with ExitStack() as stack:
+        for node in graph.nodes(outputs):
+            if node.name() == "_DDPSinkBackward":
+                wrapper = _private.DDP_OWNER.require(node)()
+                if wrapper.static_graph:
+                    stack.enter_context(_private.DDP_FIRST_PASS_DONE.set_to(wrapper, True))
+        yield
+
+
+def refuse_opacus(params: Sequence[Tensor]) -> None:
+    if any(hasattr(param, "grad_sample") for param in params):
+        raise TypeError(
+            "Opacus is refused: the optimizer measures each batch and its constraints without "
+            "clipping or noise, which would void the privacy guarantee. Train with a torch.optim "
+            "optimizer and a fixed penalty."
+        )

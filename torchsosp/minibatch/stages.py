@@ -1,0 +1,119 @@
+"""What `SCPD` and `Constrained` share: the multipliers' stages, and the ordinary loop's calls."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsosp._state import declare
+from torchsosp.autodiff.evaluation import Evaluation, Slopes
+from torchsosp.autodiff.live import Live
+from torchsosp.autodiff.problem import Problem
+from torchsosp.method import Iteration, Method, Settings
+from torchsosp.minibatch.dual.multipliers import Dual, Leverage
+from torchsosp.minibatch.dual.reach import Warn
+from torchsosp.minibatch.projection import Correction
+from torchsosp.minibatch.schedule import Schedule
+from torchsosp.minibatch.sensitivity import Sensitivity
+from torchsosp.minibatch.tuning import Tuning
+
+
+class DualStages(Method):
+    _saved = declare("schedule sensitivity dual")
+
+    def __init__(self, problem: Problem, tuning: Tuning) -> None:
+        super().__init__(problem)
+        like, self._tuning = problem.parameters.zeros(0), tuning
+        self.schedule, self.sensitivity = Schedule(tuning), Sensitivity(like, tuning)
+        self.dual = Dual(like, tuning)
+
+    @property
+    def takes_prices(self) -> bool:
+        return True
+
+    @property
+    def measuring(self) -> bool:
+        """Whether this step takes derivatives besides the Lagrangian's gradient."""
+        return self.schedule.due or self.schedule.alert
+
+    def inherit(self, earlier: Method, sources: list[int | None]) -> None:
+        super().inherit(earlier, sources)
+        assert isinstance(earlier, DualStages), "the same factory made both"
+        for name in ("schedule", "sensitivity", "dual"):
+            getattr(self, name).load_state_dict(getattr(earlier, name).state_dict(), lambda x: x)
+        self.sensitivity.rearrange(sources)
+        self.schedule.measure_now()
+
+    def _follow(self, problem: Problem, evaluation: Evaluation) -> None:
+        """Make room for new constraints, and fill in the strict values that were not measured."""
+        layout = problem.layout
+        self.multipliers = layout.pad_multipliers(self.multipliers)
+        evaluation.strict = self.dual.strict.filled(layout, evaluation.readings)
+        if self.dual.follow(layout, evaluation.readings, self.multipliers):
+            self.sensitivity.follow(layout)
+            if self.schedule.count:
+                self.schedule.hasten()
+
+    def _measure_constraints(self, problem: Problem, at: Evaluation, slopes: Slopes) -> None:
+        schedule, layout, sensitivity = self.schedule, problem.layout, self.sensitivity
+        tracker = self.dual.tracker
+        if schedule.stood_still:
+            tracker.test(layout, at.strict, at.weight)
+        if schedule.due or (
+            schedule.alert and sensitivity.awaited(layout, tracker.mean, at.weight)
+        ):
+            sensitivity.measure(problem, at, slopes, self.multipliers, tracker.mean_square)
+        if sensitivity.all_seen(at.weight):
+            schedule.alert_until = 0
+
+    def _alarm(self, problem: Problem, evaluation: Evaluation) -> Tensor:
+        """Positive if an entry has become violated whose unit is only a guess."""
+        if not self.sensitivity.any_doubtful:
+            return torch.zeros_like(evaluation.loss)
+        return self.sensitivity.alarm(problem.layout, self.dual.tracker.mean, evaluation.weight)
+
+    def _update_dual(
+        self, problem: Problem, evaluation: Evaluation, leverage: Leverage, warn: Warn
+    ) -> None:
+        layout, schedule = problem.layout, self.schedule
+        new = self.dual.update(layout, evaluation.readings, self.multipliers, leverage, schedule)
+        self.multipliers = self.dual.watch(layout, new, leverage, schedule, warn)
+
+
+class Prepared(NamedTuple):
+    """What a step needs from the graph of its batch's first part."""
+
+    correction: Correction | None = None
+    escape: Tensor | None = None
+    unforced: Tensor | None = None  # with `escape`: the entries whose true gradient is zero
+    slope: float = 0.0  # the length of the Lagrangian's gradient, if it was measured
+
+
+class LoopMethod(Method):
+    """`admit`, `prepare` and `applied` come before a backward pass, and `finish` after the last."""
+
+    @abstractmethod
+    def admit(self, problem: Problem, evaluation: Evaluation) -> None:
+        """Look at one part of the batch."""
+
+    @abstractmethod
+    def prepare(self, problem: Problem, settings: Settings, live: Live) -> Prepared:
+        """Measure what is due, on the first part."""
+
+    @abstractmethod
+    def applied(self, problem: Problem, settings: Settings, part: Evaluation) -> Tensor:
+        """The multipliers in this part's Lagrangian."""
+
+    @abstractmethod
+    def finish(
+        self,
+        problem: Problem,
+        settings: Settings,
+        batch: Evaluation,
+        prepared: Prepared,
+        parts: int,
+    ) -> Iteration:
+        """Step on `.grad` as it stands."""
