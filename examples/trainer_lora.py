@@ -1,7 +1,8 @@
 """LoRA on DistilGPT2 with the Hugging Face Trainer, under a bound on the drift from the original.
 
 The model learns the standard library's code. On Python's manual, its KL divergence from the model
-without adapters stays near the bound. Only `compute_loss` is overridden.
+without adapters stays near the bound. The recipe is the Trainer's own: AdamW, with its rate, decay,
+warm-up and clipping.
 """
 
 import argparse
@@ -41,16 +42,15 @@ code, prose = (torch.tensor(ids).unfold(0, LENGTH, LENGTH) for ids in tokens)
 pairs = [{"code": one, "prose": other} for one, other in zip(code, prose, strict=False)]
 
 drift = sosp.Inequality(name="drift")
-optimizer = sosp.SCPD(model.parameters(), [drift])
 
 
-class ConstrainedTrainer(transformers.Trainer):
+class DriftTrainer(transformers.Trainer):
     def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
         with torch.no_grad(), self.model.disable_adapter():
             original = model(inputs["prose"]).logits.log_softmax(-1)
         adapted = model(inputs["prose"]).logits.log_softmax(-1)
         drift((original.exp() * (original - adapted)).sum(-1).mean() - BOUND)
-        return optimizer.constrain(model(inputs["code"], labels=inputs["code"]).loss)
+        return model(inputs["code"], labels=inputs["code"]).loss
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -59,16 +59,17 @@ with tempfile.TemporaryDirectory() as folder:
         max_steps=60 if quick else 100,
         per_device_train_batch_size=2,
         gradient_accumulation_steps=2,
+        learning_rate=2e-3,
+        weight_decay=0.01,
+        warmup_steps=5,
         lr_scheduler_type="cosine",
         logging_steps=10,
         remove_unused_columns=False,
         save_strategy="no",
         report_to="none",
     )
-    trainer = ConstrainedTrainer(
-        model, arguments, train_dataset=pairs, optimizers=(optimizer, None)
-    )
-    sosp.log_to_trainer(optimizer, trainer)
+    trainer = DriftTrainer(model, arguments, train_dataset=pairs)
+    sosp.constrain_trainer(trainer, [drift])
     trainer.train()
 
 logs = [log for log in trainer.state.log_history if "loss" in log]

@@ -126,7 +126,14 @@ def check_trainer_lora(names, printed):
     assert last["loss"] < first["loss"] and last["sosp/violation/drift"] < names["BOUND"]
 
 
+def check_safe_policy(names, printed):
+    # The best policy under the limit has a mean speed of 0.5.
+    assert names["cost"] < 1.2 * names["LIMIT"] and names["reward"] > 0.35
+    assert Path("safe_policy.png").exists()
+
+
 CHECKS = {
+    "safe_policy": check_safe_policy,
     "trainer_lora": check_trainer_lora,
     "input_convex": check_input_convex,
     "physics_informed": check_physics_informed,

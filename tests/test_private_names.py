@@ -53,7 +53,7 @@ def test_training_goes_on_without_it_and_its_use_says_what_is_lost(private, monk
 def test_the_import_works_without_any_of_them():
     own = [(one.module, one.name) for one in OF_MODULES if one.module.startswith("torch")]
     code = f"""
-import sys, torch
+import sys, torch, torch._dynamo
 for module, name in {own}:
     if module in sys.modules:
         delattr(sys.modules[module], name)

@@ -43,6 +43,8 @@ COMMANDS = (
     f"deep --tasks {' '.join(HELD_OUT)}",
     f"deep --seeds 1 --only no-scheduler {' '.join([*RATES, *ABLATIONS])}",
     "deep --tasks TwoDomains --budget 20 --seeds 1 --only scpd no-scheduler",
+    "constrained",
+    "constrained --sparse",
     "plots",
     "loop",
 )

@@ -89,3 +89,14 @@ def test_solve_through_the_wrapper_acts_on_the_optimizer():
     wrapped, plain = Training(sosp.SCPD), Training(sosp.SCPD)
     wrap(wrapped.optimizer).solve(wrapped.closure, 3), plain.optimizer.solve(plain.closure, 3)
     assert_identical(wrapped.run(2).everything(), plain.run(2).everything())
+
+
+def test_constrained_accumulates_clips_and_resumes(tmp_path):
+    def build(params, constraints):
+        return sosp.Constrained(torch.optim.AdamW(params, 0.01), constraints)
+
+    run = partial(fit, build, loop=True, accumulate_grad_batches=3, gradient_clip_val=1.0)
+    run(2)[1].save_checkpoint(tmp_path / "half.ckpt")
+    whole = run(4)[0]
+    assert_identical(run(4, tmp_path / "half.ckpt")[0].everything(), whole.everything())
+    assert whole.optimizer.stats["step"] == 4 and whole.optimizer.param_groups[0]["lr"] == 0.01 / 16

@@ -134,12 +134,12 @@ def test_bad_input_is_named_and_changes_nothing():
         sosp.Constrained(params)
     with pytest.raises(ValueError, match="not saved by Constrained"):
         run.optimizer.load_state_dict(run.optimizer.inner.state_dict())
-    run.loss().backward()
+    params[0].sum().backward()
     with pytest.raises(TypeError, match=r"constrain\(loss\)"):
         run.optimizer.step()
     with pytest.raises(TypeError, match="lack the constraints"):
         run.optimizer.step(run.loss)
-    run.optimizer.constrain(run.loss()).backward()
+    run.optimizer.constrain(params[0].sum()).backward()
     params[0].grad[0, 0] = torch.nan
     with pytest.raises(sosp.NonFiniteError):
         run.optimizer.step()

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The graph")
 
 
 def around_adam(params, constraints=(), **options):
-    return sosp.Constrained(torch.optim.Adam(params, 0.02, **options), constraints)
+    return sosp.Constrained(torch.optim.Adam(params, 0.02, (0.5, 0.99), **options), constraints)
 
 
 both = pytest.mark.parametrize("build", [sosp.SCPD, around_adam])

@@ -42,7 +42,7 @@ class Schedule(Stateful):
         self.count = self.next = self.next_curvature = self.alert_until = self.window = 0
         self.wait, self.stood_still = _FIRST_WAIT, False
         self.peak = self.spent = 0.0
-        self.lr_ratio = 1.0
+        self.lr_ratio, self._risen = 1.0, -1
 
     @property
     def due(self) -> bool:
@@ -58,6 +58,11 @@ class Schedule(Stateful):
         return self.count >= self._tuning.longest_wait / 2 - self._tuning.memory
 
     @property
+    def warming(self) -> bool:
+        """Whether a scheduler has raised `lr` for this very step."""
+        return self._risen == self.count
+
+    @property
     def ending(self) -> bool:
         """Now and then, once a scheduler has taken `lr` nearly to 0."""
         return self.lr_ratio < _ENDING and self.count % self._tuning.memory == 0
@@ -70,6 +75,8 @@ class Schedule(Stateful):
         return length if length >= wanted else 0
 
     def follow(self, lr: float) -> float:
+        if lr > self.peak > 0:
+            self._risen = self.count
         self.peak = max(self.peak, lr)
         self.lr_ratio = lr / self.peak
         return self.lr_ratio

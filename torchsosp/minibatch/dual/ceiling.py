@@ -57,8 +57,8 @@ class Ceiling(Stateful):
         span = min(max(tuning.window * schedule.count, 2 * EVERY), tuning.longest_wait)
         self.level = self.level.lerp(means, EVERY / span)
         self.lagged = self.lagged.lerp(self.level, EVERY / span)
-        # Patience runs out: a value may be falling only because its multiplier rose.
-        early = min(1.0, tuning.longest_wait / max(schedule.count, 1)) ** 2
+        # Without a scheduler nothing tells how long the run is, so patience has to run out.
+        early = 1.0 if lr_ratio < 1 else min(1.0, tuning.longest_wait / max(schedule.count, 1)) ** 2
         # A value that falls as 1 / √steps ends where its present trend leads in twice the steps so
         # far. A falling lr tells that the run will end sooner.
         ahead = 1 + 2 / tuning.window * lr_ratio**2 * early
@@ -68,6 +68,7 @@ class Ceiling(Stateful):
         # Learning has plateaus, so at first it is enough if the trend removes half the violation.
         excused = self.unmet * (early * lr_ratio / 2)
         short = (self.outlook - excused) / (1 - excused)
+        pressed = pressed & ~(schedule.warming & (self.unmet > 0))  # slow progress is expected then
         hurried = math.log(tuning.lift) * min(1 / 4, EVERY / (span * lr_ratio))
         # Once the loss has little say, it grows in proportion to the steps, as under dual ascent.
         low = self._factors(schedule.count) < tuning.ceiling / 2
