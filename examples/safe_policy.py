@@ -16,7 +16,7 @@ LIMIT, CARTS, HORIZON, DISCOUNT, CLIP = 0.25, 128, 30, 0.8, 0.2
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train for fewer rounds")
-rounds = 40 if parser.parse_args().quick else 150
+rounds = 100 if parser.parse_args().quick else 200
 
 torch.manual_seed(0)
 actor = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))

@@ -131,7 +131,7 @@ def test_only_rank_zero_writes(tmp_path, monkeypatch, rank):
 
     def join_group(*_):
         monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
-        monkeypatch.setattr(torch.distributed, "get_rank", lambda: rank)
+        monkeypatch.setattr(torch.distributed, "get_rank", lambda *_: rank)
 
     # Hooks run in order, so the log sees a process group and the step itself does not.
     optimizer.register_step_post_hook(join_group)

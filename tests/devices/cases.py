@@ -186,6 +186,10 @@ def restored(form, place):
     return small.outcome()
 
 
+def around_sgd(params, constraints):
+    return sosp.Constrained(torch.optim.SGD(params, 0.1, foreach=False), constraints)
+
+
 class Network:
     """Has buffers, and constraints on the batch that use every keyword."""
 
@@ -195,7 +199,7 @@ class Network:
         self.inputs = place.normal(8, 3)
         self.mean = sosp.Inequality(name="mean", price=5.0, multiplier=0.1)
         self.each = sosp.Inequality(name="each", size=10)
-        self.optimizer = FORMS[form](self.model.parameters(), [self.mean, self.each])
+        self.optimizer = FORMS.get(form, around_sgd)(self.model.parameters(), [self.mean, self.each])
 
     def loss(self):
         outputs = self.model(self.inputs)[:, 0]
@@ -263,7 +267,7 @@ CASES = {
     **_for_each("solve", solved, ["SCPD"]),
     **_for_each("restore_feasibility", restored, ["SCPD"]),
     **_for_each("closure", trained_by_closure, STOCHASTIC),
-    **_for_each("loop", trained_in_a_loop, STOCHASTIC),
+    **_for_each("loop", trained_in_a_loop, [*STOCHASTIC, "Constrained"]),
     **_for_each("recurrent", recurrent, ["__call__", "forward"]),
     **{
         f"default device: {name}": partial(under_default_device, partial(inside, name, "SCPD"))

@@ -63,7 +63,7 @@ def test_the_simulator_refuses(report, rules, name):
 
 
 @pytest.mark.parametrize(
-    ("base", "covered"), [(torch.optim.Optimizer, CLASSES), (ParameterSet, SETS)]
+    ("base", "covered"), [(torch.optim.Optimizer, [*CLASSES, "Constrained"]), (ParameterSet, SETS)]
 )
 def test_every_public_class_has_a_case(base, covered):
     classes = {name: value for name, value in vars(sosp).items() if isinstance(value, type)}

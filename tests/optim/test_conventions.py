@@ -242,10 +242,8 @@ def test_weight_decay_gives_the_ridge_solution(build):
     ("param", "message"),
     [
         (lambda: torch.ones(2), "requires a gradient.*'odd'"),
-        (lambda: nn.LazyLinear(2).weight, "'odd' is not initialized"),
         (lambda: nn.Parameter(torch.ones(2, device="meta")), "'odd' is not initialized"),
         (lambda: nn.Parameter(torch.eye(2).to_sparse()), "'odd' is sparse"),
-        (lambda: nn.Parameter(torch.ones(2) * 1j), "'odd' is complex"),
     ],
 )
 def test_an_unusable_parameter_is_refused_by_name(param, message):

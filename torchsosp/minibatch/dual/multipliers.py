@@ -218,8 +218,7 @@ class Dual(Stateful):
         if leverage.stiffest is not None:
             penalties = penalties.minimum(leverage.stiffest)
         wanted = layout.project(multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values))
-        # A limit never cuts what the user gave, or what it took to meet a bound.
-        limit = self.limit.maximum(held * (1 - self.ceiling.unmet))
+        limit = self.limit.maximum(held)
         if layout.priced:
             limit = limit.minimum(layout.prices(limit))
         if layout.matrices:
