@@ -1,18 +1,18 @@
-"""MNIST: make the loss on the digit 0 as low as possible, yet recognize 75% of each other digit.
+"""MNIST with few eights and nines: still recognize 60% of every digit, in new images too.
 
-The bounds are meant for new images, so some are held out to check and to calibrate the model.
+Plain Adam neglects the rare digits. The same network under one `RateBound` does not.
 """
 
 import argparse
 import shutil
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 from tqdm import trange
 
 import torchsosp as sosp
@@ -20,56 +20,57 @@ from torchsosp.problems.datasets import mnist
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train for a few steps only")
-steps = 300 if parser.parse_args().quick else 3000
-BOUND = 0.75
-AIM = 0.96  # training asks for more, as a model does better on the images that it has seen
+epochs = 12 if parser.parse_args().quick else 150
 
 torch.manual_seed(0)
-images, labels = mnist()
-training, held_out = torch.randperm(len(images)).split(3000)
-model = nn.Sequential(nn.Linear(784, 32), nn.Tanh(), nn.Linear(32, 10))
-recalls = [sosp.RateBound("recall", at_least=AIM, name=f"digit {d}") for d in range(1, 10)]
-optimizer = sosp.SCPD(model.parameters(), recalls)
-scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+images, digits = mnist()
+training, held_out, test = torch.randperm(len(images)).split([2500, 1500, 1000])
+training = training[(digits[training] < 8) | (torch.rand(len(training)) < 0.15)]
+train_loader, held_out_loader = (
+    DataLoader(TensorDataset(images[rows], digits[rows]), 256, shuffle=True)
+    for rows in (training, held_out)
+)
+recall = sosp.RateBound("recall", at_least=0.6, classes=10, name="recall")
 
 
-def measure(rows):
-    """Calls the constraints, and returns the loss. A digit is recognized at odds above 1."""
-    logits, digits = model(images[rows]), labels[rows]
-    own = logits.gather(1, digits[:, None])[:, 0]
-    log_odds = own - logits.scatter(1, digits[:, None], -1e4).logsumexp(1)
-    for digit, recall in enumerate(recalls, start=1):
-        recall(log_odds, digits == digit)
-    loss_on_zeros = 10 * (F.softplus(-log_odds) * (digits == 0)).mean()
-    return loss_on_zeros + 2e-3 * sum(p.square().sum() for p in model.parameters())
+def network():
+    return nn.Sequential(nn.Linear(784, 32), nn.Tanh(), nn.Linear(32, 10))
 
 
-def chunks(rows, count):
-    return [partial(measure, part) for part in rows.chunk(count)]
-
-
-with sosp.log_to_tensorboard(optimizer, time.strftime("runs/mnist-%Y%m%d-%H%M%S"), every=10):
-    for _ in trange(steps, desc="Training"):
-        optimizer.constrain(measure(training[torch.randint(len(training), (256,))])).backward()
-        optimizer.step()
-        optimizer.zero_grad()
+def train(optimizer, loss_of):
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
+    for _ in trange(epochs, desc=type(optimizer).__name__):
+        for x, y in train_loader:
+            loss_of(x, y).backward()
+            optimizer.step()
+            optimizer.zero_grad()
         scheduler.step()
 
-    certificate = sosp.certify(model.parameters(), chunks(training, 10), recalls, sampled=True)
-    print(f"\n1. Did training converge, on its {len(training)} images?\n{certificate}")
-    for recall in recalls:
-        recall.at_least = BOUND
-    before = sosp.audit(chunks(held_out, 1), recalls)
-    print(f"\n2. Do the bounds hold on new images? By the {len(held_out)} held out:\n{before}")
-    after = optimizer.calibrate(chunks(training, 1), chunks(held_out, 1))
-    print(f"\n3. After the smallest move that makes them hold:\n{after}\n")
 
-if after.status == "holds":
-    print(f"Verdict: with 95% confidence, at least {BOUND:.0%} of each digit from 1 to 9")
-    print("will be recognized in new images like these.")
-else:
-    print("Verdict: the held-out images do not show that the bounds hold on new ones.")
-    print("Train for longer, or hold more images out.")
+def measure(x, y):
+    logits = model(x)
+    recall(logits, y)
+    return F.cross_entropy(logits, y)
+
+
+plain, model = network(), network()
+adam = torch.optim.Adam(plain.parameters(), 1e-2, weight_decay=0.01)
+train(adam, lambda x, y: F.cross_entropy(plain(x), y))
+
+optimizer = sosp.SCPD(model.parameters(), [recall], weight_decay=0.01)
+with sosp.log_to_tensorboard(optimizer, time.strftime("runs/mnist-%Y%m%d-%H%M%S"), every=10):
+    train(optimizer, lambda x, y: optimizer.constrain(measure(x, y)))
+    report = optimizer.calibrate(
+        *(sosp.chunks(measure, one) for one in (train_loader, held_out_loader))
+    )
+print(f"\nBy {len(held_out)} images that were held out:\n{report}\n")
+
+print(f"On {len(test)} other images:  accuracy  lowest recall")
+lowest = {}
+for name, one in {"plain Adam": plain, "with the bound": model}.items():
+    right = (one(images[test]).argmax(1) == digits[test]).float()
+    lowest[name] = min(right[digits[test] == digit].mean() for digit in range(10))
+    print(f"  {name:<21}{right.mean():8.1%}{lowest[name]:15.1%}")
 
 tensorboard = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
 print("\nTo see the curves, run this and open the address that it prints:")

@@ -1,12 +1,16 @@
 """Optimizers that train under constraints and end at second-order stationary points."""
 
 from torchsosp import _retired
+from torchsosp.autodiff.chunking import chunks
 from torchsosp.autodiff.processes import single_process
 from torchsosp.autodiff.residuals import mean_square
 from torchsosp.certificate import Audit, Certificate, audit, certify
+from torchsosp.constraints.divergence import KLBound
 from torchsosp.constraints.every_sample import EverySample
-from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
+from torchsosp.constraints.modules import Call, Equality, Inequality, Semidefinite
+from torchsosp.constraints.monotonic import Monotonic
 from torchsosp.constraints.rates import GroupParity, RateBound
+from torchsosp.constraints.tallied import Quantities, Tallied
 from torchsosp.constraints.weights import Orthogonal, SpectralNorm
 from torchsosp.errors import NoInteriorError, NonFiniteError
 from torchsosp.huggingface import constrain_trainer, log_to_trainer
@@ -24,6 +28,7 @@ from torchsosp.sets.base import Barrier
 from torchsosp.sets.bounds import Box, NonNegative, Simplex
 from torchsosp.sets.cones import PositiveSemidefinite, SecondOrderCone
 from torchsosp.sets.linear import LinearEquality, Polytope
+from torchsosp.statistics.counts import rate_bounds
 from torchsosp.tensorboard import log_to_tensorboard
 
 __all__ = [
@@ -32,6 +37,7 @@ __all__ = [
     "Barrier",
     "BarrierAL",
     "Box",
+    "Call",
     "Certificate",
     "Constrained",
     "Equality",
@@ -40,8 +46,10 @@ __all__ = [
     "GroupParity",
     "ICPD",
     "Inequality",
+    "KLBound",
     "L1Ball",
     "LinearEquality",
+    "Monotonic",
     "NCPDIPM",
     "NewtonCG",
     "NewtonCGAL",
@@ -51,6 +59,7 @@ __all__ = [
     "Orthogonal",
     "Polytope",
     "PositiveSemidefinite",
+    "Quantities",
     "RateBound",
     "Result",
     "SCPD",
@@ -60,12 +69,15 @@ __all__ = [
     "Simplex",
     "SpectralNorm",
     "StochasticBarrierAL",
+    "Tallied",
     "audit",
     "certify",
+    "chunks",
     "constrain_trainer",
     "log_to_tensorboard",
     "log_to_trainer",
     "mean_square",
+    "rate_bounds",
     "single_process",
 ]
 

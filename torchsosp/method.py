@@ -70,6 +70,7 @@ class Method(Stateful, ABC):
     """One algorithm's state and iteration. `multipliers` is flat, in the user's units."""
 
     takes_hessian_closure: ClassVar[bool] = False
+    pools_rates: ClassVar[bool] = False
     algorithm: ClassVar[str]  # its name in checkpoints
     _saved = declare("multipliers")
 

@@ -179,7 +179,7 @@ def _layout(names: Sequence[str]) -> dict[str, dict[str, list[Any]]]:
 
 def _worst_entry(report: Audit, constraint: Constraint) -> dict[str, float]:
     """As a violation: positive values are on the wrong side."""
-    rows = [row for row in report._rows if row.constraint == constraint.name]
+    rows = [row for row in report.rows if row.constraint == constraint.name]
     if not rows:
         return {}
     row = max(rows, key=lambda row: max(row.upper - row.at_most, row.at_least - row.lower))

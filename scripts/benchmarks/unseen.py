@@ -171,6 +171,30 @@ def resampled(task: str, bound: float, size: int, models: int, draws: int) -> li
     return [task, bound, size, *figures, f"{median(costs):.1%}", f"{mean(costs):.1%}"]
 
 
+def mean_scores(runs: int = 10, bound: float = 0.03) -> str:
+    """Four groups' mean scores, each bounded on both sides by the user's own constraint."""
+    features, income, members = datasets.adult()
+    holds = wrong = 0
+    for seed in range(runs):
+        (rows, population), model, gaps = split(seed, 4000), network(seed), sosp.Inequality()
+
+        def measure(rows: Tensor, model: nn.Module = model, gaps: nn.Module = gaps) -> Tensor:
+            logits, counts = model(features[rows]), members[rows].sum(0)
+            found = logits.sigmoid() @ members[rows] / counts.clamp_min(1) - logits.sigmoid().mean()
+            gaps(torch.cat([found, -found]) - bound, weight=counts.repeat(2))
+            return F.binary_cross_entropy_with_logits(logits, income[rows])
+
+        optimizer = sosp.SCPD(model.parameters(), [gaps], weight_decay=DECAY)
+        train(optimizer, lambda batch, o=optimizer, m=measure: o.constrain(m(batch)), rows)
+        held_out = sosp.chunks(measure, population[:HELD_OUT].chunk(10))
+        if optimizer.calibrate(sosp.chunks(measure, [rows]), held_out):
+            truth = sosp.audit(sosp.chunks(measure, population.chunk(10)), gaps).estimates[
+                gaps.name
+            ]
+            holds, wrong = holds + 1, wrong + bool(truth.max() > 0)
+    return f"Mean scores with 8 entries: holds in {holds} of {runs} runs, {wrong} of them wrongly."
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["trade-off", "calibrate"])
@@ -182,6 +206,7 @@ def main() -> None:
         header = ("Task", "Bound", "Training rows", "True rate before", "Holds", "Wrong")
         rows = [resampled(*case, models=5, draws=20) for case in cases]
         print(report.table((*header, "More loss: median", "mean"), rows), flush=True)
+        print("\n" + mean_scores())
     if args.only != "calibrate":
         print("\n" + trade_off(args.seeds, report.RESULTS / "parity.png"))
     print(f"\nOne thread; {report.machine()}.")

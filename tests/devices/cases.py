@@ -199,7 +199,9 @@ class Network:
         self.inputs = place.normal(8, 3)
         self.mean = sosp.Inequality(name="mean", price=5.0, multiplier=0.1)
         self.each = sosp.Inequality(name="each", size=10)
-        self.optimizer = FORMS.get(form, around_sgd)(self.model.parameters(), [self.mean, self.each])
+        self.optimizer = FORMS.get(form, around_sgd)(
+            self.model.parameters(), [self.mean, self.each]
+        )
 
     def loss(self):
         outputs = self.model(self.inputs)[:, 0]

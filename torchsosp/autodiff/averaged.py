@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,6 +53,8 @@ class AveragedEvaluation(Evaluation):
                 if found.residual_count:
                     losses[3] += found.residual_count
                     self._own_rows.append(_weighted(found.residuals(), part.weight))
+                if found.sums is not None:
+                    self.sums = found.sums if self.sums is None else self.sums + found.sums
                 rows = torch.stack([found.values, found.strict, torch.ones_like(found.values)])
                 sums = torch.stack([layout.pad(row) for row in sums]) + rows * found.weight
                 if layout.worst_case:
@@ -62,6 +64,8 @@ class AveragedEvaluation(Evaluation):
 
         # Ranks have agreed on the layout by now. In one process it may still grow.
         totals = processes.total(local, point.new_empty(4 + 3 * layout.size))
+        if (own_sums := self.sums) is not None:
+            self.sums = processes.total(lambda: own_sums, own_sums)
         (loss, closure_loss, total), (values, strict, weight) = totals[:3], totals[4:].view(3, -1)
         self._total, count = totals[2:4].tolist()
         self._parts, self.residual_count = parts, round(count)
@@ -127,6 +131,11 @@ class AveragedEvaluation(Evaluation):
         """
         own = [quantity(*self._shares(at)).cpu() for at in self._taken]
         return torch.stack([row for rows in processes.gathered(own) for row in rows])
+
+    def each(self, quantity: Callable[[Evaluation], Any]) -> list[Any]:
+        """Of each part on all ranks."""
+        own = [quantity(self._parts[at].evaluate()) for at in self._taken]
+        return [one for rank in processes.gathered(own) for one in rank]
 
     def of_parts(self, which: slice) -> AveragedEvaluation:
         """With the derivatives of these among all ranks' parts, scaled up to stand for all."""

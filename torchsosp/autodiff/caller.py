@@ -26,6 +26,7 @@ from torchsosp.constraints.modules import (
     needs_no_arguments,
     take_pending,
 )
+from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain
 
 
@@ -64,7 +65,10 @@ def chunks_of(closure: Any) -> list[Chunk]:
 class Caller:
     """If `guarded`, a call raises `Outside` unless all constraints hold strictly."""
 
-    def __init__(self, parameters: FlatParameters, layout: Layout, guarded: bool) -> None:
+    def __init__(
+        self, parameters: FlatParameters, layout: Layout, guarded: bool, pool: Pool
+    ) -> None:
+        self._pool, self.pooling = pool, False
         self._parameters, self._layout, self.guarded = parameters, layout, guarded
         self._automatic = [i for i, c in enumerate(layout.constraints) if needs_no_arguments(c)]
         self._plain: set[int] = set()  # hashes of closures' code known not to call backward()
@@ -123,7 +127,13 @@ class Caller:
             with listening(Recording(self._layout, self._parameters, guarded).hear):
                 for position in self._automatic:
                     self._layout.constraints[position]()
-        recording = Recording(self._layout, self._parameters, guarded, chunk.weight)
+        recording = Recording(
+            self._layout,
+            self._parameters,
+            guarded,
+            chunk.weight,
+            self._pool if self.pooling else None,
+        )
         with self._modes(chunk), listening(recording.hear), collecting(recording.terms):
             if self.without_loss:
                 loss = closure_loss = self._until_constraints(chunk, recording)
@@ -136,7 +146,9 @@ class Caller:
         """The output of a forward pass that the user has run."""
         extra_passes.refuse_opacus(self._parameters.tensors[:1])
         # All ranks together weigh 1, so that a checkpoint's averages fit any number of them.
-        recording = Recording(self._layout, self._parameters, default_weight=1 / processes.count())
+        recording = Recording(
+            self._layout, self._parameters, False, 1 / processes.count(), self._pool
+        )
         constraints = self._layout.constraints
         for constraint, waiting in [(one, take_pending(one)) for one in constraints]:
             if waiting is not None:

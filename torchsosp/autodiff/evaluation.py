@@ -80,9 +80,11 @@ class Evaluation(ABC):
         weight: the samples behind each entry; 0 if it was not seen.
         has_products: whether there is more than `gradient` and `vjp`.
         residual_count: those of `mean_square` and `EverySample`; 0 without a `mean_square`.
+        sums: the counts behind the rates, in a minibatch step that has any.
     """
 
     has_products, residual_count = True, 0
+    sums: Tensor | None = None
 
     def __init__(
         self, point: Tensor, loss: Tensor, closure_loss: Tensor, readings: Readings, counts: Counts
@@ -155,6 +157,10 @@ class Evaluation(ABC):
         self._counts.hessian_products += len(self.point)
         rows = self._dense_hessian(multipliers, loss_weight)
         return _finite((rows + rows.T) / 2, "Hessian")
+
+    def errors(self) -> Tensor | None:
+        """The loss's gradient by the last layer's outputs, with the samples first, if any."""
+        return None
 
     def residuals(self) -> Rows:
         raise NotImplementedError("only if there is a `residual_count`")

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from torchsosp.autodiff import extra_passes, graph, usage
 from torchsosp.autodiff.caller import Output
@@ -49,9 +51,17 @@ class GraphEvaluation(Evaluation):
         self._parameters, self._differences = parameters, differences
         self._outputs = (output.loss, readings.values)
         self._recording = recording = output.recording
+        self.sums = recording.sums()
         if recording.terms:
             tensors = [term.residuals for term in recording.terms] + [*self._samples.values()]
             self.residual_count = sum(tensor.numel() for tensor in tensors)
+
+    def errors(self) -> Tensor | None:
+        if (node := usage.last_layer(loss := self._outputs[0])) is None:
+            return None
+        edge: Any = GradientEdge(node, 0)
+        (found,) = self._backward([loss], [torch.ones_like(loss)], [edge])
+        return None if found is None else real(found) * len(found)
 
     def residuals(self) -> Rows:
         dtype = self._parameters.dtype

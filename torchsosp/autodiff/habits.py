@@ -13,7 +13,7 @@ from torchsosp.autodiff import graph
 
 _LOOP = "With SCPD or StochasticBarrierAL, call backward() on optimizer.constrain(loss)."
 # A view of a weight follows the weight, so it may be made once.
-_VIEWS = (
+VIEWS = (
     *("View", "TBackward", "Transpose", "Permute", "Select", "Slice", "Expand", "Squeeze"),
     *("Unsqueeze", "Alias", "AsStrided", "Split", "Unbind", "Diagonal"),
 )
@@ -42,7 +42,7 @@ def in_graph(
 ) -> list[str]:
     """`began` is autograd's count of nodes when the closure was called."""
     own, nodes = {id(param) for param in params}, graph.nodes(outputs)
-    older = [n for n in nodes if _number(n) < began and not n.name().startswith(_VIEWS)]
+    older = [n for n in nodes if _number(n) < began and not n.name().startswith(VIEWS)]
     stale = own & graph.leaves(graph.below(older))
     others = backward and graph.leaves(nodes) - own
     return [_OUTSIDE] * bool(stale) + [_OTHERS] * bool(others)

@@ -137,7 +137,16 @@ class Spent(Evaluation):
     @staticmethod
     def of(evaluation: Evaluation) -> Spent:
         spent = Spent.__new__(Spent)  # the tensors are detached copies already
-        for name in ("point", "loss", "closure_loss", "values", "strict", "weight", "_counts"):
+        for name in (
+            "point",
+            "loss",
+            "closure_loss",
+            "values",
+            "strict",
+            "weight",
+            "sums",
+            "_counts",
+        ):
             setattr(spent, name, getattr(evaluation, name))
         return spent
 
@@ -158,7 +167,10 @@ class Spent(Evaluation):
         loss = torch.stack([part.loss for part in parts]).mean()
         reported = torch.stack([part.closure_loss.reshape(()) for part in parts]).mean()
         readings = Readings(values, strict if measured else None, total / len(parts))
-        return Spent(point, loss, reported, readings, Counts())
+        whole = Spent(point, loss, reported, readings, Counts())
+        if sums := [part.sums for part in parts if part.sums is not None]:
+            whole.sums = torch.stack(sums).sum(0)
+        return whole
 
     def _gone(self, *_: object) -> NoReturn:
         raise RuntimeError("The graph of this evaluation has been freed.")

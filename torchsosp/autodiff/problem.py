@@ -26,6 +26,7 @@ from torchsosp.autodiff.structure import Structure
 from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint, take_pending
+from torchsosp.constraints.pooling import Pool
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.sets.base import ParameterSet
 from torchsosp.sets.region import Region
@@ -37,7 +38,7 @@ class Problem(Stateful):
     If `strictly_feasible`, the loss is only computed where all constraints hold strictly.
     """
 
-    _saved = declare("layout seed draws counts fallback")
+    _saved = declare("pool layout seed draws counts fallback")
 
     def __init__(
         self,
@@ -51,11 +52,11 @@ class Problem(Stateful):
         if sets and parameters.sharded:
             raise TypeError(f"{sets[0]!r} is refused: {ONLY_THE_LOOP}.")
         self.layout = Layout(constraints, parameters.device)
-        self.seed, self.draws = seed, 0
+        self.pool, self.seed, self.draws = Pool(constraints), seed, 0
         self.counts, self.fallback = Counts(), Fallback()
         self._parameters, self._restrictions = parameters, restrictions
         self._region = Region(parameters.params, sets, parameters.zeros(0))
-        self._caller = Caller(parameters, self.layout, strictly_feasible)
+        self._caller = Caller(parameters, self.layout, strictly_feasible, self.pool)
         self._chunks: list[Chunk] = []
         self._hessian_chunks: list[Chunk] = []
         self._start: Tensor | None = None
@@ -135,6 +136,7 @@ class Problem(Stateful):
         observing: bool = False,
         products: bool = True,
         trials: bool = False,
+        pooling: bool = False,
     ) -> Iterator[Tensor]:
         """Yields the current point, and puts everything back if the block raises.
 
@@ -144,8 +146,10 @@ class Problem(Stateful):
             products: if not, the block makes one evaluation, takes only gradients, and checks them
                 and the values for NaN itself. Without sets the point is then only a stand-in.
             trials: the block may evaluate other points, even without `products`.
+            pooling: it is a minibatch step, which settles the `pool`.
         """
         self.refuse_sharded()
+        self._caller.pooling = pooling
         self._chunks = chunks_of(closure)
         self._hessian_chunks = [Chunk(hessian_closure, slot=HESSIAN_SLOT)] * bool(hessian_closure)
         # The first call finds the closure's modules, and chunks are called more than once.

@@ -13,6 +13,7 @@ from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.residuals import Term
 from torchsosp.constraints.layout import Block, Layout
 from torchsosp.constraints.modules import Call, Constraint
+from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain
 from torchsosp.linalg.symmetric import is_definite, symmetrized
 
@@ -35,7 +36,13 @@ class Outside(Exception):
 
 
 class Recording:
-    """If `guarded`, a constraint that does not hold strictly raises `Outside`."""
+    """Hears the calls of one closure.
+
+    Args:
+        guarded: a constraint that does not hold strictly raises `Outside`.
+        pool: for a minibatch step, whose rates are linearized.
+        scatter: if not, a call with `index=` keeps only its own `entries`.
+    """
 
     def __init__(
         self,
@@ -43,7 +50,12 @@ class Recording:
         parameters: FlatParameters,
         guarded: bool = False,
         default_weight: float = 1.0,
+        pool: Pool | None = None,
+        scatter: bool = True,
     ) -> None:
+        self._pool, self._scatter = pool, scatter
+        self.entries: dict[int, Tensor] = {}
+        self._sums: dict[int, Tensor] = {}
         self._guarded, self._default_weight = guarded, default_weight
         self._layout, self._parameters = layout, parameters
         self._positions = {id(c): i for i, c in enumerate(layout.constraints)}
@@ -76,7 +88,10 @@ class Recording:
                 f"Constraint {name!r} must be a floating-point tensor computed from the "
                 f"parameters, not {found}. Pass a measurement without a gradient as strict=."
             )
-        call = self.calls[position] = Call(*map(plain, call))
+        call = Call(*map(plain, call))
+        if self._pool is not None and call.counter is not None:
+            call, self._sums[position] = self._pool.linearized(position, call)
+        self.calls[position] = call
         if not call.value.requires_grad and call.weight is None:
             self.without_graph.append(name)
         self.shapes[position], self.readings[position] = self._read(constraint, call)
@@ -128,6 +143,12 @@ class Recording:
                 spoiled.append(value)
         return spoiled
 
+    def sums(self) -> Tensor | None:
+        """The rates' counts, if they are pooled."""
+        if self._pool is None or not self._pool.size:
+            return None
+        return self._pool.joined(self._sums, self._parameters.zeros(0))
+
     def called_blocks(self) -> list[Block]:
         return [block for block in self._layout.blocks if block.position in self.readings]
 
@@ -175,7 +196,17 @@ class Recording:
             value = torch.where(present, value, 0)
             strict = None if strict is None else torch.where(present, strict, 0)
         if call.entries is not None:
-            return _scattered(constraint, call.entries, Readings(value, strict, weight))
+            shape, rows = _checked_index(constraint, call.entries, value)
+            if not self._scatter:
+                width = math.prod(shape[1:])
+                within = torch.arange(width, device=rows.device)
+                self.entries[self._positions[id(constraint)]] = (
+                    rows[:, None] * width + within
+                ).ravel()
+                return shape, Readings(
+                    value.ravel(), strict if strict is None else strict.ravel(), weight.ravel()
+                )
+            return shape, _scattered(shape, rows, Readings(value, strict, weight))
         if constraint.size not in (None, value.numel(), *value.shape[:1]):
             raise ValueError(
                 f"Constraint {constraint.name!r} has size={constraint.size} but a value of shape "
@@ -217,11 +248,11 @@ def _like(value: Tensor, given: Any, keyword: str, constraint: Constraint) -> Te
         ) from None
 
 
-def _scattered(
-    constraint: Constraint, entries: Any, seen: Readings
-) -> tuple[tuple[int, ...], Readings]:
-    """Place the rows that a batch saw among all `size`. Repeats are averaged by weight."""
-    name, size, value = constraint.name, constraint.size, seen.values
+def _checked_index(
+    constraint: Constraint, entries: Any, value: Tensor
+) -> tuple[tuple[int, ...], Tensor]:
+    """The constraint's whole shape, and the rows that this batch saw."""
+    name, size = constraint.name, constraint.size
     if size is None:
         raise ValueError(f"Constraint {name!r} got index= but has no size: build it with size=.")
     index = torch.as_tensor(entries, device=value.device)
@@ -233,7 +264,12 @@ def _scattered(
         )
     if not bool(((index >= 0) & (index < size)).all()):
         raise ValueError(f"index= of constraint {name!r} must lie between 0 and {size - 1}.")
-    shape, rows = (size, *value.shape[index.dim() :]), index.reshape(-1).long()
+    return (size, *value.shape[index.dim() :]), index.reshape(-1).long()
+
+
+def _scattered(shape: tuple[int, ...], rows: Tensor, seen: Readings) -> Readings:
+    """Place those rows among all. Repeats are averaged by weight."""
+    value = seen.values
 
     def total(part: Tensor) -> Tensor:
         part = part.reshape(len(rows), *shape[1:])
@@ -242,4 +278,4 @@ def _scattered(
     weight = total(seen.weight)
     divisor = torch.where(weight > 0, weight, 1)
     strict = None if seen.strict is None else total(seen.strict * seen.weight) / divisor
-    return shape, Readings(total(value * seen.weight) / divisor, strict, weight)
+    return Readings(total(value * seen.weight) / divisor, strict, weight)

@@ -53,8 +53,19 @@ def of(outputs: Sequence[Tensor]) -> Usage:
     )
 
 
+def last_layer(loss: Tensor) -> Any:
+    """The node of a product with a weight that no other such product follows, if there is one."""
+    nodes = graph.in_order([loss.grad_fn])
+    layers = [node for node in nodes if _multiplications(node, node.name()) and _weights([node])]
+    hidden = graph.below(parent for node in layers for parent, _ in node.next_functions)
+    return next((node for node in layers if node not in hidden), None)
+
+
 def _multiplications(node: Any, name: str) -> int:
     """Those of the forward pass. Only the shapes of operands that have a gradient are known."""
+    counted = name.startswith((*_PRODUCTS, "Convolution")) or "Rnn" in name
+    if not (counted or isinstance(node, BackwardCFunction)):
+        return 0
     if not (node.next_functions and (results := _private.results(node))):
         return 0
     output = results[0].shape

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from itertools import groupby
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
+
+from torchsosp.certificate.plain import plain
 
 Verdict = Literal["holds", "violated", "undecided"]
 
@@ -64,7 +67,8 @@ class Row(NamedTuple):
             required = f"{self.at_least:g} to {self.at_most:g}"
         estimate = "not seen" if math.isnan(self.estimate) else f"{self.estimate:.4g}"
         interval = f"{self.lower:.4g} to {self.upper:.4g}"
-        return self.constraint + self.label, estimate, interval, required, self.verdict, self.basis
+        label = self.label if self.label[:1] in ("", "[") else f": {self.label}"
+        return self.constraint + label, estimate, interval, required, self.verdict, self.basis
 
 
 def combined(verdicts: list[Verdict]) -> Verdict:
@@ -84,6 +88,12 @@ class Audit:
         confidence: the chance that all the bounds are right.
         verdicts: name → that constraint's own status.
         notes: what limits the bounds, in words.
+        rows: the table, in natural units such as the rate itself. Each has `constraint`, `label`,
+            `estimate`, `lower`, `upper`, `at_least`, `at_most`, `verdict` and `basis`. A constraint
+            has at most its worst 10,000.
+        hopeless: whether no model could pass on so few samples.
+
+    Its truth value is that of `status == "holds"`.
     """
 
     status: Verdict
@@ -93,13 +103,26 @@ class Audit:
     confidence: float = 0.95
     verdicts: dict[str, Verdict] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    _rows: tuple[Row, ...] = field(default=(), repr=False)
+    rows: tuple[Row, ...] = field(default=(), repr=False)
+    hopeless: bool = False
+
+    def __bool__(self) -> bool:
+        return self.status == "holds"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, ready for JSON. NaN and infinity become None."""
+        return dict(plain(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {name.lstrip("_"): value for name, value in state.items()}
+        )  # older pickles
 
     def __str__(self) -> str:
         table: list[tuple[str, ...]] = [_HEADER]
         left_out = []
-        for name in self.verdicts:
-            rows = [row for row in self._rows if row.constraint == name]
+        for name, own in groupby(self.rows, lambda row: row.constraint):
+            rows = list(own)
             if len(rows) > _MOST_ROWS:
                 left_out.append(f"{name}: only the worst {_MOST_ROWS} of {len(rows)} are shown.")
                 rows.sort(key=lambda row: (_ORDER.index(row.verdict), row.slack))
@@ -110,8 +133,13 @@ class Audit:
         return "\n".join([title, *lines, *left_out, *self.notes, *self._advice()])
 
     def _advice(self) -> list[str]:
-        rows = [row for row in self._rows if row.verdict == "undecided"]
-        if self.status != "undecided" or not rows or "violated" in self.verdicts.values():
+        rows = [row for row in self.rows if row.verdict == "undecided"]
+        if (
+            self.status != "undecided"
+            or self.hopeless
+            or not rows
+            or "violated" in self.verdicts.values()
+        ):
             return []
         beyond = [row.data_needed for row in rows if -math.inf < row.slack < 0]
         factor = min(beyond) if beyond else max(row.data_needed for row in rows)

@@ -1,6 +1,6 @@
-"""The smallest move after which an audit on held-out data says that the constraints hold.
+"""A move after which an audit on held-out data says that the constraints hold.
 
-Each round projects the start onto the training data's constraints, shifted by an offset for each
+Each round projects a start onto the training data's constraints, shifted by an offset for each
 entry. So the directions come from the training data, and the held-out data set only the offsets.
 """
 
@@ -9,18 +9,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.observation import observe
 from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.audit import audited
 from torchsosp.certificate.audit_report import Audit
-from torchsosp.certificate.restore import restored_with_offsets
+from torchsosp.certificate.doubts import require_unseen
+from torchsosp.certificate.restore import Aim, restored_with_offsets
 from torchsosp.constraints.layout import Layout
 
 _ROUNDS = 10  # each looks at the held-out data once
+_STEPS = 15  # of one round's projection
+_SHRINKING = (0.8, 0.6, 0.4, 0.2, 0.05)  # factors on the last layer's weights
 _MARGIN = 0.07  # of an interval's half-width: the aim is this far inside, as true rates jump
 _GAINS = (0.2, 3.0)  # the range of a held-out value's change over that of the training value
 
@@ -32,43 +38,120 @@ class _Demands(NamedTuple):
     margins: Tensor
 
 
-def calibrate(problem: Problem, audit: Callable[[], Audit], tol: float) -> Audit:
-    """`problem` is using the training chunks, and `audit` judges the parameters as they stand."""
-    layout, first = problem.layout, audit()
-    if first.status == "holds":
+class _Found(NamedTuple):
+    evaluation: Evaluation
+    report: Audit
+
+
+def calibrate(
+    problem: Problem, training: Any, held_out: Any, confidence: float, tol: float
+) -> Audit:
+    """`problem` is using the `training` chunks."""
+    audit = partial(audited, held_out, problem.restrictions, confidence, tol)
+    observed = observe(held_out, problem.layout.constraints)
+    first = audit(observed)
+    require_unseen(observe(training, problem.layout.constraints), observed)
+    if first:
         return first
     start = problem.evaluate()
-    if missing := layout.unseen():
+    if missing := problem.layout.unseen():
         raise ValueError(
             f"The training chunks never call {', '.join(map(repr, missing))}, so no direction "
             "would change that. Call the same constraints in both lists of chunks."
         )
-    best: tuple[Evaluation, Audit] | None = None
+    best = _cheapest(problem, audit, start, first, tol) if _may_hold(problem, first) else None
+    problem.parameters.write((start if best is None else best.evaluation).point)
+    if best is None:
+        note = "No move was found after which all would hold, so the parameters are unchanged."
+        return replace(first, status="undecided", notes=(*first.notes, note))
+    before, after = float(start.closure_loss), float(best.evaluation.closure_loss)
+    note = f"The move took the training loss from {before:.4g} to {after:.4g}."
+    return replace(best.report, notes=(*best.report.notes, note))
+
+
+def _cheapest(
+    problem: Problem, audit: Callable[[], Audit], start: Evaluation, first: Audit, tol: float
+) -> _Found | None:
+    """The lowest loss among the smallest moves of all weights, of the last layer and of its bias."""
+    head = _head(problem, start)
+    options = [None, *([head.both, head.bias] if head and not problem.region else [])]
+    moves = (_smallest(problem, audit, start, first, tol, movable) for movable in options)
+    if found := [move for move in moves if move is not None]:
+        return min(found, key=lambda move: float(move.evaluation.loss))
+    # Smaller scores vary less, so their intervals may fit where these do not.
+    for factor in _SHRINKING if head else ():
+        assert head is not None
+        if (shrunk := problem.trial(start.point * (1 - (1 - factor) * head.weights))) is None:
+            break
+        problem.parameters.write(shrunk.point)
+        if report := audit():
+            return _Found(shrunk, report)
+        if _width(report) > 0.99 * _width(first):
+            break
+        if (move := _smallest(problem, audit, shrunk, report, tol, None)) is not None:
+            return move
+    return None
+
+
+def _smallest(
+    problem: Problem,
+    audit: Callable[[], Audit],
+    start: Evaluation,
+    first: Audit,
+    tol: float,
+    movable: Tensor | None,
+) -> _Found | None:
+    layout, best = problem.layout, None
     at, demands, gain = start, _demands(layout, first, start.values), 1.0
-    for count in range(_ROUNDS if _may_hold(problem, first) else 0):
+    for count in range(_ROUNDS):
         if best is None and count > _ROUNDS // 3:  # many entries seldom all land in a narrow band
             demands = demands._replace(margins=demands.margins * (count - _ROUNDS // 3 + 1))
         offsets = (demands.values + demands.margins) / gain - at.values
-        moved = restored_with_offsets(problem, start, offsets, demands.margins / 2 / gain + tol / 2)
+        aim, tolerances = Aim(0.0, offsets, movable, _STEPS), demands.margins / 2 / gain + tol / 2
+        moved = restored_with_offsets(problem, start, aim, tolerances)
         if torch.equal(moved.point, at.point):
             break
         problem.parameters.write(moved.point)
         report = audit()
-        if report.status == "holds" and (best is None or _nearer(start, moved, best[0])):
-            best = moved, report
+        if report and (best is None or _nearer(start, moved, best.evaluation)):
+            best = _Found(moved, report)
         following = _demands(layout, report, start.values)
         binding = bool((following.values >= -2 * following.margins)[following.margins > 0].any())
-        if report.status == "holds" and (binding or not following.margins.any()):
+        if report and (binding or not following.margins.any()):
             break
+        if (
+            movable is not None
+            and (layout.excess(moved.strict).abs() > 2 * layout.pooled(tolerances)).any()
+        ):
+            break  # so few weights cannot even meet the training data's constraints
         gain = _gain(layout, demands, following, moved.values - at.values, gain)
         at, demands = moved, following
-    problem.parameters.write(start.point if best is None else best[0].point)
-    if best is None:
-        note = "No move was found after which all would hold, so the parameters are unchanged."
-        return replace(first, status="undecided", notes=(*first.notes, note))
-    before, after = float(start.closure_loss), float(best[0].closure_loss)
-    note = f"The move took the training loss from {before:.4g} to {after:.4g}."
-    return replace(best[1], notes=(*best[1].notes, note))
+    return best
+
+
+class _Head(NamedTuple):
+    """Masks of the last layer."""
+
+    weights: Tensor
+    bias: Tensor
+    both: Tensor
+
+
+def _head(problem: Problem, start: Evaluation) -> _Head | None:
+    parameters, shapes = problem.parameters, problem.parameters.shapes
+    heads = [bool(use.features) for use in start.usage(parameters)[1]]
+    matrices = [len(shape) > 1 for shape in shapes]
+    heads = matrices if sum(matrices) == 1 else heads
+    # A layer lists its bias right after its weight.
+    biases = [
+        at > 0 and heads[at - 1] and shape == shapes[at - 1][:1] for at, shape in enumerate(shapes)
+    ]
+    weights, bias = parameters.spread(heads), parameters.spread(biases)
+    return _Head(weights, bias, weights + bias) if any(heads) else None
+
+
+def _width(report: Audit) -> float:
+    return max(row.upper - row.lower for row in report.rows)
 
 
 def _nearer(start: Evaluation, one: Evaluation, other: Evaluation) -> bool:
@@ -76,7 +159,9 @@ def _nearer(start: Evaluation, one: Evaluation, other: Evaluation) -> bool:
 
 
 def _may_hold(problem: Problem, report: Audit) -> bool:
-    """Not if an entry has no bound, or an equality is sampled."""
+    """Not if the samples are too few, an entry has no bound, or an equality is sampled."""
+    if report.hopeless:
+        return False
     for block in problem.layout.blocks:
         lower, upper = report.lower[block.name], report.upper[block.name]
         side = lower if block.kind == "semidefinite" else upper

@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
+
+from torchsosp.certificate.plain import plain
 
 Status = Literal[
     "second_order",
@@ -22,7 +24,7 @@ _MEANINGS = {
     "saddle": "feasible and stationary, but the loss falls along `direction`",
     "not_stationary": "feasible, but the loss can still fall",
     "infeasible": "a constraint is violated",
-    "inconclusive": "the budget or the precision ran out; this is not a pass",
+    "inconclusive": "the budget, the precision or the data allow no verdict; this is not a pass",
     "within_noise": "these data cannot tell this point from a constrained minimum",
 }
 _MAX_NAMED = 5
@@ -85,6 +87,13 @@ class Certificate:
     def passed(self) -> bool:
         """Whether every condition that was asked for holds."""
         return self.status in ("second_order", "first_order", "within_noise")
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields but `direction`, ready for JSON. NaN and infinity become None."""
+        return {"passed": self.passed, **plain(self, without=("direction",))}
 
     def __str__(self) -> str:
         rows = self._rows() if self.noise is None else self._sampled_rows(self.noise)

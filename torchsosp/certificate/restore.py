@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +19,15 @@ from torchsosp.errors import NoInteriorError
 from torchsosp.linalg.basis import length_scale
 from torchsosp.sets.geometry import RegionNorm
 
-_MAX_STEPS, _MAX_HALVINGS, _MAX_JOLTS, _MAX_RETREATS = 100, 12, 3, 4
+_MAX_HALVINGS, _MAX_JOLTS, _MAX_RETREATS = 12, 3, 4
+_FIRST_BUDGET, _LAST_BUDGET = 20, 20_000  # pairs of Jacobian products in one step
+
+
+class Aim(NamedTuple):
+    depth: float = 0.0  # a distance inside each inequality
+    offsets: Tensor | None = None  # the smooth values plus these stand for the strict ones
+    movable: Tensor | None = None  # 1 for the entries that may move (default: all)
+    steps: int = 100
 
 
 def restore(problem: Problem, tol: float) -> float:
@@ -39,27 +48,27 @@ def restore(problem: Problem, tol: float) -> float:
 
 def restored(problem: Problem, evaluation: Evaluation, tol: float) -> Evaluation:
     """A nearby point whose violation is at most `tol`, or else the least violated one found."""
-    return _projected(problem, evaluation, lambda found: violation(problem, found) <= tol, 0.0)
+    return _projected(problem, evaluation, lambda found: violation(problem, found) <= tol, Aim())
 
 
 def restored_with_offsets(
-    problem: Problem, evaluation: Evaluation, offsets: Tensor, tolerances: Tensor
+    problem: Problem, evaluation: Evaluation, aim: Aim, tolerances: Tensor
 ) -> Evaluation:
-    """The same for the smooth values plus `offsets`, with a tolerance for each entry."""
+    """The same for an `aim` with offsets, and with a tolerance for each entry."""
 
     def done(found: Evaluation) -> bool:
         layout = problem.layout
         return bool((layout.excess(found.strict).abs() <= layout.pooled(tolerances)).all())
 
     start = evaluation.point
-    found = _projected(problem, _shifted(problem.evaluate(start), offsets), done, 0.0, offsets)
+    found = _projected(problem, _shifted(problem.evaluate(start), aim), done, aim)
     # Those steps may have overshot. So project the start on the linearization there.
     for _ in range(_MAX_RETREATS if done(found) else 0):
-        norm = problem.region.geometry(found.point).norm(1.0, 1e-30)
-        linear, away = Linearization(problem, found, norm=norm), found.point - start
+        norm = problem.region.geometry(found.point).norm(1.0, 1e-30).within(aim.movable)
+        linear, away = Linearization(problem, found, _FIRST_BUDGET, norm=norm), found.point - start
         move = norm.push(linear.project(norm.pull(away), linear.values).step.to(start))
-        trial = _retracted(problem, found.point, norm, move, offsets)
-        trial = None if trial is None else _projected(problem, trial, done, 0.0, offsets)
+        trial = _retracted(problem, found.point, norm, move, aim)
+        trial = None if trial is None else _projected(problem, trial, done, aim)
         if trial is None or not done(trial) or torch.dist(trial.point, start) >= away.norm():
             break
         found = trial
@@ -101,7 +110,7 @@ def most_interior(problem: Problem) -> Evaluation:
         found = problem.evaluate()
         for depth in (1e-2, 1e-4, 1e-7):
             radius = depth * length_scale(found.point)
-            found = _projected(problem, found, lambda at: not not_strict(problem, at), radius)
+            found = _projected(problem, found, lambda at: not not_strict(problem, at), Aim(radius))
     return found
 
 
@@ -119,28 +128,27 @@ def violation(problem: Problem, evaluation: Evaluation) -> float:
 
 
 def _projected(
-    problem: Problem,
-    evaluation: Evaluation,
-    done: Callable[[Evaluation], bool],
-    depth: float,
-    offsets: Tensor | None = None,
+    problem: Problem, evaluation: Evaluation, done: Callable[[Evaluation], bool], aim: Aim
 ) -> Evaluation:
-    """Aims the distance `depth` inside each inequality."""
-    best, jolts, radius = evaluation, 0, 0.0
-    for _ in range(_MAX_STEPS):
+    best, jolts, radius, budget = evaluation, 0, 0.0, _FIRST_BUDGET
+    for _ in range(aim.steps):
         if done(evaluation):
             return evaluation
-        trial = _gauss_newton_step(problem, evaluation, depth, radius, offsets)
-        if trial is None and not radius and problem.region:
+        trial, exhausted = _gauss_newton_step(problem, evaluation, aim, radius, budget)
+        # A rough solution mostly does, as the linearization is itself rough.
+        slow = trial is None or violation(problem, trial) > violation(problem, evaluation) / 2
+        if slow and exhausted and budget < _LAST_BUDGET:
+            trial, budget = trial or evaluation, 4 * budget
+        elif trial is None and not radius and problem.region:
             trial, radius = evaluation, 0.1 * length_scale(evaluation.point)
         elif trial is not None:
             radius = float((trial.point - evaluation.point).abs().max())
-        elif jolts < _MAX_JOLTS:
+        elif jolts < _MAX_JOLTS and aim.offsets is None:
             # A gradient can vanish where the violation is largest, as at the centre of a sphere.
             size = 10.0 ** (2 * jolts - 5) * length_scale(evaluation.point)
             jolt = size * problem.random(len(evaluation.point))
             norm = problem.region.geometry(evaluation.point).norm(1.0, size**2)
-            trial = _retracted(problem, evaluation.point, norm, norm.push(jolt), offsets)
+            trial = _retracted(problem, evaluation.point, norm, norm.push(jolt), aim)
             jolts += 1
         if trial is None:
             break
@@ -150,13 +158,16 @@ def _projected(
 
 
 def _gauss_newton_step(
-    problem: Problem, evaluation: Evaluation, depth: float, radius: float, offsets: Tensor | None
-) -> Evaluation | None:
-    """Directions that meet the sets' boundary within `radius` are made expensive."""
+    problem: Problem, evaluation: Evaluation, aim: Aim, radius: float, budget: int
+) -> tuple[Evaluation | None, bool]:
+    """With whether the `budget` of products ran out.
+
+    Directions that meet the sets' boundary within `radius` are made expensive.
+    """
     layout, start = problem.layout, evaluation.point
-    norm = problem.region.geometry(start).norm(1.0, radius**2 + 1e-30)
-    linear = Linearization(problem, evaluation, norm=norm)
-    margin = depth * layout.bounded * linear.seen
+    norm = problem.region.geometry(start).norm(1.0, radius**2 + 1e-30).within(aim.movable)
+    linear = Linearization(problem, evaluation, budget, norm=norm)
+    margin = aim.depth * layout.bounded * linear.seen
 
     def distance(values: Tensor) -> float:
         return float(layout.excess(values / linear.lengths + margin).norm())
@@ -165,24 +176,24 @@ def _gauss_newton_step(
     move, before = norm.push(step.to(start)), distance(evaluation.strict)
     move = move * min(1.0, 1e3 * length_scale(start) / (float(move.abs().max()) or 1.0))
     for halving in range(_MAX_HALVINGS):
-        trial = _retracted(problem, start, norm, move / 3**halving, offsets)
+        trial = _retracted(problem, start, norm, move / 3**halving, aim)
         if trial is not None and distance(trial.strict) < (1 - 0.1 / 3**halving) * before:
-            return trial
-    return None
+            return trial, linear.jacobian.exhausted
+    return None, linear.jacobian.exhausted
 
 
 def _retracted(
-    problem: Problem, start: Tensor, norm: RegionNorm, move: Tensor, offsets: Tensor | None
+    problem: Problem, start: Tensor, norm: RegionNorm, move: Tensor, aim: Aim
 ) -> Evaluation | None:
     """Projecting, unlike cutting the move short, slides along a curved boundary."""
     depth = min(1e-3, 1e-2 * float(move.abs().max()))
     if not depth > 0:
         return None
     trial = problem.trial(problem.region.entered(start + norm.mended(start, move), depth))
-    return trial if trial is None or offsets is None else _shifted(trial, offsets)
+    return None if trial is None else _shifted(trial, aim)
 
 
-def _shifted(evaluation: Evaluation, offsets: Tensor) -> Evaluation:
-    """Its strict values become its smooth ones plus `offsets`."""
-    evaluation.strict = evaluation.values + offsets * evaluation.weight.sign()
+def _shifted(evaluation: Evaluation, aim: Aim) -> Evaluation:
+    if aim.offsets is not None:
+        evaluation.strict = evaluation.values + aim.offsets * evaluation.weight.sign()
     return evaluation

@@ -22,6 +22,7 @@ from torchsosp.certificate.second_order import Curvature, CurvatureTest
 from torchsosp.certificate.verdict import sigma_term
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm
+from torchsosp.statistics.independence import are_sorted, moments
 from torchsosp.statistics.means import require_chunks, student
 
 _RISK = 0.01  # of each test's failing at a minimum of the population's problem
@@ -57,6 +58,12 @@ def judge_sampled(
     error, ratio = _gradient_noise(linear, evaluation, multipliers, gradient, loaded)
     if violated or length > ratio * error + tol:
         outcome = Curvature("infeasible" if violated else "not_stationary", math.nan)
+    elif _are_sorted(evaluation):
+        problem.warn_once(
+            "The chunks differ far more than random ones do, as if sorted by their labels. Their "
+            "spread then overstates the sampling error, so nothing can pass. Shuffle the rows."
+        )
+        outcome = Curvature("inconclusive", math.nan)
     else:
         added, metric = boundary.curved(gradient) if problem.region else (None, None)
         local = linear if metric is None else linearize(metric)
@@ -89,6 +96,11 @@ def judge_sampled(
         unseen=tuple(layout.unseen()),
         noise=Noise(error, ratio, tuple(violated)),
     )
+
+
+def _are_sorted(evaluation: AveragedEvaluation) -> bool:
+    found = evaluation.each(lambda part: None if (e := part.errors()) is None else moments(e))
+    return are_sorted([one for one in found if one is not None])
 
 
 def _allowances(layout: Layout, evaluation: AveragedEvaluation, tol: float) -> Tensor:

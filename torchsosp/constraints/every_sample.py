@@ -53,10 +53,10 @@ class EverySample(Tallied):
             return Call(values.sum(0), weight=0, tally=values.detach(), samples=values)
         if self.equal:
             size = torch.linalg.vector_norm(values, dim=0) / math.sqrt(len(values))
-            return Call(size, tally=values.detach().abs(), samples=values)
-        return Call(values.amax(0), tally=values.detach(), samples=values)
+            return Call(size, tally=values.detach().abs(), samples=values, inputs=(values,))
+        return Call(values.amax(0), tally=values.detach(), samples=values, inputs=(values,))
 
-    def _quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
+    def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         ordered = torch.cat(tallies).sort(0, descending=True).values
         count, risk = len(ordered), risk / 2 / max(1, math.prod(ordered.shape[1:]))
 

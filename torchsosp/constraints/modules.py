@@ -18,14 +18,28 @@ from torchsosp import _private
 
 
 class Call(NamedTuple):
-    """One call of a constraint, as the user made it."""
+    """One call of a constraint. The `forward` of a `Tallied` constraint returns it.
+
+    Attributes:
+        value: smooth, with its graph.
+        weight: how many samples stand behind each entry.
+        entries: as `index=`.
+        strict: the true value, if `value` only stands in for it.
+        tally: a tensor, or a function that makes one. An audit passes those of all chunks to
+            `quantities`.
+        samples: each sample's value with its graph, if every sample has to meet the bound.
+        inputs: tensors with a row for each sample. An audit looks at them for repeated data.
+        counter: the counts behind a ready-made rate.
+    """
 
     value: Any
     weight: Any = None
     entries: Any = None
     strict: Any = None
-    tally: Any = None  # what a `Tallied` constraint needs for its confidence bounds
-    samples: Any = None  # each sample's value with its graph, if every sample has to meet the bound
+    tally: Any = None
+    samples: Any = None
+    inputs: Any = None
+    counter: Any = None
 
 
 class Pending(NamedTuple):
@@ -84,6 +98,7 @@ class Constraint(nn.Module):
     """
 
     kind: ClassVar[str]
+    needs_gradients: ClassVar[bool] = False  # then an audit runs its chunks with them
     _worst_case: ClassVar[bool] = False  # chunks are pooled by their maximum, not their mean
     # Older pickles lack these.
     price: float | Tensor | None = None

@@ -1,55 +1,47 @@
-"""Ready-made bounds on a binary classifier's true rates."""
+"""Ready-made bounds on a classifier's true rates."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchsosp import _private
-from torchsosp.constraints.batches import checked_logits, indicators
+from torchsosp.constraints.batches import Reader
+from torchsosp.constraints.counting import METRICS
 from torchsosp.constraints.modules import Call
-from torchsosp.constraints.tallied import Quantities, Tallied, excesses
+from torchsosp.constraints.rate import Rate, Ratio, checked_count, needed_samples
+from torchsosp.constraints.tallied import Quantities
 from torchsosp.statistics.counts import gap_bounds, rate_bounds
+from torchsosp.statistics.design import Effective, effective
 
-# The classes within which the groups are compared. None stands for all samples.
-_KINDS: dict[str, list[int] | None] = {"demographic": None, "opportunity": [1], "odds": [0, 1]}
-_METRICS = ("recall", "precision", "false_positive_rate", "positive_rate")
-_USUAL_LOGIT = 3.0
-_WIDTH = 0.25  # a sharper step leaves a lower loss, but is noisier and less accurate
-
-
-def _predictions(logits: Tensor) -> Tensor:
-    """Two rows: a smooth stand-in for `logits > 0`, and the truth, in which a NaN survives.
-
-    Its width follows the size of the logits. Otherwise scaling them would meet a bound in the
-    stand-in alone, and ruin the loss. Unlike a sigmoid's, its slope fades slowly, so confident
-    errors can be undone.
-    """
-    # One more sample, of a usual size, gives a tiny batch a gradient.
-    size = ((logits.square().sum() + _USUAL_LOGIT**2) / (len(logits) + 1)).sqrt()
-    smooth = 0.5 + torch.atan(logits / (_WIDTH * size)) / math.pi
-    return torch.stack([smooth, (logits > 0).to(logits).where(~logits.isnan(), math.nan)])
+_KINDS = {
+    "demographic": ["positive_rate"],
+    "opportunity": ["recall"],
+    "odds": ["false_positive_rate", "recall"],
+    "accuracy": ["accuracy"],
+    "precision": ["precision"],
+}
+_BY_PREDICTION = ("precision", "f1")  # a model changes how many samples these count
 
 
-def _call(both: Tensor, weight: Tensor, tally: Tensor, *limits: float | None) -> Call:
-    smooth, true = (excesses(row, row, *limits) for row in both)
-    return Call(smooth, weight.detach(), None, true.detach(), tally.detach())
+class GroupParity(Rate):
+    """Each group's true rate is within `bound` of the overall rate.
 
-
-class GroupParity(Tallied):
-    """Each group's true rate of `logits > 0` is within `bound` of the overall rate.
-
-    Call it with `(logits, group, target=None)`. A batch may lack some groups. The value stacks
-    `gap - bound` and `-gap - bound`. `gap` has an entry for each group, and for "odds" one row for
-    each class.
+    Call it with `(logits, group, target=None, *, mask=None, sample_weight=None)`, as for
+    `RateBound`. A batch may lack some groups. The value stacks `gap - bound` and `-gap - bound`.
+    The last dimension of `gap` has the groups, and the one before it any classes. For "odds" a
+    first one has the false and the true positive rate.
 
     Args:
-        groups: how many there are. `group` holds integers below it.
-        kind: "demographic" compares all samples, "opportunity" those whose `target` is 1, and
-            "odds" those of each class.
+        bound: the largest gap.
+        groups: their number, and then `group` holds integers below it; or a list of their names.
+        kind: the rate to compare: "demographic" for the share of predictions, "opportunity" for the
+            recall, "odds" for that and the false positive rate, "accuracy" or "precision".
+        classes: as for `RateBound`.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
     """
 
@@ -57,77 +49,125 @@ class GroupParity(Tallied):
         self,
         bound: float,
         *,
-        groups: int,
-        kind: Literal["demographic", "opportunity", "odds"] = "demographic",
+        groups: int | Iterable[Any],
+        kind: Literal[
+            "demographic", "opportunity", "odds", "accuracy", "precision"
+        ] = "demographic",
+        classes: int | None = None,
         **options: Any,
     ) -> None:
         if not 0 <= bound < 1:
             raise ValueError(f"Invalid bound={bound!r}: give a gap from 0 to below 1, as 0.03.")
-        if not isinstance(groups, int) or groups < 2:
-            raise ValueError(f"Invalid groups={groups!r}: give their number, an int of at least 2.")
         if kind not in _KINDS:
             raise ValueError(f"Invalid kind={kind!r}: give one of {', '.join(map(repr, _KINDS))}.")
         super().__init__(None, size=None, **options)
-        self.bound, self.groups, self._parity = float(bound), groups, kind
+        self.bound, self.groups, self._parity = float(bound), _checked_groups(groups), kind
+        self.classes = None if classes is None else checked_count(classes, "classes")
 
     @_private.outside_compile  # the checks read the data
-    def forward(self, logits: Tensor, group: Any, target: Any = None) -> Call:
-        logits, classes = checked_logits(logits, self.name), _KINDS[self._parity]
-        members = indicators(group, self.groups, logits, "group", self.name)
-        if classes is not None:
-            if target is None:
-                raise ValueError(
-                    f"{self.name!r} has kind={self._parity!r}, which needs the true labels: call "
-                    "it with (logits, group, target)."
-                )
-            among = indicators(target, 2, logits, "target", self.name)[classes]
-            members = (among[:, None] * members).squeeze(0)
-        counts = members.sum(-1)
-        # Not a matrix product, which autocast would round.
-        hits = torch.stack([(members * row).sum(-1) for row in _predictions(logits)])
-        overall = hits.sum(-1, keepdim=True) / counts.sum(-1, keepdim=True).clamp_min(1)
-        gaps = hits / counts.clamp_min(1) - overall
-        return _call(gaps, counts, torch.stack([hits[1], counts]), -self.bound, self.bound)
+    def forward(
+        self,
+        logits: Tensor,
+        group: Any,
+        target: Any = None,
+        *,
+        mask: Any = None,
+        sample_weight: Any = None,
+    ) -> Call:
+        if group is None or (target is None and self._parity != "demographic"):
+            raise ValueError(
+                f"{self.name!r} has kind={self._parity!r}, and lacks the groups or the true "
+                "labels: call it with (logits, group, target)."
+            )
+        reader = Reader(self.name, logits, self.classes)
+        return self._call(reader.samples(target, group, self.groups, mask, sample_weight))
 
-    def _quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
-        hits, counts = torch.stack(tallies).sum(0)
-        other_hits, others = (part.sum(-1, keepdim=True) - part for part in (hits, counts))
-        table = torch.stack([hits, counts, other_hits, others], -1).reshape(-1, 4).long().tolist()
+    def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
+        sums = torch.stack(tallies).sum(0)[:-1]
+        rest, count = sums.sum(-1, keepdim=True) - sums, self._group_count
         # Two groups' gaps come from one difference, and can only be wrong together.
-        comparisons = len(table) // 2 if self.groups == 2 else len(table)
-        bounds = [gap_bounds(a, b, c, d, risk / 2 / comparisons) for a, b, c, d in table]
-        lower, upper = (hits.new_tensor(side).view_as(hits) for side in zip(*bounds, strict=True))
-        gaps = hits / counts - (hits + other_hits) / (counts + others)
-        classes = [f", class {label}" for label in _KINDS[self._parity] or ()] or [""]
-        labels = [f"gap of group {at}{among}" for among in classes for at in range(self.groups)]
-        return Quantities(gaps, lower, upper, labels, -self.bound, self.bound)
+        risk /= 2 * sums[0].numel() / (2 if count == 2 else 1)
+        cells = list(zip(*map(effective, (sums, rest, _memberships(sums, rest))), strict=True))
+        bounds = sums.new_tensor([_gap_bounds(a, b, c, risk) for a, b, c in cells])
+        gaps = sums[0] / sums[1] - sums[0].sum(-1, True) / sums[1].sum(-1, True)
+        names = range(count) if isinstance(self.groups, int) else self.groups
+        labels = [f"gap of group {name}{among}" for among in self._cells() for name in names]
+        gaps, lower, upper = map(self._shaped, (gaps, *bounds.T))
+        found = Quantities(gaps, lower, upper, labels, *self._limits)
+        return _with_design(found, [own for own, _, _ in cells], self._hopeless(cells, risk))
 
     def extra_repr(self) -> str:
-        return f"{self.bound}, groups={self.groups}, kind={self._parity!r}, name={self.name!r}"
+        classes = f", classes={self.classes}" if self.classes else ""
+        options = f"groups={self.groups}, kind={self._parity!r}{classes}"
+        return f"{self.bound}, {options}, name={self.name!r}"
+
+    @property
+    def _metrics(self) -> list[str]:
+        return _KINDS[self._parity]
+
+    @property
+    def _group_count(self) -> int:
+        return self.groups if isinstance(self.groups, int) else len(self.groups)
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        return -self.bound, self.bound
+
+    def _combined(self, ratio: Ratio) -> Tensor:
+        return ratio(lambda counts: counts) - ratio(lambda counts: counts.sum(-1, keepdim=True))
+
+    def _cells(self) -> list[str]:
+        _, metrics, classes, _ = self._counts_shape
+        if not self.classes:
+            return {"opportunity": [", class 1"], "odds": [", class 0", ", class 1"]}.get(
+                self._parity, [""]
+            )
+        named = [f", {metric}" for metric in self._metrics] if metrics > 1 else [""]
+        each = [f", class {at}" for at in range(classes)] if classes > 1 else [""]
+        return [a + b for a, b in product(named, each)]
+
+    def _hopeless(self, cells: Sequence[tuple[Effective, ...]], risk: float) -> str:
+        """A model that predicts the same for everyone has the narrowest interval."""
+        own, others, share = min(cells, key=lambda cell: cell[0].size)
+        if self._parity in _BY_PREDICTION or not own.exact:
+            return ""
+        lower, upper = gap_bounds((0, own.size), (0, others.size), share.rounded(), risk)
+        if max(-lower, upper) <= self.bound:
+            return ""
+        return f"With {own.size} samples in a group, no model can show a gap within {self.bound:g}."
 
 
-class RateBound(Tallied):
-    """A true rate of the classifier `logits > 0` is within bounds. Call it with `(logits, target)`.
+class RateBound(Rate):
+    """A true rate of a classifier is within bounds.
 
-    The value is `rate - at_most` or `at_least - rate`, or both stacked. A batch in which the rate
-    is 0 / 0 is ignored.
+    Call it with `(logits, target, *, mask=None, sample_weight=None)`. All may have any leading
+    dimensions. A position is left out if its `mask` is 0 or its target is -100. The value is
+    `rate - at_most` or `at_least - rate`, or both stacked. A rate that is 0 / 0 is ignored.
 
     Args:
-        metric: "recall", "precision", "false_positive_rate", or "positive_rate", which needs no
-            `target`.
+        metric: "recall", "precision", "f1", "false_positive_rate", "accuracy", or "positive_rate",
+            which needs no `target`.
+        at_least: the lower bound, if any.
+        at_most: the upper bound, if any.
+        classes: the size of the logits' last dimension. The prediction is then their argmax, and
+            each class has an entry, except for "accuracy". Without it, each sample has one logit,
+            and the prediction is `logit > 0`.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
     """
 
     def __init__(
         self,
-        metric: Literal["recall", "precision", "false_positive_rate", "positive_rate"],
+        metric: Literal[
+            "recall", "precision", "f1", "false_positive_rate", "accuracy", "positive_rate"
+        ],
         *,
         at_least: float | None = None,
         at_most: float | None = None,
+        classes: int | None = None,
         **options: Any,
     ) -> None:
-        if metric not in _METRICS:
-            raise ValueError(f"Invalid metric={metric!r}: give one of {', '.join(_METRICS)}.")
+        if metric not in METRICS:
+            raise ValueError(f"Invalid metric={metric!r}: give one of {', '.join(METRICS)}.")
         given = [limit for limit in (at_least, at_most) if limit is not None]
         if not given or not 0 <= given[0] <= given[-1] <= 1:
             raise ValueError(
@@ -136,26 +176,94 @@ class RateBound(Tallied):
             )
         super().__init__(None, size=None, **options)
         self.metric, self.at_least, self.at_most = metric, at_least, at_most
+        self.classes = None if classes is None else checked_count(classes, "classes")
 
     @_private.outside_compile  # the checks read the data
-    def forward(self, logits: Tensor, target: Any = None) -> Call:
-        logits = checked_logits(logits, self.name)
-        predicted, among = _predictions(logits), torch.ones_like(logits)
-        if self.metric != "positive_rate":
-            if target is None:
-                raise ValueError(f"{self.name!r} needs true labels: call it with (logits, target).")
-            negatives, positives = indicators(target, 2, logits, "target", self.name)
-            among = negatives if self.metric == "false_positive_rate" else positives
-        hits = (predicted * among).sum(1)
-        counts = predicted.sum(1) if self.metric == "precision" else among.sum().expand(2)
-        rates, tally = hits / counts.where(counts > 0, 1), torch.stack([hits[1], counts[1]])
-        return _call(rates, counts[1].nan_to_num(1.0), tally, self.at_least, self.at_most)
+    def forward(
+        self, logits: Tensor, target: Any = None, *, mask: Any = None, sample_weight: Any = None
+    ) -> Call:
+        if target is None and self.metric != "positive_rate":
+            raise ValueError(f"{self.name!r} needs true labels: call it with (logits, target).")
+        reader = Reader(self.name, logits, self.classes)
+        return self._call(reader.samples(target, None, 1, mask, sample_weight))
 
-    def _quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
-        hits, count = torch.stack(tallies).sum(0)
-        lower, upper = hits.new_tensor(rate_bounds(int(hits), int(count), risk / 2))
-        return Quantities(hits / count, lower, upper, [self.metric], self.at_least, self.at_most)
+    def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
+        sums = torch.stack(tallies).sum(0)
+        cells, risk = effective(sums[:-1]), risk / 2 / sums[0].numel()
+        lower = [rate_bounds(*cell.rounded(down=True), risk)[0] for cell in cells]
+        upper = [rate_bounds(*cell.rounded(down=False), risk)[1] for cell in cells]
+        rates = [self._shaped(x) for x in (sums[0] / sums[1], *sums.new_tensor([lower, upper]))]
+        if self.metric == "f1":  # from the hits' share among the predicted or labelled
+            rates = [2 * share / (1 + share) for share in rates]
+        labels = [f"{self.metric} of class {at}" for at in range(len(cells))]
+        labels = labels if len(cells) > 1 else [self.metric]
+        found = Quantities(rates[0], rates[1], rates[2], labels, *self._limits)
+        fewest = min(cell.size for cell in cells)
+        fewest = int(sums[-1].max()) if self.metric in _BY_PREDICTION else fewest
+        return _with_design(found, cells, self._hopeless(fewest, risk))
 
     def extra_repr(self) -> str:
-        limits = f"at_least={self.at_least}, at_most={self.at_most}"
+        classes = f", classes={self.classes}" if self.classes else ""
+        limits = f"at_least={self.at_least}, at_most={self.at_most}{classes}"
         return f"{self.metric!r}, {limits}, name={self.name!r}"
+
+    @property
+    def _metrics(self) -> list[str]:
+        return [self.metric]
+
+    @property
+    def _group_count(self) -> int:
+        return 1
+
+    @property
+    def _limits(self) -> tuple[float | None, float | None]:
+        return self.at_least, self.at_most
+
+    def _combined(self, ratio: Ratio) -> Tensor:
+        return ratio(lambda counts: counts)
+
+    def _hopeless(self, count: int, risk: float) -> str:
+        least, most = self.at_least or 0.0, 1.0 if self.at_most is None else self.at_most
+        if self.metric == "f1":
+            least, most = least / (2 - least), most / (2 - most)
+        if count >= (needed := needed_samples(max(least, 1 - most), risk)):
+            return ""
+        return (
+            f"With {count} samples behind a rate, no model can show its bound: that takes {needed}."
+        )
+
+
+def _checked_groups(groups: Any) -> int | list[Any]:
+    if (
+        not isinstance(groups, Iterable)
+        or isinstance(groups, str)
+        or not getattr(groups, "ndim", 1)
+    ):
+        return checked_count(groups, "groups")
+    names = [name.item() if hasattr(name, "item") else name for name in groups]
+    if len(set(names)) < max(2, len(names)):
+        raise ValueError(f"Invalid groups={names!r}: give at least two names, each of them once.")
+    return names
+
+
+def _memberships(own: Tensor, others: Tensor) -> Tensor:
+    """The sums of a rate whose hits are the other groups' samples."""
+    rows = [others[1], own[1] + others[1]]
+    for squares in (4, 7):
+        rows += [others[squares], others[squares], own[squares] + others[squares]]
+    return torch.stack(rows)
+
+
+def _gap_bounds(
+    own: Effective, others: Effective, share: Effective, risk: float
+) -> tuple[float, float]:
+    low, high = ((own.rounded(down), others.rounded(not down)) for down in (True, False))
+    return gap_bounds(*low, share.rounded(), risk)[0], gap_bounds(*high, share.rounded(), risk)[1]
+
+
+def _with_design(found: Quantities, cells: Sequence[Effective], hopeless: str) -> Quantities:
+    found = found._replace(hopeless=hopeless)
+    if all(cell.exact for cell in cells):
+        return found
+    note = "Unequal weights, or positions that vary together, count as fewer independent samples."
+    return found._replace(note=note, exact=False)

@@ -90,6 +90,7 @@ class DualOnly(DualStages, LoopMethod):
     ) -> Iteration:
         self._follow(problem, batch)
         self._check(problem, batch)
+        self._settle_rates(problem, batch, parts)
         if settings.lr:
             self.schedule.follow(settings.lr)
             self._update_dual(problem, batch, self._leverage(), problem.warn_once)
@@ -111,7 +112,7 @@ class DualOnly(DualStages, LoopMethod):
         stiffest = None
         if gain := self.gain * schedule.peak * max(schedule.lr_ratio, self._tuning.least_lr_ratio):
             stiffest = sensitivity.lengths.square().mul_(gain).reciprocal_()
-        return Leverage(sensitivity.units, sensitivity.peaks, stiffest)
+        return Leverage(sensitivity.units, sensitivity.highest, stiffest)
 
     def _check(self, problem: Problem, batch: Evaluation) -> None:
         found = [_local(p.grad) for p in problem.parameters.tensors if p.grad is not None]

@@ -140,6 +140,7 @@ class Engine(DualStages):
         problem, evaluation = batch.problem, batch.evaluation
         gradients = self.interior.gradients(problem, batch.view, raw) if batch.view else raw
         energies = self._checked(batch, gradients, correction)
+        self._settle_rates(problem, evaluation, parts)
         self._update_multipliers(batch, leverage, correction)
         self.step.reserve(batch, parts)
         if applied is not None and self.step.takes_products:
@@ -170,12 +171,12 @@ class Engine(DualStages):
     def _leverage(self, settings: Settings, sizes: Sizes | None = None) -> Leverage:
         sensitivity = self.sensitivity
         if not self.dual.has_exact:
-            return Leverage(sensitivity.units, sensitivity.peaks)
+            return Leverage(sensitivity.units, sensitivity.highest)
         gains = self.step.gains(sizes or self.step.sizes(settings, self.schedule))
         ending = max(1.0, self._tuning.least_lr_ratio / self.schedule.lr_ratio)
         responses = sensitivity.current_responses([ending * gain for gain in gains])
         stiffest = torch.where(self.dual.tracker.exact, self._tuning.stiff / responses, math.inf)
-        return Leverage(sensitivity.units, sensitivity.peaks, stiffest, self.arrived)
+        return Leverage(sensitivity.units, sensitivity.highest, stiffest, self.arrived)
 
     def _correction(self, batch: Batch, sizes: Sizes) -> Correction | None:
         if not (self.dual.has_exact and self.violated):

@@ -24,6 +24,7 @@ class Schedule(Stateful):
     Attributes:
         count: the steps taken.
         peak: the largest `lr` so far.
+        risen: the last step at which that rose.
         lr_ratio: the last `lr` over that.
         next, wait: the step of the next measurement, and the interval after that.
         next_curvature: the first step at which a measurement takes Hessian products again.
@@ -34,7 +35,7 @@ class Schedule(Stateful):
     """
 
     _saved = declare(
-        "count peak lr_ratio next wait next_curvature spent stood_still alert_until window"
+        "count peak risen lr_ratio next wait next_curvature spent stood_still alert_until window"
     )
 
     def __init__(self, tuning: Tuning) -> None:
@@ -42,7 +43,7 @@ class Schedule(Stateful):
         self.count = self.next = self.next_curvature = self.alert_until = self.window = 0
         self.wait, self.stood_still = _FIRST_WAIT, False
         self.peak = self.spent = 0.0
-        self.lr_ratio, self._risen = 1.0, -1
+        self.lr_ratio, self.risen = 1.0, 0
 
     @property
     def due(self) -> bool:
@@ -59,8 +60,8 @@ class Schedule(Stateful):
 
     @property
     def warming(self) -> bool:
-        """Whether a scheduler has raised `lr` for this very step."""
-        return self._risen == self.count
+        """Whether a trend still shows the slow start of a scheduler's warm-up."""
+        return self.count < min(3 * self.risen, self.risen + self._tuning.longest_wait)
 
     @property
     def ending(self) -> bool:
@@ -76,7 +77,7 @@ class Schedule(Stateful):
 
     def follow(self, lr: float) -> float:
         if lr > self.peak > 0:
-            self._risen = self.count
+            self.risen = self.count
         self.peak = max(self.peak, lr)
         self.lr_ratio = lr / self.peak
         return self.lr_ratio

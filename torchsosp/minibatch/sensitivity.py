@@ -18,6 +18,7 @@ from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.row_norms import estimated_row_norms
 from torchsosp.minibatch.tuning import Tuning
 
+_MOST_PASSES = 16  # with more constraints than this, all are measured as one
 _WORTH = 0.1  # of the loss: a guess at what a typical violation costs
 _FARTHEST = 1e3  # where its gradient vanishes, a violated entry is this far away, not infinitely
 
@@ -29,7 +30,7 @@ class Sensitivity(Stateful):
         lengths: of J's rows; 0 if unknown. Dividing by them undoes each entry's units.
         units: the multipliers at which the gradient of a constraint matches that of the loss, on
             the coordinates that it touches.
-        peaks: the largest units so far.
+        peaks: the largest units before the last measurement.
         doubtful: the entries that were absent, or so far from binding that they may have been flat.
         responses: a bound on how much one step changes an exact entry, for each unit of its
             multiplier: diag(responses) ⪰ J P Jᵀ, with each tensor's gain in P.
@@ -48,6 +49,11 @@ class Sensitivity(Stateful):
     @property
     def any_doubtful(self) -> bool:
         return self._any_doubtful
+
+    @property
+    def highest(self) -> Tensor:
+        """The largest units so far."""
+        return self._highest
 
     def follow(self, layout: Layout) -> None:
         self.lengths, self.units = layout.pad(self.lengths), layout.pad(self.units)
@@ -83,14 +89,18 @@ class Sensitivity(Stateful):
         slopes: Slopes,
         multipliers: Tensor,
         mean_squares: Tensor,
+        share: float = 1.0,
     ) -> None:
-        """Renew the lengths and units of the entries in this batch."""
+        """Renew the lengths and units of the entries in this batch, or in this `share` of it."""
         if not problem.layout.size:
             return
         layout, values, seen = problem.layout, evaluation.strict, evaluation.weight > 0
+        sizes = layout.pooled(mean_squares.sqrt().maximum(values.abs()))
         one_by_one = layout.size <= self._tuning.probes
         lengths = (
-            torch.zeros_like(values) if one_by_one else self._probed(problem, evaluation, slopes)
+            torch.zeros_like(values)
+            if one_by_one
+            else self._probed(problem, evaluation, slopes, sizes)
         )
         forces = torch.zeros_like(values)
         for span, weights in self._groups(problem, seen, None if one_by_one else lengths):
@@ -106,20 +116,24 @@ class Sensitivity(Stateful):
         least = torch.where(flat, least.maximum(self.lengths), least)
         doubtful, lengths = slack & (lengths < least), lengths.maximum(least)
         engaged = seen & ~doubtful
+        for span in _spans(layout):
+            forces[span] /= engaged[span].sum().clamp_min(1).sqrt()
         for block in layout.blocks:
-            forces[block.span] /= engaged[block.span].sum().clamp_min(1).sqrt()
             if block.indexed and bool(seen[block.span].any()):
                 lengths[block.span] = _rms(lengths[block.span], seen[block.span])
                 seen[block.span] = True
         lengths = layout.pooled(lengths)
         seen &= lengths > 0
-        self.lengths = torch.where(seen, lengths, self.lengths)
-        units = layout.pooled(forces) / lengths
+        forces = layout.pooled(forces)
+        if share < 1:  # root mean squares with the batch's earlier parts
+            forces = _blended(self.units * self.lengths, forces, share)
+            lengths = _blended(self.lengths, lengths, share)
+        else:
+            self.peaks = self._highest
+        self.lengths, units = torch.where(seen, lengths, self.lengths), forces / lengths
         if not slopes.of_weights:
-            sizes = layout.pooled(mean_squares.sqrt().maximum(values.abs()))
             units = units.where(units > 0, self._guessed_units(evaluation.loss, sizes))
         self.units = torch.where(seen, units, self.units)
-        self.peaks = self.peaks.maximum(self.units)
         self.doubtful = torch.where(seen, doubtful, self.doubtful)
         self._after_load()
 
@@ -167,7 +181,7 @@ class Sensitivity(Stateful):
     ) -> Iterator[tuple[slice, Tensor]]:
         """Each entry, or else each constraint, with weights that sum its rows as unit vectors."""
         layout = problem.layout
-        spans = [block.span for block in layout.blocks]
+        spans = _spans(layout)
         if one_by_one or lengths is None:
             spans = [slice(at, at + 1) for at in range(layout.size)]
         weights = problem.random(layout.size).sign_() * present
@@ -184,14 +198,19 @@ class Sensitivity(Stateful):
         guess = (_WORTH * loss.abs() / sizes).nan_to_num_(0.0, 0.0)
         return guess.where((self.units == 0) | ((guess > 0) & (guess < self.units)), self.units)
 
-    def _probed(self, problem: Problem, evaluation: Evaluation, slopes: Slopes) -> Tensor:
+    def _probed(
+        self, problem: Problem, evaluation: Evaluation, slopes: Slopes, sizes: Tensor
+    ) -> Tensor:
         """Hutchinson's estimate. It is rough, so the last one counts too."""
         lengths, count = torch.zeros_like(self.lengths), self._tuning.probes
         parameters = problem.parameters
         if not evaluation.has_products:  # then one length for each constraint must do
             seen = evaluation.weight > 0
-            for span, signs in self._groups(problem, seen, torch.ones_like(lengths)):
-                lengths[span] = slopes.along(signs)[0] / length(signs)
+            # Constraints that share a pass may have other units, which their values show.
+            shared = len(problem.layout.blocks) > _MOST_PASSES
+            scales = sizes.where(sizes > 0, 1) if shared else torch.ones_like(lengths)
+            for span, weights in self._groups(problem, seen, scales):
+                lengths[span] = scales[span] * slopes.along(weights)[0] / length(weights * scales)
             return lengths
         lengths = estimated_row_norms(
             evaluation.jvp, lambda: parameters.own(problem.random(sum(parameters.numels))), count
@@ -201,6 +220,16 @@ class Sensitivity(Stateful):
 
     def _after_load(self) -> None:
         self._any_doubtful = bool(self.doubtful.any())
+        self._highest = self.peaks.maximum(self.units)
+
+
+def _blended(earlier: Tensor, new: Tensor, share: float) -> Tensor:
+    return earlier.square().lerp(new.square(), share).sqrt()
+
+
+def _spans(layout: Layout) -> list[slice]:
+    blocks = layout.blocks
+    return [b.span for b in blocks] if len(blocks) <= _MOST_PASSES else [slice(0, layout.size)]
 
 
 def _rms(values: Tensor, among: Tensor) -> float:

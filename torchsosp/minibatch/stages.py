@@ -20,8 +20,11 @@ from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.sensitivity import Sensitivity
 from torchsosp.minibatch.tuning import Tuning
 
+_FEW_SAMPLES = 16
+
 
 class DualStages(Method):
+    pools_rates = True
     _saved = declare("schedule sensitivity dual")
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
@@ -69,11 +72,31 @@ class DualStages(Method):
         if sensitivity.all_seen(at.weight):
             schedule.alert_until = 0
 
+    def refine(self, problem: Problem, live: Live, parts: int) -> None:
+        """A rate's gradient on a sample or two is mostly far too short, so later `parts` count too."""
+        at = live.shared
+        if problem.parameters.sharded or at.sums is None:
+            return
+        if parts <= _FEW_SAMPLES and (parts - 1) * problem.pool.samples(at.sums) < _FEW_SAMPLES:
+            at.has_products, squares = False, self.dual.tracker.mean_square
+            with live.own.unnoticed():
+                slopes = live.own.frontier(compiled=True)[0]
+                self.sensitivity.measure(problem, at, slopes, self.multipliers, squares, 1 / parts)
+
     def _alarm(self, problem: Problem, evaluation: Evaluation) -> Tensor:
         """Positive if an entry has become violated whose unit is only a guess."""
         if not self.sensitivity.any_doubtful:
             return torch.zeros_like(evaluation.loss)
         return self.sensitivity.alarm(problem.layout, self.dual.tracker.mean, evaluation.weight)
+
+    @staticmethod
+    def _settle_rates(problem: Problem, batch: Evaluation, parts: int) -> None:
+        """Once the gradient has been taken, the batch's rates become those of its pooled counts."""
+        if batch.sums is not None:
+            settled = problem.pool.settle(
+                problem.layout, batch.sums, parts, batch.strict, batch.weight
+            )
+            batch.strict, batch.weight = settled
 
     def _update_dual(
         self, problem: Problem, evaluation: Evaluation, leverage: Leverage, warn: Warn
@@ -90,10 +113,15 @@ class Prepared(NamedTuple):
     escape: Tensor | None = None
     unforced: Tensor | None = None  # with `escape`: the entries whose true gradient is zero
     slope: float = 0.0  # the length of the Lagrangian's gradient, if it was measured
+    measured: bool = False
 
 
 class LoopMethod(Method):
     """`admit`, `prepare` and `applied` come before a backward pass, and `finish` after the last."""
+
+    @property
+    @abstractmethod
+    def measuring(self) -> bool: ...
 
     @abstractmethod
     def admit(self, problem: Problem, evaluation: Evaluation) -> None:
@@ -102,6 +130,10 @@ class LoopMethod(Method):
     @abstractmethod
     def prepare(self, problem: Problem, settings: Settings, live: Live) -> Prepared:
         """Measure what is due, on the first part."""
+
+    @abstractmethod
+    def refine(self, problem: Problem, live: Live, parts: int) -> None:
+        """On a later part, if the first was measured. It is the last of so many `parts`."""
 
     @abstractmethod
     def applied(self, problem: Problem, settings: Settings, part: Evaluation) -> Tensor:

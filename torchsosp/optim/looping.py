@@ -61,7 +61,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
         self._accumulation.follow(problem.parameters)
         with rollback_on_error(problem, engine), problem.live(loss, settings.coupled_decay) as live:
             engine.admit(problem, live.shared)
-            prepared = None if self._accumulation.prepared else self._prepare(live)
+            prepared = self._prepare(live)
             added = live.added(engine.applied(problem, settings, live.shared))
         output = loss + (added - added.detach()).to(loss.dtype)
         self._accumulation.add(Part(Spent.of(live.shared), prepared, live.own.called), output)
@@ -121,12 +121,19 @@ class LoopingOptimizer(ConstrainedOptimizer):
             raise TypeError("The published form needs a closure: call optimizer.step(closure).")
         return self._method
 
-    def _prepare(self, live: Live) -> Prepared:
-        engine = self._engine()
+    def _prepare(self, live: Live) -> Prepared | None:
+        """None but for a batch's first part."""
+        engine, first = self._engine(), self._accumulation.prepared
         # `GradScaler` will skip this step, or else `step` will say so.
         with suppress(NonFiniteError), rollback_on_error(engine):
-            return engine.prepare(self._problem, self._settings(), live)
-        return Prepared()
+            if first is None:
+                measured = engine.measuring
+                return engine.prepare(self._problem, self._settings(), live)._replace(
+                    measured=measured
+                )
+            if first.measured:
+                engine.refine(self._problem, live, len(self._accumulation.counted) + 1)
+        return Prepared() if first is None else None
 
     def _step_on_gradients(self, loss: Any = None) -> Any:
         self._follow_parameters()

@@ -52,13 +52,13 @@ def _from_format_1(record: Record) -> Record:
 
 def _from_format_2(record: Record) -> Record:
     """With "groups" empty, the options that format 3 adds stay as the constructor set them."""
-    method = record["method"]
+    method, problem = record["method"], {**record["problem"], "pool": {"earlier": None}}
     if record["algorithm"] == "MinibatchMethod":
         method = minibatch_format_2.upgraded_method(method, record["parameter shapes"])
     if record["algorithm"] == "DescentMethod":
         phase = {"stage": "over", "peaks": [0.0, 0.0], "idle_steps": 0}
         method = {**method, "residual": {**phase, "solver": minibatch_format_2.GAUSS_NEWTON}}
-    return {**record, "groups": [], "trainable": None, "method": method}
+    return {**record, "groups": [], "trainable": None, "problem": problem, "method": method}
 
 
 def _descent_from_format_1(old: Record) -> Record:

@@ -42,7 +42,7 @@ def upgraded_method(old: State, shapes: list[list[int]]) -> State:
     touched = averages["touched"] if old["interior"]["plain"] else [None] * len(shapes)
     return {
         **{key: old[key] for key in ("multipliers", "norm", "saddle", "mover")},
-        "schedule": {**schedule, "next_curvature": schedule["next"]},
+        "schedule": {**schedule, "next_curvature": schedule["next"], "risen": 0},
         "sensitivity": dual["sensitivity"],
         "dual": _dual(dual, old["multipliers"]),
         "step": {

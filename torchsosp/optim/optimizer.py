@@ -22,8 +22,9 @@ from torchsosp.autodiff.parameters import FlatParameters, is_trainable
 from torchsosp.autodiff.recording import Outside
 from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.certificate import Audit, Certificate, judge
-from torchsosp.certificate.audit import announced, audited
+from torchsosp.certificate.audit import announced
 from torchsosp.certificate.calibrate import calibrate
+from torchsosp.certificate.doubts import BOTH_LISTS
 from torchsosp.certificate.restore import restore, without_interior
 from torchsosp.constraints.modules import listening
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
@@ -227,14 +228,12 @@ class ConstrainedOptimizer(PicklableOptimizer):
         """
         training = {chunk.closure for chunk in chunks_of(train_chunks)}
         if any(chunk.closure in training for chunk in chunks_of(held_out_chunks)):
-            raise ValueError(
-                "A chunk is in both lists. The held-out chunks must be data that the model was not "
-                "trained on: set some aside before training."
-            )
+            raise ValueError(BOTH_LISTS)
         with self._transaction(train_chunks):
-            problem, tol = self._problem, self._settings().tol
-            audit = partial(audited, held_out_chunks, problem.restrictions, confidence, tol)
-            report = calibrate(problem, audit, tol)
+            problem = self._problem
+            report = calibrate(
+                problem, train_chunks, held_out_chunks, confidence, self._settings().tol
+            )
         return announced(report, problem.restrictions)
 
     def _inspect(self, closure: Any) -> tuple[float, Certificate]:
@@ -302,6 +301,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
                 keep_effects=stepping,
                 products=products,
                 trials=self._method.needs_trials,
+                pooling=stepping and self._method.pools_rates,
             ) as start,
         ):
             yield start

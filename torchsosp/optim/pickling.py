@@ -40,7 +40,9 @@ class PicklableOptimizer(ConventionalOptimizer):
         attributes = {
             name: value
             for name, value in vars(self).items()
-            if name not in ("step", "_process_group") and name not in self._internals and not name.startswith("_optimizer_")
+            if name not in ("step", "_process_group")
+            and name not in self._internals
+            and not name.startswith("_optimizer_")
         }
         return {**attributes, checkpoint.KEY: self._recipe()}
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torchsosp.certificate import Certificate
+from torchsosp.certificate.plain import plain
 from torchsosp.method import Obstacle
 
 Status = Literal[
@@ -44,6 +45,13 @@ class Result:
     certificate: Certificate
     at_fault: tuple[str, ...] = ()  # the names of the violated constraints
     _circumstances: Circumstances = field(default=Circumstances(), repr=False)
+
+    def __bool__(self) -> bool:
+        return self.status == "converged"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, ready for JSON. NaN and infinity become None."""
+        return {**plain(self, without=("certificate",)), "certificate": self.certificate.to_dict()}
 
     def __str__(self) -> str:
         head = f"{self.status} after {self.steps} steps, with loss {self.loss:.6g}."

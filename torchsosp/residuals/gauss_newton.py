@@ -116,7 +116,7 @@ class GaussNewton(Stateful):
         self.estimates = (estimates + (end.evaluation.values - at.values)).where(seen, known)
         wanted = model.multipliers(end.rows, multipliers)
         gained, gain = start.merit - end.merit, pace * self._dual_gain(model, end)
-        self._reweigh(model, pace)
+        self._reweigh(model, pace, problem.parameters.epsilon)
         move = float(torch.dist(end.evaluation.point, at.point))
         figures = {
             "damping": self.damping * model.unit,
@@ -156,14 +156,14 @@ class GaussNewton(Stateful):
             return 0.0
         return self._tuning.dual_gain * (1.0 if cost >= gained else cost / gained)
 
-    def _reweigh(self, model: PenaltyModel, pace: float) -> None:
+    def _reweigh(self, model: PenaltyModel, pace: float, epsilon: float) -> None:
         """A constraint gains weight until it is far nearer to being met than the residuals are."""
         self.weights, growth = dict(self.weights), self._tuning.weight_growth**pace
         for position, distance in model.distances().items():
             weight = self.weights.get(position, 1.0) * (
                 growth if distance > TUNING.nearer else 1 / growth
             )
-            self.weights[position] = min(TUNING.heaviest, max(1.0, weight))
+            self.weights[position] = min(epsilon**-TUNING.heaviest, max(1.0, weight))
 
     def _search(
         self,

@@ -27,7 +27,7 @@ class Tuning:
     relaxation: float = 0.5  # of d: a whole step would undo much of the last batch's
     nearer: float = 0.003  # how far a constraint may be from 0, over how far the residuals are
     weight_growth: float = 1.05  # in a step
-    heaviest: float = 1e6  # beyond it the loss's rows lose too many digits
+    heaviest: float = 0.38  # as a power of 1 / ε: beyond it the loss's rows lose too many digits
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
     dense_numbers: int = 2**26  # in the Jacobian
     slow_numbers: int = 2**21  # the same if each row takes a backward pass, unless the user insists

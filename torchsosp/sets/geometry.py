@@ -70,6 +70,12 @@ class RegionNorm:
     ) -> None:
         self._norms, self._scale = norms, scale
 
+    def within(self, movable: Tensor | None) -> RegionNorm:
+        """Only where `movable` is 1. It must be so on every tensor that has a set."""
+        if movable is None:
+            return self
+        return RegionNorm(self._norms, movable if self._scale is None else self._scale * movable)
+
     def push(self, u: Tensor) -> Tensor:
         return self._mapped(u, self._scale, LocalNorm.push)
 

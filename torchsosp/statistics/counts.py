@@ -8,26 +8,34 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
+Counts = tuple[int, int]  # hits, and the samples that they are among
+
 _NUISANCE_SHARE = 0.05  # of the risk, for what only has to be known roughly
 _CELLS = 256
 
 
 def rate_bounds(hits: int, count: int, risk: float) -> tuple[float, float]:
-    """Clopper and Pearson's interval."""
+    """Clopper and Pearson's interval for a rate, which is exact at any sample size.
+
+    Args:
+        hits: the samples that have the event.
+        count: all the samples.
+        risk: the chance that the lower bound is wrong, and the same for the upper one.
+    """
     lower = special.betaincinv(hits, count - hits + 1, risk) if hits else 0.0
     upper = 1 - special.betaincinv(count - hits, hits + 1, risk) if hits < count else 1.0
     return float(lower), float(upper)
 
 
-def gap_bounds(
-    hits: int, count: int, other_hits: int, others: int, risk: float
-) -> tuple[float, float]:
-    """On a group's rate minus the overall rate: the others' share times their difference."""
-    shares = rate_bounds(others, count + others, _NUISANCE_SHARE * risk)
+def gap_bounds(own: Counts, others: Counts, share: Counts, risk: float) -> tuple[float, float]:
+    """On a group's rate minus the overall rate: the others' `share` times the rates' difference."""
+    shares = rate_bounds(*share, _NUISANCE_SHARE * risk)
     risk *= 1 - _NUISANCE_SHARE
-    lower = -_largest_difference(other_hits, others, hits, count, risk)
-    upper = _largest_difference(hits, count, other_hits, others, risk)
-    return min(share * lower for share in shares), max(share * upper for share in shares)
+    lower, upper = (
+        -_largest_difference(*others, *own, risk),
+        _largest_difference(*own, *others, risk),
+    )
+    return min(one * lower for one in shares), max(one * upper for one in shares)
 
 
 def quantile_ranks(count: int, exceptions: float, risk: float) -> tuple[int, int]:
@@ -39,7 +47,7 @@ def quantile_ranks(count: int, exceptions: float, risk: float) -> tuple[int, int
     return int(np.searchsorted(at_most, 1 - risk)), int(np.searchsorted(at_most, risk, "right")) - 1
 
 
-@lru_cache(maxsize=8)  # two groups ask for the same two
+@lru_cache(maxsize=8)  # both sides and both of two groups ask for the same
 def _largest_difference(hits: int, count: int, other_hits: int, others: int, risk: float) -> float:
     """The largest p - q under which a difference as low as the observed one has a chance `risk`.
 
@@ -57,6 +65,8 @@ def _largest_difference(hits: int, count: int, other_hits: int, others: int, ris
     outcomes = np.arange(max(first, 0), min(last, others) + 1)
     masses = _masses(outcomes, others, q[1:, None])
     limits = hits + (outcomes - other_hits) * count // others
+    limits, starts = np.unique(limits, return_index=True)  # few, where one group is much smaller
+    masses = np.add.reduceat(masses, starts, 1)
     chances = _cumulative(limits, count, p[:-1, None]) @ masses.T + (1 - masses.sum(1))
     differences = p[1:, None] - q[:-1]
     return float(differences.max(where=chances > (1 - _NUISANCE_SHARE) * risk, initial=-1))

@@ -9,11 +9,22 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchsosp.linalg import to_array
 from torchsosp.statistics.counts import rate_bounds
 
 FEWEST_CHUNKS = 5
 _FEWEST_EFFECTIVE = 3  # one chunk may outweigh all the others
+_ROUNDING = 1e-7  # relative: a smaller error is that of the arithmetic
 _HEAVY = 0.5  # skewness of the mean; 1 if a single chunk makes all the spread
+_NOTES = (
+    "Every chunk gave the same value, which shows no sampling error: the chunks may be one and the "
+    "same, or an event too rare to be in them. For a rate, use RateBound or EverySample. For a "
+    "value of the weights alone, use a function without arguments.",
+    f"An entry that is in fewer than {FEWEST_CHUNKS} chunks, or mostly in one or two, cannot be "
+    "bounded.",
+    "A few chunks make most of the spread. With heavy tails the bounds cannot be relied on: clip "
+    "the values, or bound a rate.",
+)
 
 
 class Mean(NamedTuple):
@@ -23,6 +34,11 @@ class Mean(NamedTuple):
     lower: Tensor
     upper: Tensor
     heavy_tailed: Tensor
+    constant: Tensor
+
+    def note(self) -> str:
+        applying = self.constant, self.upper.isinf() & ~self.constant, self.heavy_tailed
+        return " ".join(note for note, one in zip(_NOTES, applying, strict=True) if one.any())
 
 
 def require_chunks(count: int, why: str) -> None:
@@ -35,7 +51,9 @@ def require_chunks(count: int, why: str) -> None:
 
 def student(degrees: Tensor | float, risk: float) -> Tensor:
     """The upper quantile of Student's distribution."""
-    return -torch.as_tensor(special.stdtrit(torch.as_tensor(degrees).numpy(), risk))
+    return -torch.as_tensor(
+        special.stdtrit(to_array(torch.as_tensor(degrees, device="cpu")), risk), device="cpu"
+    )
 
 
 def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
@@ -51,6 +69,8 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
     error = terms.square().sum(0).sqrt()
     skewness = (terms / error).pow(3).sum(0).nan_to_num(0.0)
     known = ((weights > 0).sum(0) >= FEWEST_CHUNKS) & (effective >= _FEWEST_EFFECTIVE)
+    constant = known & (error <= _ROUNDING * estimate.abs())
+    known = known & ~constant
     quantile = student(effective.where(known, 2) - 1, risk)
 
     def width(shown: Tensor) -> Tensor:
@@ -62,7 +82,7 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
     lower = estimate - width((-skewness).relu()).maximum(floor)
     upper = estimate + width(skewness.relu()).maximum(floor)
     estimate = estimate.where(weights.sum(0) > 0, math.nan)
-    return Mean(estimate, lower, upper, known & (skewness.abs() > _HEAVY))
+    return Mean(estimate, lower, upper, known & (skewness.abs() > _HEAVY), constant)
 
 
 def _rare_event_widths(values: Tensor, weights: Tensor, risk: float) -> Tensor:
@@ -72,8 +92,7 @@ def _rare_event_widths(values: Tensor, weights: Tensor, risk: float) -> Tensor:
     whole = ((events - events.round()).abs() <= 1e-6 * weights) & (weights == weights.round())
     for entry in ((whole & (events <= weights + 0.5)).all(0) & seen.any(0)).nonzero():
         hits, count = (round(float(part[:, entry].sum())) for part in (events, weights))
-        # Tiny units look like no events at all, but then the values still differ.
-        if hits or not events[:, entry].any():
+        if hits:  # tiny units look like no events at all
             lower, upper = rate_bounds(hits, count, risk)
             widths[entry] = max(upper - hits / count, hits / count - lower)
     return widths

@@ -57,8 +57,10 @@ class Ceiling(Stateful):
         span = min(max(tuning.window * schedule.count, 2 * EVERY), tuning.longest_wait)
         self.level = self.level.lerp(means, EVERY / span)
         self.lagged = self.lagged.lerp(self.level, EVERY / span)
-        # Without a scheduler nothing tells how long the run is, so patience has to run out.
-        early = 1.0 if lr_ratio < 1 else min(1.0, tuning.longest_wait / max(schedule.count, 1)) ** 2
+        # Patience runs out, as a value may be falling only because its multiplier rose. A scheduler
+        # tells how much of the run is left.
+        early = min(1.0, tuning.longest_wait / max(schedule.count, 1)) ** 2
+        early = max(early, lr_ratio**2) if lr_ratio < 1 else early
         # A value that falls as 1 / √steps ends where its present trend leads in twice the steps so
         # far. A falling lr tells that the run will end sooner.
         ahead = 1 + 2 / tuning.window * lr_ratio**2 * early

@@ -129,7 +129,7 @@ def _message(block: Block) -> str:
         f"The multiplier of constraint {block.name!r} keeps growing to its limit while the "
         "violation stays: the bound is infeasible, or out of this run's reach. Training goes on "
         "with a compromise. Loosen the bound, check its sign and the constraints that it competes "
-        "with, train longer or with a larger lr, or say what a violation is worth with price=. Also "
-        "check that its gradient reaches the weights: detach(), a saturated or custom operation, or "
-        "an edit of .grad may cut it off."
+        "with, train longer or with a larger lr, or say what a violation is worth with price=. "
+        "Also check that its gradient reaches the weights: detach(), a saturated or custom "
+        "operation, or an edit of .grad may cut it off."
     )

@@ -1,0 +1,46 @@
+"""Closures from the batches of a loader."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+
+def chunks(
+    function: Callable[..., Any], batches: Iterable[Any]
+) -> list[tuple[Callable[[], Any], int]]:
+    """A closure for each batch, with its size. It stands wherever a list of closures does.
+
+    The batches are read once and kept, so that each call sees the same ones.
+
+    Args:
+        function: takes a batch, calls the constraints, and returns the loss where one is needed. A
+            batch that is a tuple or a list is unpacked into its arguments.
+        batches: any iterable, such as a `DataLoader`.
+    """
+    if not callable(function):
+        raise TypeError("chunks takes the function first, as in chunks(measure, loader).")
+    found: list[tuple[Callable[[], Any], int]] = []
+    empty = True
+    for batch in batches:
+        arguments, empty = batch if isinstance(batch, tuple | list) else (batch,), False
+        if (size := _size(batch)) != 0:
+            found.append((partial(function, *arguments), size or 1))
+    if empty or not found:
+        raise ValueError(
+            "chunks got no batches. A generator is used up after one pass: make another."
+        )
+    return found
+
+
+def _size(batch: Any) -> int | None:
+    """The length of the first array in it."""
+    if (shape := getattr(batch, "shape", None)) is not None:
+        return int(shape[0]) if len(shape) else None
+    if not isinstance(batch, Mapping | tuple | list):
+        return None
+    members = list(batch.values() if isinstance(batch, Mapping) else batch)
+    if not isinstance(batch, Mapping) and members and isinstance(members[0], str):
+        return len(members)
+    return next((size for size in map(_size, members) if size is not None), None)

@@ -1,0 +1,74 @@
+"""A ready-made bound on how far a model's predictions drift from a reference's."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsosp import _private
+from torchsosp.constraints.batches import Reader, checked_logits
+from torchsosp.constraints.modules import Call
+from torchsosp.constraints.tallied import Quantities, Tallied
+from torchsosp.errors import require_non_negative
+from torchsosp.statistics.means import mean_bounds
+
+
+class KLBound(Tallied):
+    """The mean of KL(model ‖ reference) over positions is at most `bound`, in nats.
+
+    Call it with `(logits, reference_logits, mask=None)`. The classes are in the last dimension, and
+    a position whose `mask` is 0 is left out. The reference gets no gradient. An audit takes each
+    row of the first dimension as one independent sample.
+
+    Args:
+        bound: the largest mean divergence.
+        options: `name`, `price` and `multiplier`, as for `Inequality`.
+    """
+
+    def __init__(self, bound: float, **options: Any) -> None:
+        require_non_negative(bound=bound)
+        super().__init__(None, size=None, **options)
+        self.bound = float(bound)
+
+    @_private.outside_compile  # the checks read the data
+    def forward(self, logits: Tensor, reference_logits: Tensor, mask: Any = None) -> Call:
+        own, reference = (checked_logits(one, self.name) for one in (logits, reference_logits))
+        if own.shape != reference.shape or own.shape[-1:].numel() < 2:
+            raise ValueError(
+                f"{self.name!r} needs two tensors of logits of one shape, with the classes last, "
+                f"not {tuple(own.shape)} and {tuple(reference.shape)}."
+            )
+        reader = Reader(self.name, own, own.shape[-1])
+        own, reference = (one.reshape(-1, own.shape[-1]) for one in (own, reference.detach()))
+        if (rows := reader.sequences()) is None:
+            rows = torch.arange(len(own), device=own.device)
+        if mask is not None:
+            kept = reader.mask(mask)
+            own, reference, rows = own[kept], reference[kept], rows[kept]
+        own, reference = own.log_softmax(1), reference.log_softmax(1)
+        # A class that the model rules out adds nothing, whatever the reference says.
+        each = (own.exp() * (own - reference).where(own != -math.inf, 0)).sum(1)
+        value, tally = each.sum() / max(1, len(each)) - self.bound, partial(_by_row, each, rows)
+        return Call(value, len(each), tally=tally, inputs=(each,))
+
+    def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
+        sums, counts = torch.cat(tallies, 1)[..., None]
+        mean = mean_bounds(sums / counts, counts, risk / 2)
+        estimate, lower, upper = (part[0] for part in mean[:3])
+        labels, note = ["divergence"], mean.note()
+        return Quantities(
+            estimate, lower.clamp_min(0), upper, labels, None, self.bound, note, False
+        )
+
+    def extra_repr(self) -> str:
+        return f"{self.bound}, name={self.name!r}"
+
+
+def _by_row(each: Tensor, rows: Tensor) -> Tensor:
+    """The sum and the count of each row that has any position."""
+    each, (_, index, counts) = each.detach().cpu().double(), rows.cpu().unique(True, True, True)
+    return torch.stack([each.new_zeros(len(counts)).index_add_(0, index, each), counts.double()])

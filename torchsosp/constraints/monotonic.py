@@ -1,0 +1,86 @@
+"""A ready-made bound on the signs of a model's slopes."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsosp import _private
+from torchsosp.constraints.every_sample import EverySample
+from torchsosp.constraints.modules import Call, is_listening
+
+
+class Monotonic(EverySample):
+    """At every sample, the outputs rise with some columns of the inputs, and fall with others.
+
+    Call it with `(outputs, inputs)`, after `inputs.requires_grad_()` and the forward pass. The
+    value is each column's worst slope in the batch, with the increasing ones first, and a row for
+    each output if there are several. Samples must not depend on each other, as under BatchNorm.
+
+    Args:
+        increasing: positions in the last dimension of the inputs.
+        decreasing: the same.
+        options: `exceptions`, `name`, `price` and `multiplier`, as for `EverySample`.
+    """
+
+    needs_gradients = True
+
+    def __init__(
+        self, increasing: Iterable[int] = (), decreasing: Iterable[int] = (), **options: Any
+    ) -> None:
+        try:
+            rising, falling = (list(map(operator.index, one)) for one in (increasing, decreasing))
+        except TypeError:
+            raise TypeError(
+                "Give increasing= and decreasing= as lists of columns: [0, 2]."
+            ) from None
+        if not 0 < len({*rising, *falling}) == len(rising) + len(falling):
+            raise ValueError(
+                f"Invalid increasing={rising} and decreasing={falling}: give at least one column, "
+                "and each only once."
+            )
+        super().__init__(equal=False, **options)
+        self.increasing, self.decreasing = rising, falling
+
+    @_private.outside_compile
+    def forward(self, outputs: Tensor, inputs: Tensor) -> Call:  # type: ignore[override]
+        columns = self.increasing + self.decreasing
+        self._check(outputs, inputs, columns)
+        outputs = outputs.reshape(len(inputs), -1) if len(inputs) else outputs.reshape(0, 1)
+        if not (torch.is_grad_enabled() or is_listening()):  # an evaluation records nothing
+            slopes = inputs.new_full((1, outputs.shape[1], len(columns)), torch.nan)
+        else:
+            slopes = torch.stack([self._slopes(one, inputs, columns) for one in outputs.T], 1)
+        return super().forward(slopes.squeeze(1))
+
+    def extra_repr(self) -> str:
+        return f"increasing={self.increasing}, decreasing={self.decreasing}, name={self.name!r}"
+
+    def _slopes(self, output: Tensor, inputs: Tensor, columns: list[int]) -> Tensor:
+        """With the sign that should be at most 0."""
+        slopes = None
+        if output.requires_grad and inputs.requires_grad:
+            (slopes,) = torch.autograd.grad(
+                output.sum(), inputs, create_graph=True, allow_unused=True
+            )
+        if slopes is None:
+            raise ValueError(
+                f"{self.name!r} finds no slopes. Call inputs.requires_grad_() before the model, "
+                "outside no_grad(), and pass that very tensor."
+            )
+        signs = slopes.new_tensor([-1] * len(self.increasing) + [1] * len(self.decreasing))
+        return slopes[:, columns] * signs
+
+    def _check(self, outputs: Any, inputs: Any, columns: list[int]) -> None:
+        if not (isinstance(outputs, Tensor) and isinstance(inputs, Tensor)):
+            raise TypeError(f"{self.name!r} needs two tensors: call it with (outputs, inputs).")
+        fits = inputs.dim() == 2 and outputs.shape[:1] == inputs.shape[:1]
+        if not (fits and all(-inputs.shape[1] <= at < inputs.shape[1] for at in columns)):
+            raise ValueError(
+                f"{self.name!r} needs outputs and inputs with a row for each sample, and inputs "
+                f"with the columns {columns}, not {tuple(outputs.shape)} and {tuple(inputs.shape)}."
+            )
