@@ -8,7 +8,6 @@ minutes on one core.
 import argparse
 import copy
 import sysconfig
-from functools import partial
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -55,14 +54,14 @@ def split(tokens):
 
 
 def predict(network, snippets):
-    return network(snippets, use_cache=False).logits.log_softmax(-1)
+    return network(snippets, use_cache=False).logits
 
 
 def measure(code, prose, reference):
     """The loss on the code, and the drift on the prose from the original's predictions."""
     on_code, on_prose = predict(model, torch.cat([code, prose])).chunk(2)
-    loss = F.nll_loss(on_code[:, :-1].flatten(0, 1), code[:, 1:].flatten())
-    return loss, (reference.exp() * (reference - on_prose)).sum(-1).mean()
+    loss = F.cross_entropy(on_code[:, :-1].flatten(0, 1), code[:, 1:].flatten())
+    return loss, stay_close(on_prose, reference) + BOUND
 
 
 @torch.no_grad()
@@ -72,22 +71,18 @@ def evaluate():
     return torch.tensor(figures).mean(0)
 
 
-def closure(*batch):
-    loss, drift = measure(*batch)
-    stay_close(drift - BOUND)
-    return loss
-
-
 (training_code, held_out_code), (training_prose, held_out_prose) = split(code), split(prose)
+stay_close = sosp.KLBound(BOUND, name="drift")
 loss_before, drift_before = evaluate()
 
-stay_close = sosp.Inequality(name="drift")
 optimizer = sosp.SCPD(model.parameters(), [stay_close])  # frozen parameters are left out
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 for _ in trange(steps, desc="Training"):
     code = training_code[torch.randint(len(training_code), (rows,))]
     prose = training_prose[torch.randint(len(training_prose), (rows,))]
-    optimizer.step(partial(closure, code, prose, predict(original, prose)))
+    optimizer.constrain(measure(code, prose, predict(original, prose))[0]).backward()
+    optimizer.step()
+    optimizer.zero_grad()
     scheduler.step()
 
 loss, drift = evaluate()

@@ -18,14 +18,13 @@ class Monotone(lightning.LightningModule):
     def __init__(self):
         super().__init__()
         self.network = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1), nn.Flatten(0))
-        self.rising = sosp.Inequality(name="rising")
-        grid = torch.linspace(-2, 2, 21)
-        self.register_buffer("path", torch.stack([grid, torch.zeros_like(grid)], 1))
+        self.rising = sosp.Monotonic(increasing=[0], name="rising")
 
     def training_step(self, batch, batch_idx):
         inputs, targets = batch
-        self.rising(-self.network(self.path).diff())  # on 21 points of the line x[1] = 0
-        return (self.network(inputs) - targets).square().mean()
+        outputs = self.network(inputs.requires_grad_())
+        self.rising(outputs, inputs)
+        return (outputs - targets).square().mean()
 
     def on_train_batch_end(self, outputs, batch, batch_idx):
         # Logging belongs here, as some optimizers also call training_step at trial points.
@@ -48,6 +47,7 @@ model = Monotone()
 trainer = lightning.Trainer(max_epochs=epochs, default_root_dir="runs", log_every_n_steps=8)
 trainer.fit(model, loader)
 
-fall = -model.network(model.path).diff().min().item()
+path = torch.stack([torch.linspace(-2, 2, 21), torch.zeros(21)], 1)
+fall = -model.network(path).diff().min().item()
 error = (model.network(inputs) - targets).square().mean().item()
 print(f"Mean squared error: {error:.3f}. Largest fall between two points (at most 0): {fall:.4f}.")

@@ -41,15 +41,14 @@ model = peft.get_peft_model(base, peft.LoraConfig(target_modules=["c_attn"], fan
 code, prose = (torch.tensor(ids).unfold(0, LENGTH, LENGTH) for ids in tokens)
 pairs = [{"code": one, "prose": other} for one, other in zip(code, prose, strict=False)]
 
-drift = sosp.Inequality(name="drift")
+drift = sosp.KLBound(BOUND, name="drift")
 
 
 class DriftTrainer(transformers.Trainer):
     def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
         with torch.no_grad(), self.model.disable_adapter():
-            original = model(inputs["prose"]).logits.log_softmax(-1)
-        adapted = model(inputs["prose"]).logits.log_softmax(-1)
-        drift((original.exp() * (original - adapted)).sum(-1).mean() - BOUND)
+            original = model(inputs["prose"]).logits
+        drift(model(inputs["prose"]).logits, original)
         return model(inputs["code"], labels=inputs["code"]).loss
 
 

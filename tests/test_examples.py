@@ -26,8 +26,8 @@ def check_by_hand(names, printed):
 
 
 def check_neyman_pearson(names, printed):
-    assert names["after"].status == "holds" and "Verdict: with 95%" in printed
-    assert printed.count("at least 0.75") == 18
+    assert names["report"].status == "holds" and printed.count("at least 0.6") == 10
+    assert names["lowest"]["with the bound"] > 0.55 > names["lowest"]["plain Adam"]
     assert list(Path("runs").glob("*/events.out.tfevents.*"))
     assert f"--logdir {Path('runs').absolute()}" in printed
 

@@ -33,6 +33,7 @@ COMMANDS = (
     "blocks",
     "certificates",
     "unseen",
+    "audits",
     "scaling",
     "memory",
     "overhead",

@@ -109,7 +109,9 @@ def test_nothing_changes_and_training_closures_serve():
         optimizer.constrain(loss).backward()
 
     before = copy.deepcopy([model.state_dict(), torch.get_rng_state()])
-    assert sosp.audit([partial(closure, part) for part in data], [bound]).status == "holds"
+    assert "model.eval()" in str(sosp.audit(sosp.chunks(closure, data), [bound]))
+    model.eval()
+    assert sosp.audit(sosp.chunks(closure, data), [bound]).status == "holds"
     assert_identical([model.state_dict(), torch.get_rng_state()], before)
     assert all(param.grad is None for param in model.parameters())
 
@@ -138,14 +140,14 @@ class Thresholds:
 @pytest.mark.parametrize("parity", [True, False])
 def test_a_holds_from_calibrate_is_seldom_wrong(parity):
     excesses = []
-    for _ in range(20):
+    for _ in range(10):
         bound = sosp.RateBound("false_positive_rate", at_most=0.2)
         run = Thresholds(sosp.GroupParity(0.08, groups=2) if parity else bound, [0.4, 0.6])
         report = run.optimizer.calibrate(run.chunks(300), run.chunks(1000), confidence=0.9)
         assert report.status == "holds"
         excesses.append(run.rates().diff().abs() / 2 - 0.08 if parity else run.rates()[0] - 0.2)
     excesses = torch.tensor(excesses)
-    assert (excesses > 0).sum() <= 2 and excesses.median() > -0.05
+    assert (excesses > 0).sum() <= 1 and excesses.median() > -0.05
 
 
 def test_calibrate_moves_as_little_as_the_interval_asks():

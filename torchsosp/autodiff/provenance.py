@@ -13,6 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchsosp import _private
 from torchsosp.autodiff.habits import VIEWS
 
+_CONSTANT, _WEIGHTS, _DATA = range(3)  # a result has the highest of its operands
 _CONSTANTS = ("eye", "ones", "zeros", "full")
 _RANDOM = ("rand", "dropout", "bernoulli", "normal", "uniform", "multinomial", "gumbel", "poisson")
 _LAYERS = ("linear", "conv1d", "conv2d", "conv3d", "matmul", "addmm", "mm")
@@ -29,16 +30,19 @@ class Provenance(TorchFunctionMode):
 
     def __init__(self, keep_reads: bool = False) -> None:
         super().__init__()
-        self._of_weights = WeakIdKeyDictionary()  # for each tensor that was made here
+        self._sources = WeakIdKeyDictionary()  # for each tensor that was made here
         self._keep_reads, self.random = keep_reads, False
         self.read: list[tuple[Tensor, int]] = []
         self.features: Tensor | None = None
 
     def is_of_weights(self, tensor: Any) -> bool:
-        """Whether nothing but parameters and plain numbers went into it."""
-        if not isinstance(tensor, Tensor):
-            return False
-        return bool(self._of_weights.get(tensor, isinstance(tensor, nn.Parameter)))
+        """Whether parameters went into it, and besides them only plain numbers."""
+        return isinstance(tensor, Tensor) and self._source(tensor) == _WEIGHTS
+
+    def _source(self, tensor: Tensor) -> int:
+        return int(
+            self._sources.get(tensor, _WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA)
+        )
 
     def read_the_same(self, other: Provenance) -> bool:
         """And nothing that an earlier forward pass left behind."""
@@ -54,15 +58,15 @@ class Provenance(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         result, given = func(*args, **kwargs), list(_tensors([args, list(kwargs.values())]))
         if self._keep_reads:
-            outside = (one for one in given if one not in self._of_weights)
+            outside = (one for one in given if one not in self._sources)
             self.read += [(one, _version(one)) for one in outside]
-        pure = all(map(self.is_of_weights, given)) if given else name in _CONSTANTS
+        source = max(map(self._source, given), default=_CONSTANT if name in _CONSTANTS else _DATA)
         for one in _tensors(args[:1] if name == "__setitem__" else result):
-            if one in self._of_weights or not any(one is source for source in given):
-                self._of_weights[one] = pure and not name.startswith(_RANDOM)
+            if one in self._sources or not any(one is other for other in given):
+                self._sources[one] = _DATA if name.startswith(_RANDOM) else source
         if name.startswith("dropout") and kwargs.get("training") and kwargs.get("p"):
             self.random = True
-        if name in _LAYERS and not pure and result.dim() and result.numel():
+        if name in _LAYERS and source == _DATA and result.dim() and result.numel():
             self.features = result.detach()
         return result
 

@@ -21,12 +21,15 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.audit import audited
 from torchsosp.certificate.audit_report import Audit
 from torchsosp.certificate.doubts import require_unseen
+from torchsosp.certificate.findings import BY_CHUNKS
 from torchsosp.certificate.restore import Aim, restored_with_offsets
 from torchsosp.constraints.layout import Layout
 
 _ROUNDS = 10  # each looks at the held-out data once
+_NEWTON_STEPS = 3
 _STEPS = 15  # of one round's projection
-_SHRINKING = (0.8, 0.6, 0.4, 0.2, 0.05)  # factors on the last layer's weights
+_SHRINKING = (0.7, 0.5, 0.35, 0.2, 0.1, 0.03)  # factors on the last layer's weights
+_STALLED = 0.95  # of the last round's worst violation
 _MARGIN = 0.07  # of an interval's half-width: the aim is this far inside, as true rates jump
 _GAINS = (0.2, 3.0)  # the range of a held-out value's change over that of the training value
 
@@ -72,25 +75,43 @@ def calibrate(
 def _cheapest(
     problem: Problem, audit: Callable[[], Audit], start: Evaluation, first: Audit, tol: float
 ) -> _Found | None:
-    """The lowest loss among the smallest moves of all weights, of the last layer and of its bias."""
+    """The lowest loss among the smallest moves of all weights, the last layer and its bias."""
     head = _head(problem, start)
     options = [None, *([head.both, head.bias] if head and not problem.region else [])]
     moves = (_smallest(problem, audit, start, first, tol, movable) for movable in options)
     if found := [move for move in moves if move is not None]:
         return min(found, key=lambda move: float(move.evaluation.loss))
+    if head is None or not any(row.basis == BY_CHUNKS for row in first.rows):
+        return None
     # Smaller scores vary less, so their intervals may fit where these do not.
-    for factor in _SHRINKING if head else ():
-        assert head is not None
-        if (shrunk := problem.trial(start.point * (1 - (1 - factor) * head.weights))) is None:
+    for factor in _SHRINKING:
+        if (shrunk := _shrunk(problem, start, head, factor)) is None:
             break
         problem.parameters.write(shrunk.point)
         if report := audit():
             return _Found(shrunk, report)
-        if _width(report) > 0.99 * _width(first):
-            break
-        if (move := _smallest(problem, audit, shrunk, report, tol, None)) is not None:
+        if _may_hold(problem, report) and (
+            move := _smallest(problem, audit, shrunk, report, tol, None)
+        ):
             return move
     return None
+
+
+def _shrunk(problem: Problem, start: Evaluation, head: _Head, factor: float) -> Evaluation | None:
+    """The last layer's weights times `factor`, and its bias after Newton steps on the loss."""
+    at, nothing = problem.trial(start.point * (1 - (1 - factor) * head.weights)), 0 * start.values
+    for _ in range(_NEWTON_STEPS):
+        if at is None:
+            break
+        slope = at.gradient(nothing) * head.bias
+        curvature = float(slope @ at.hessian(nothing)(slope))
+        trial = (
+            problem.trial(at.point - slope * (slope @ slope / curvature)) if curvature > 0 else None
+        )
+        if trial is None or trial.loss >= at.loss:
+            break
+        at = trial
+    return at
 
 
 def _smallest(
@@ -124,6 +145,12 @@ def _smallest(
             and (layout.excess(moved.strict).abs() > 2 * layout.pooled(tolerances)).any()
         ):
             break  # so few weights cannot even meet the training data's constraints
+        if (
+            best is None
+            and count > _ROUNDS // 3
+            and following.values.max() > _STALLED * demands.values.max()
+        ):
+            break
         gain = _gain(layout, demands, following, moved.values - at.values, gain)
         at, demands = moved, following
     return best
@@ -148,10 +175,6 @@ def _head(problem: Problem, start: Evaluation) -> _Head | None:
     ]
     weights, bias = parameters.spread(heads), parameters.spread(biases)
     return _Head(weights, bias, weights + bias) if any(heads) else None
-
-
-def _width(report: Audit) -> float:
-    return max(row.upper - row.lower for row in report.rows)
 
 
 def _nearer(start: Evaluation, one: Evaluation, other: Evaluation) -> bool:

@@ -129,9 +129,9 @@ class Reader:
         try:
             # A Series would be indexed by its labels, so it goes through NumPy.
             array = np.asarray(given.cpu() if isinstance(given, Tensor) else given)
+            numeric = np.asarray(array.tolist()) if array.dtype == object else array
             if names is not None:
-                array = self._positions(array, names)
-            numeric = array if array.dtype.kind in "biuf" else np.asarray(array.tolist())
+                numeric = self._positions(numeric, names)
             if numeric.dtype.kind not in "biuf":
                 raise TypeError(f"it holds {array.flat[0]!r}")
         except (TypeError, RuntimeError, ValueError) as error:

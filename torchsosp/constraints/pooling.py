@@ -19,7 +19,7 @@ from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint
 from torchsosp.constraints.rate import Rate
 
-_DECAY = 0.8  # of the earlier batches' counts
+_DECAY = 0.95  # of the earlier batches' counts: a rare group needs a long memory
 
 
 class Pool(Stateful):

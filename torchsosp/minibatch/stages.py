@@ -73,7 +73,7 @@ class DualStages(Method):
             schedule.alert_until = 0
 
     def refine(self, problem: Problem, live: Live, parts: int) -> None:
-        """A rate's gradient on a sample or two is mostly far too short, so later `parts` count too."""
+        """A rate's gradient on a sample or two is mostly far too short, so later parts count."""
         at = live.shared
         if problem.parameters.sharded or at.sums is None:
             return
