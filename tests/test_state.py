@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.optim.test_released_checkpoints import FORMS, started
+from tests.checkpoints.test_released_checkpoints import FORMS, started
 from torchsosp._state import Stateful, declare, rollback_on_error
 
-KEYS = Path(__file__).parent / "optim" / "checkpoints" / "keys.json"
+KEYS = Path(__file__).parent / "checkpoints" / "saved" / "keys.json"
 
 
 def descendants(cls):

@@ -1,10 +1,10 @@
 """Optimizers that train under constraints and end at second-order stationary points."""
 
 from torchsosp import _retired
-from torchsosp.autodiff.chunking import chunks
-from torchsosp.autodiff.processes import single_process
+from torchsosp.autodiff.closures.chunking import chunks
+from torchsosp.autodiff.distributed.processes import single_process
 from torchsosp.autodiff.residuals import mean_square
-from torchsosp.certificate import Audit, Certificate, audit, certify
+from torchsosp.certificate import Certificate, certify
 from torchsosp.constraints.divergence import KLBound
 from torchsosp.constraints.every_sample import EverySample
 from torchsosp.constraints.modules import Call, Equality, Inequality, Semidefinite
@@ -12,15 +12,16 @@ from torchsosp.constraints.monotonic import Monotonic
 from torchsosp.constraints.rates import GroupParity, RateBound
 from torchsosp.constraints.tallied import Quantities, Tallied
 from torchsosp.constraints.weights import Orthogonal, SpectralNorm
+from torchsosp.driver.result import Result
 from torchsosp.errors import NoInteriorError, NonFiniteError
 from torchsosp.huggingface import constrain_trainer, log_to_trainer
+from torchsosp.minibatch.directions.direction import Direction
 from torchsosp.optim.adaptive_barrier import FOABM, SOABM
 from torchsosp.optim.barrier_al import BarrierAL
 from torchsosp.optim.constrained import Constrained
 from torchsosp.optim.icpd import ICPD
 from torchsosp.optim.ncpdipm import NCPDIPM
 from torchsosp.optim.newton_cg import NewtonCG, NewtonCGAL
-from torchsosp.optim.result import Result
 from torchsosp.optim.scpd import SCPD
 from torchsosp.optim.stochastic_barrier_al import StochasticBarrierAL
 from torchsosp.sets.balls import Ball, L1Ball
@@ -30,6 +31,8 @@ from torchsosp.sets.cones import PositiveSemidefinite, SecondOrderCone
 from torchsosp.sets.linear import LinearEquality, Polytope
 from torchsosp.statistics.counts import rate_bounds
 from torchsosp.tensorboard import log_to_tensorboard
+from torchsosp.unseen.audit import audit
+from torchsosp.unseen.audit_report import Audit
 
 __all__ = [
     "Audit",
@@ -40,6 +43,7 @@ __all__ = [
     "Call",
     "Certificate",
     "Constrained",
+    "Direction",
     "Equality",
     "EverySample",
     "FOABM",

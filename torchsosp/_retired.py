@@ -1,7 +1,7 @@
-"""Keeps every name that a released pickle mentions importable, wherever its code has gone.
+"""Keeps every name that a released pickle or import mentions, wherever its code has gone.
 
 A name that is missing from its old place becomes the public class of that name, or else an inert
-stand-in for `optim.old_pickles` to read. So moving or deleting a module takes no change here.
+stand-in for `checkpoints.old_pickles` to read. So moving or deleting a module takes no change here.
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ _PICKLED = {
     "autodiff.evaluation": "Counts",
     "autodiff.parameters": "FlatParameters",
     "autodiff.problem": "Problem",
+    "certificate": "Audit audit",
+    "certificate.audit_report": "Audit",
     "certificate.report": "Certificate",
     "constraints.layout": "Block Layout",
     "constraints.matrices": "Matrices",

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchsosp.optim.admission import Constraints
+from torchsosp.driver.admission import Constraints
+from torchsosp.driver.looping import LoopingOptimizer
+from torchsosp.driver.optimizer import ConstrainedOptimizer
 from torchsosp.optim.constrained import Constrained
-from torchsosp.optim.looping import LoopingOptimizer
-from torchsosp.optim.optimizer import ConstrainedOptimizer
 
 
 def constrain_trainer(trainer: Any, constraints: Constraints = ()) -> LoopingOptimizer:

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchsosp.certificate.audit import observers
-from torchsosp.certificate.audit_report import Audit
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.restrictions import Restriction
-from torchsosp.optim.optimizer import ConstrainedOptimizer
+from torchsosp.driver.optimizer import ConstrainedOptimizer
+from torchsosp.unseen.audit import observers
+from torchsosp.unseen.audit_report import Audit
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import report
 import torchsosp
-from deep_held_out import HELD_OUT
-from deep_methods import ABLATIONS, RATES
-from deep_shapes import SHAPES
+from deep.deep_held_out import HELD_OUT
+from deep.deep_methods import ABLATIONS, RATES
+from deep.deep_shapes import SHAPES
 
 COMMANDS = (
     "programs",
@@ -64,7 +64,8 @@ def fingerprint() -> str:
 def section(command: str) -> str:
     name, *options = command.split()
     began = time.monotonic()
-    arguments = [sys.executable, SCRIPTS / f"{name}.py", *options]
+    folder = next(SCRIPTS.glob(f"*/{name}.py")).parent.name
+    arguments = [sys.executable, "-m", f"{folder}.{name}", *options]
     tables = subprocess.run(arguments, stdout=subprocess.PIPE, check=True).stdout.decode()
     return f"## {command} ({(time.monotonic() - began) / 60:.0f} min)\n\n{tables}\n"
 

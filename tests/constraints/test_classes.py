@@ -133,7 +133,7 @@ def test_parts_of_one_sample_give_the_whole_batchs_gradient_and_rate(metric):
                 strict=True,
             ):
                 bound(x @ weight, y)
-                (optimizer.constrain(0 * weight.sum()) * part / 12).backward()
+                (optimizer.constrain(1e-3 * weight.sum()) * part / 12).backward()
             optimizer.step()
         return weight.grad, optimizer.stats["violation"]
 

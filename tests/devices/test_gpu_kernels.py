@@ -7,8 +7,8 @@ from torch.nn.functional import scaled_dot_product_attention as attend
 
 import torchsosp as sosp
 from tests.known import normal
-from torchsosp.autodiff import attention
 from torchsosp.autodiff.evaluation import NoSecondDerivative
+from torchsosp.autodiff.live import attention
 
 
 class FlexAttentionAutogradOp(torch.autograd.Function):

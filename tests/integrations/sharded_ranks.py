@@ -181,7 +181,7 @@ def saddle():
 
 def too_large_to_gather():
     policy = {"mp_policy": MixedPrecisionPolicy(torch.bfloat16, torch.float32)}
-    with mock.patch("torchsosp.autodiff.sharded_parameters._GATHERED", 10):
+    with mock.patch("torchsosp.autodiff.distributed.sharded_parameters._GATHERED", 10):
         job = Job(mesh_of(2), sharding=policy, dtype=torch.float32)
     with pytest.warns(UserWarning, match="too large to gather") as caught:
         first = job.run(1).optimizer.stats["loss"]

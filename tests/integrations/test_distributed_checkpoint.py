@@ -7,8 +7,8 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 import torchsosp as sosp
+from tests.checkpoints.test_released_pickles import resumed as resumed_from_state
 from tests.optim.released import FOLDER, Network
-from tests.optim.test_released_pickles import resumed as resumed_from_state
 from tests.optimizers import Training, assert_identical
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")

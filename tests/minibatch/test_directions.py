@@ -7,13 +7,14 @@ from hypothesis import strategies as st
 
 from tests.known import normal
 from torchsosp.minibatch.directions import whitening
-from torchsosp.minibatch.directions.choice import DIRECTIONS, choose
+from torchsosp.minibatch.directions.choice import choose
 from torchsosp.minibatch.directions.diagonal import Diagonal
-from torchsosp.minibatch.directions.direction import Averaging
+from torchsosp.minibatch.directions.direction import DIRECTIONS, Averaging
 from torchsosp.minibatch.directions.orthogonalized import orthogonalize
 from torchsosp.minibatch.tuning import TUNING
 
-every_direction = pytest.mark.parametrize("kind", DIRECTIONS.values(), ids=DIRECTIONS)
+OURS = {name: kind for name, kind in DIRECTIONS.items() if kind.__module__.startswith("torchsosp")}
+every_direction = pytest.mark.parametrize("kind", OURS.values(), ids=OURS)
 quick = settings(max_examples=8, deadline=None, derandomize=True)
 sides, seeds = st.integers(2, 24), st.integers(0, 1000)
 RANK = 3  # so a side over 12 has a thin basis

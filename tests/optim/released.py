@@ -17,7 +17,7 @@ from torch import nn
 
 import torchsosp as sosp
 
-FOLDER = Path(__file__).with_name("checkpoints")
+FOLDER = Path(__file__).parents[1] / "checkpoints" / "saved"
 RELEASED = [1, 2]
 
 OPTIONS = {

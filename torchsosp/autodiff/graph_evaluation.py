@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torchsosp.autodiff import extra_passes, graph, usage
-from torchsosp.autodiff.caller import Output
-from torchsosp.autodiff.differences import Differences
+from torchsosp.autodiff import graph, usage
+from torchsosp.autodiff.closures.caller import Output
+from torchsosp.autodiff.closures.differences import Differences
 from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
+from torchsosp.autodiff.live import extra_passes
 from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
 from torchsosp.autodiff.sample_jacobian import SampleJacobian

@@ -12,16 +12,18 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff import graph, habits, processes, refusals
-from torchsosp.autodiff.averaged import AveragedEvaluation, Part
-from torchsosp.autodiff.caller import HESSIAN_SLOT, Caller, Chunk, Output, chunks_of
-from torchsosp.autodiff.differences import Differences, Fallback
+from torchsosp.autodiff import graph
+from torchsosp.autodiff.closures import habits, refusals
+from torchsosp.autodiff.closures.caller import HESSIAN_SLOT, Caller, Chunk, Output, chunks_of
+from torchsosp.autodiff.closures.differences import Differences, Fallback
+from torchsosp.autodiff.distributed import processes
+from torchsosp.autodiff.distributed.averaged import AveragedEvaluation, Part
+from torchsosp.autodiff.distributed.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
+from torchsosp.autodiff.distributed.sharded_parameters import ShardedParameters
 from torchsosp.autodiff.evaluation import Counts, Evaluation
 from torchsosp.autodiff.graph_evaluation import GraphEvaluation
-from torchsosp.autodiff.live import Live, LiveEvaluation
+from torchsosp.autodiff.live.live_evaluation import Live, LiveEvaluation
 from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
-from torchsosp.autodiff.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
-from torchsosp.autodiff.sharded_parameters import ShardedParameters
 from torchsosp.autodiff.structure import Structure
 from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.constraints.layout import Layout

@@ -11,7 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchsosp.autodiff.averaged import AveragedEvaluation
+from torchsosp.autodiff.distributed.averaged import AveragedEvaluation
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.boundary import Boundary

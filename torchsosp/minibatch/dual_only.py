@@ -17,7 +17,7 @@ from torchsosp.autodiff.evaluation import (
     WeightSlopes,
     require_finite_derivative,
 )
-from torchsosp.autodiff.live import Live
+from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.parameters import FlatParameters, stored
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg.shards import is_distributed

@@ -16,6 +16,7 @@ from torchsosp.autodiff.evaluation import Evaluation, WeightSlopes, require_fini
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Method, Settings
 from torchsosp.minibatch import projection, weight_decay
+from torchsosp.minibatch.directions.direction import Direction
 from torchsosp.minibatch.directions.stacks import Pieces
 from torchsosp.minibatch.dual.multipliers import Leverage
 from torchsosp.minibatch.mover import Mover
@@ -50,17 +51,23 @@ class Engine(DualStages):
     _saved = declare("norm step residual saddle interior mover arrived violated")
 
     def __init__(
-        self, problem: Problem, norm: str, subsolver: str, subproblem: Subproblem, tuning: Tuning
+        self,
+        problem: Problem,
+        norm: str | type[Direction],
+        subsolver: str,
+        subproblem: Subproblem,
+        tuning: Tuning,
     ) -> None:
         super().__init__(problem, tuning)
         like = problem.parameters.zeros(0)
-        self.norm, self._subsolver, self.interior = norm, subsolver, Interior(problem, tuning)
+        own, self.norm = (None, norm) if isinstance(norm, str) else (norm, norm.name)
+        self._subsolver, self.interior = subsolver, Interior(problem, tuning)
         # Whitening would mix the directions that a curved boundary has just told apart.
         entrywise = [norm == "diagonal" or curved for curved in self.interior.structured]
         self.step: Step = (
             Krylov(problem, subproblem, tuning)
             if subsolver == "krylov"
-            else Layerwise(problem, subproblem, entrywise, tuning)
+            else Layerwise(problem, subproblem, entrywise, tuning, own)
         )
         self.saddle, self.mover, self.arrived = SaddleSearch(tuning), Mover(), like.new_ones(())
         self.residual, self.violated = ResidualSteps(subsolver), True

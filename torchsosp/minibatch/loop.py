@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.evaluation import Evaluation, NoSecondDerivative, Slopes
-from torchsosp.autodiff.live import Live
+from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Settings
 from torchsosp.minibatch import weight_decay

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation, Slopes
-from torchsosp.autodiff.live import Live
+from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Iteration, Method, Settings
 from torchsosp.minibatch.dual.multipliers import Dual, Leverage

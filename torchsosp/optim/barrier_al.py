@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from functools import partial
 
+from torchsosp.driver.fixed_closure import FullBatchOptimizer
 from torchsosp.fullbatch.defaults import newton_cg_method
-from torchsosp.optim.fixed_closure import FullBatchOptimizer
 from torchsosp.papers.he_huang_lu import published_barrier_al
 
 

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchsosp.autodiff.caller import checked_loss
+from torchsosp.autodiff.closures.caller import checked_loss
+from torchsosp.checkpoints import checkpoint, distributed_checkpoint
 from torchsosp.constraints.restrictions import Restriction
+from torchsosp.driver.admission import Constraints
+from torchsosp.driver.conventions import ConventionalOptimizer, unwrapped
+from torchsosp.driver.looping import LoopingOptimizer
 from torchsosp.method import Settings
 from torchsosp.minibatch.dual_only import DualOnly
-from torchsosp.optim import checkpoint, distributed_checkpoint
-from torchsosp.optim.admission import Constraints
-from torchsosp.optim.conventions import ConventionalOptimizer, unwrapped
-from torchsosp.optim.looping import LoopingOptimizer
 from torchsosp.sets import projector
 from torchsosp.sets.base import ParameterSet
 

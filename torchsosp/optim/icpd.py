@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from torchsosp.driver.fixed_closure import FullBatchOptimizer
 from torchsosp.fullbatch.defaults import cubic_method
-from torchsosp.optim.fixed_closure import FullBatchOptimizer
 from torchsosp.papers.wang import published_cubic
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from torchsosp.driver.admission import Constraints
+from torchsosp.driver.optimizer import ConstrainedOptimizer
 from torchsosp.fullbatch.defaults import DENSE_LIMIT, interior_method
 from torchsosp.method import MethodFactory
-from torchsosp.optim.admission import Constraints
-from torchsosp.optim.optimizer import ConstrainedOptimizer
 from torchsosp.papers.arahata_okuno_takeda import InteriorOptions, PublishedInteriorPoint
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from torchsosp.driver.stochastic import MinibatchOptimizer
 from torchsosp.fullbatch.defaults import cubic_method
 from torchsosp.method import MethodFactory
 from torchsosp.minibatch.steps.step_length import CUBIC
-from torchsosp.optim.stochastic import MinibatchOptimizer
 from torchsosp.papers.wang import published_cubic
 
 
@@ -36,7 +36,7 @@ class SCPD(MinibatchOptimizer):
         tol: the tolerance of `solve` (default: 1e-4, or 1e-6 in float64).
         seed: of the optimizer's own random probes (default: 0).
         norm: "kronecker" adapts to the correlations within each matrix; "diagonal" is Adam's,
-            and cheaper (default: "kronecker").
+            and cheaper; or a subclass of `Direction` (default: "kronecker").
         weight_decay: adds weight_decay / 2 times the squared weights to the loss (default: 0).
         decoupled_weight_decay: instead, each step multiplies the weights by 1 - α weight_decay,
             as in AdamW. `solve` then ignores the decay (default: False).

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from functools import partial
 
+from torchsosp.driver.stochastic import MinibatchOptimizer
 from torchsosp.fullbatch.defaults import newton_cg_method
 from torchsosp.minibatch.steps.step_length import DAMPED_NEWTON
-from torchsosp.optim.stochastic import MinibatchOptimizer
 
 
 class StochasticBarrierAL(MinibatchOptimizer):

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 from torchsosp.minibatch.directions import orthogonalized, whitening
 from torchsosp.minibatch.directions.diagonal import Diagonal
-from torchsosp.minibatch.directions.direction import is_matrix, sides
+from torchsosp.minibatch.directions.direction import Direction, is_matrix, sides
 from torchsosp.minibatch.directions.orthogonalized import Orthogonalized
 from torchsosp.minibatch.directions.whitened import Whitened
 from torchsosp.minibatch.tuning import Tuning
 
-DIRECTIONS = {kind.name: kind for kind in (Diagonal, Whitened, Orthogonalized)}
 _RANKS = (256, 64, 16)  # each is the longest side that the next keeps whole
 _PASSES = 400  # operations that take as long as the twenty passes over one entry
 _UNNOTICED = 2e7  # operations: they take no longer than the Python of a step
@@ -48,6 +47,16 @@ def choose(
             break
     names = {one: (Orthogonalized if one in orthogonal else Whitened).name for one in whitened}
     return [Choice(names[one], rank) if one in names else Choice(Diagonal.name) for one in matrices]
+
+
+def given(
+    kind: type[Direction], shapes: Sequence[Sequence[int]], eligible: Sequence[bool]
+) -> list[Choice]:
+    """The user's own direction, wherever it applies."""
+    applies = (
+        kind.entrywise or (ok and is_matrix(s)) for s, ok in zip(shapes, eligible, strict=True)
+    )
+    return [Choice(kind.name if one else Diagonal.name, _RANKS[0]) for one in applies]
 
 
 def _cost(shape: tuple[int, int], rank: int, orthogonal: bool) -> float:

@@ -13,6 +13,8 @@ from torchsosp.minibatch.tuning import Tuning
 
 State = dict[str, Tensor]
 
+DIRECTIONS: dict[str, type[Direction]] = {}  # by name; a class joins when it is defined
+
 
 class Averaging(NamedTuple):
     """How one step's gradients enter the running means."""
@@ -28,13 +30,14 @@ class Averaging(NamedTuple):
 
 
 class Direction(ABC):
-    """A rule that turns gradients into directions. Its caller keeps the state.
+    """A rule that turns gradients into directions. Pass a subclass to `SCPD` as `norm=`.
 
-    A direction does not depend on the loss's units, and is 0 in the entries that have never had a
-    gradient.
+    The optimizer keeps the state, sizes the step, and moves against the direction. The direction's
+    entries should have a size of about 1 whatever the loss's units, and be 0 where there has never
+    been a gradient.
 
     Attributes:
-        name: in checkpoints.
+        name: in checkpoints (default: the class's).
         entrywise: whether each entry is treated alone. Then the rule is given flat vectors, which
             may join several tensors or be one rank's shard. Otherwise it is given whole matrices
             of one shape, stacked along a first dimension, and so is each tensor of their state.
@@ -43,12 +46,19 @@ class Direction(ABC):
     name: ClassVar[str]
     entrywise: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        cls.name = vars(cls).get("name", cls.__name__)
+        DIRECTIONS[cls.name] = cls
+
     def __init__(self, tuning: Tuning) -> None:
         self._tuning = tuning
 
     @abstractmethod
     def start(self, zeros: Tensor, rank: int) -> State:
-        """The first state of one tensor, which may keep `rank` eigenvectors of a long side."""
+        """The first state of one tensor, from zeros in its shape as a matrix.
+
+        Each tensor of the state is a matrix too. It may keep `rank` eigenvectors of a long side.
+        """
 
     @abstractmethod
     def advance(self, state: State, gradient: Tensor, out: Tensor, averaging: Averaging) -> None:

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchsosp import _private
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters, joined
-from torchsosp.minibatch.directions.choice import DIRECTIONS, Choice
-from torchsosp.minibatch.directions.direction import Averaging, Direction, State, sides
+from torchsosp.minibatch.directions.choice import Choice
+from torchsosp.minibatch.directions.direction import DIRECTIONS, Averaging, Direction, State, sides
 from torchsosp.minibatch.tuning import Tuning
 
 Pieces = Sequence[Tensor | None]  # one for each parameter; None stands for zero

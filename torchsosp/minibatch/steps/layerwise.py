@@ -13,7 +13,8 @@ from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Settings
-from torchsosp.minibatch.directions.choice import Choice, choose
+from torchsosp.minibatch.directions.choice import Choice, choose, given
+from torchsosp.minibatch.directions.direction import Direction
 from torchsosp.minibatch.directions.stacks import Directions
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.steps.scales import Scale, scales
@@ -28,6 +29,7 @@ class Layerwise(Step):
 
     Args:
         entrywise: the tensors that must have Adam's direction.
+        own: the user's direction, in place of those that the closure's cost pays for.
 
     Attributes:
         fresh: the tensors that started as they were drawn, not trained; None or empty before
@@ -39,10 +41,16 @@ class Layerwise(Step):
     _saved = declare("directions sharpness length fresh work rescale")
 
     def __init__(
-        self, problem: Problem, subproblem: Subproblem, entrywise: Sequence[bool], tuning: Tuning
+        self,
+        problem: Problem,
+        subproblem: Subproblem,
+        entrywise: Sequence[bool],
+        tuning: Tuning,
+        own: type[Direction] | None = None,
     ) -> None:
         parameters = self._parameters = problem.parameters
         self._subproblem, self._entrywise, self._tuning = subproblem, entrywise, tuning
+        self._own = own
         self.directions = Directions(parameters, tuning)
         self.sharpness = Sharpness(parameters.shapes, tuning)
         self.length = StepLength(len(parameters.shapes), parameters.zeros(0), tuning)
@@ -147,6 +155,8 @@ class Layerwise(Step):
         return {"step_size": step_size, **self._subproblem.figures(radius, slope)}
 
     def _choices(self, work: float) -> list[Choice]:
+        if self._own is not None:
+            return given(self._own, self._parameters.shapes, [not one for one in self._entrywise])
         shapes, pairs = self._parameters.shapes, list(zip(self.fresh, self._entrywise, strict=True))
         chosen = {
             kind: choose(

@@ -1,0 +1,1 @@
+"""Evaluations over chunks and ranks, and sharded parameters."""

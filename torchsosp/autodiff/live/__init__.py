@@ -1,0 +1,1 @@
+"""Derivatives through a graph that the user's own loop has built."""

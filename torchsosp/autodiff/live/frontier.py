@@ -1,0 +1,110 @@
+"""Sizes of gradients from backward passes that stop before whatever may run only once."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torchsosp.autodiff import graph
+from torchsosp.autodiff.distributed import processes
+from torchsosp.autodiff.evaluation import Counts, Slopes, require_finite_derivative
+from torchsosp.autodiff.parameters import real, stored
+
+Pieces = list[Tensor | None]
+
+
+class Frontier(Slopes):
+    """The coordinates are the weights that a pass reaches, and the activations where it stops.
+
+    A multiplier's unit is a ratio of two gradients' lengths, so any coordinates that both share
+    give its scale. Sparse gradients stay sparse, and ranks exchange only the lengths.
+
+    Args:
+        outputs: the loss, and the constraints' values.
+        barred: the nodes that must not run.
+        foreign: whether leaves besides `params` count, as a second backward pass starts there.
+        scale: of the seeds, against underflow in float16.
+    """
+
+    def __init__(
+        self,
+        outputs: tuple[Tensor, Tensor],
+        params: Sequence[Tensor],
+        barred: Collection[Any],
+        foreign: bool,
+        scale: float,
+        counts: Counts,
+    ) -> None:
+        self._counts = counts
+        self._outputs, self._scale, own = outputs, scale, set(map(id, params))
+        roots = [(one.grad_fn, one.output_nr) for one in outputs if one.grad_fn is not None]
+        # Whatever lies below a barred node has its whole gradient only once that node has run.
+        hidden = graph.below(parent for node in barred for parent, _ in node.next_functions)
+        passed = graph.in_order((node for node, _ in roots), hidden | set(barred))
+        edges = dict.fromkeys([*roots, *(edge for node in passed for edge in node.next_functions)])
+        self._inputs: list[Any] = [
+            GradientEdge(node, slot)
+            for node, slot in edges
+            if node in barred and node not in hidden
+        ]
+        self._inputs += [
+            node.variable
+            for node in passed
+            if hasattr(node, "variable") and (foreign or id(node.variable) in own)
+        ]
+        self.of_weights = not (barred or foreign)
+
+    def lagrangian(self, multipliers: Tensor) -> float:
+        """The length of its gradient."""
+        return self._shared([_square(self._pulled(1.0, multipliers))])[0]
+
+    def along(self, weights: Tensor) -> tuple[float, float]:
+        normals, slopes = self._pulled(0.0, weights), self._loss_gradient
+        masked = [_on_support(slope, normal) for slope, normal in zip(slopes, normals, strict=True)]
+        length, force, whole = self._shared([_square(x) for x in (normals, masked, slopes)])
+        return length, force or whole * self.of_weights
+
+    @cached_property
+    def _loss_gradient(self) -> Pieces:
+        return self._pulled(1.0, None)
+
+    def _pulled(self, loss_weight: float, weights: Tensor | None) -> Pieces:
+        loss, values = self._outputs
+        self._counts.gradients += 1
+        pairs = [(loss, torch.full_like(loss, loss_weight))] * bool(loss_weight)
+        if weights is not None and values.requires_grad:
+            pairs.append((values, weights[: len(values)]))
+        if not (pairs and self._inputs):
+            return [None] * len(self._inputs)
+        roots, seeds = [root for root, _ in pairs], [seed * self._scale for _, seed in pairs]
+        found = torch.autograd.grad(roots, self._inputs, seeds, True, allow_unused=True)
+        return [g if g is None else g.coalesce() if g.is_sparse else real(g) for g in found]
+
+    def _shared(self, squares: list[float]) -> list[float]:
+        """Root mean squares over the ranks."""
+        like = self._outputs[1].new_zeros(len(squares))
+        own = like.new_tensor([square**0.5 / self._scale for square in squares])
+        roots: list[float] = (processes.total(own.square, like) / processes.count()).sqrt().tolist()
+        require_finite_derivative(sum(roots), "gradient")
+        return roots
+
+
+def _on_support(slope: Tensor | None, normal: Tensor | None) -> Tensor | None:
+    if slope is None or normal is None:
+        return None
+    if normal.is_sparse and not slope.is_sparse:
+        return slope.sparse_mask(normal).values() * normal.values().ne(0)
+    if slope.is_sparse:
+        return slope.values() * normal.sparse_mask(slope).values().ne(0)
+    return slope * normal.ne(0)
+
+
+def _square(pieces: Pieces) -> float:
+    dense = [stored(piece) for piece in pieces if piece is not None]
+    wide = [x if x.dtype == torch.float64 else x.float() for x in dense]
+    return sum(float(torch.linalg.vector_norm(piece)) ** 2 for piece in wide)

@@ -1,0 +1,195 @@
+"""Evaluations in the ordinary loop, where the user runs the forward and the backward pass."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff import graph
+from torchsosp.autodiff.distributed import processes
+from torchsosp.autodiff.evaluation import Counts, Evaluation, NoSecondDerivative, Product
+from torchsosp.autodiff.graph_evaluation import GraphEvaluation
+from torchsosp.autodiff.live import attention, extra_passes
+from torchsosp.autodiff.live.frontier import Frontier
+from torchsosp.autodiff.parameters import real
+from torchsosp.autodiff.recording import Readings
+from torchsosp.constraints.layout import Layout
+
+_DETACHED = "the graph does not reach the weights in one backward pass"
+_HALF_SCALE = 2.0**8  # midway between underflow and overflow, for gradients of a mean loss
+_MISSING = 0.05  # of a gradient's square: more than bfloat16 rounds away
+
+
+class LiveEvaluation(GraphEvaluation):
+    """The user's own graph. It cannot be built again, so differences are no way out."""
+
+    _twice_differentiable = False
+
+    def term(self, multipliers: Tensor) -> Tensor:
+        """multipliersᵀc, with its graph if gradients are enabled."""
+        values = self._outputs[1]
+        size = values.shape[0]
+        return values.dot(multipliers if multipliers.shape[0] == size else multipliers[:size])
+
+    @property
+    def called(self) -> frozenset[int]:
+        """The positions of the constraints in this part of the batch."""
+        return frozenset(self._recording.readings)
+
+    def unnoticed(self) -> AbstractContextManager[None]:
+        """Around the optimizer's own backward passes."""
+        return extra_passes.unnoticed(self._outputs)
+
+    def frontier(self, compiled: bool) -> tuple[Frontier, str | None]:
+        """With the reason, if it stops short of the weights. `compiled` graphs may have to."""
+        barred = extra_passes.barriers(
+            graph.in_order(one.grad_fn for one in self._outputs), compiled
+        )
+        leaves, readings = self._parameters.leaves, self._recording.readings.values()
+        live = [self._outputs[0], *(one.values for one in readings if one.values.requires_grad)]
+        detached = not (barred or all(graph.reaches(output, leaves) for output in live))
+        reason = next(iter(barred.values()), _DETACHED if detached else None)
+        half = self._differences.epsilon() == torch.finfo(torch.float16).eps
+        scale = _HALF_SCALE if half else 1.0
+        return Frontier(self._outputs, leaves, barred, detached, scale, self._counts), reason
+
+    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        scale = self._scale(multipliers, loss_weight)
+        return super()._gradient(scale * multipliers, scale * loss_weight).div_(scale)
+
+    def _hessian(
+        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
+    ) -> Product:
+        scale = self._scale(multipliers, loss_weight)
+        scaled = None if stiffness is None else lambda change: scale * stiffness(change)
+        product = super()._hessian(scale * multipliers, scale * loss_weight, scaled)
+        return lambda direction: product(direction).div_(scale)
+
+    def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
+        """Keeps our own backward passes from underflowing in float16, as `GradScaler` does."""
+        if self._differences.epsilon() != torch.finfo(torch.float16).eps:
+            return 1.0
+        for scale in (1.0, 2.0**16, 2.0**32):
+            gradient = super()._gradient(scale * multipliers, scale * loss_weight)
+            if 0 < (peak := float(gradient.abs().max())) < math.inf:
+                return scale * 2.0 ** -math.frexp(peak)[1]
+        return 1.0
+
+    def _check_once(self) -> None:
+        if self._twice_differentiable:
+            return
+        nodes = graph.nodes(self._outputs)
+        if reason := extra_passes.without_second_derivative(nodes):
+            raise NoSecondDerivative(reason)
+        attention.make_twice_differentiable(nodes)
+        self._twice_differentiable = True
+        names = graph.custom_functions(self._outputs)
+        if names and not self._transposes():
+            raise NoSecondDerivative(f"double backward through {', '.join(names)} is missing")
+
+    def _transposes(self) -> bool:
+        """Whether the backward pass is differentiable, which a custom kernel may silently not be.
+
+        It is linear in its seeds s, so sᵀ ∂(v·g)/∂s must be v·g, for the loss and for the values.
+        """
+        tensors, generator = self._parameters.tensors, torch.Generator().manual_seed(0)
+        for output in (one for one in self._outputs if one.requires_grad and one.numel()):
+            seed = (torch.rand(output.shape, generator=generator, device="cpu") + 1).to(output)
+            with torch.enable_grad():
+                found = self._backward([output], [seed.requires_grad_()], tensors, True)
+                dense = [real(g.to_dense()).float() for g in found if g is not None]
+                square = sum((g * g.detach()).sum() for g in dense) + 0 * seed.sum()
+            try:
+                (slope,) = self._backward([square], [torch.ones_like(square)], [seed])
+            except RuntimeError:
+                return False
+            if slope is None or abs((seed * slope).sum() - square) > _MISSING * square:
+                return False
+        return True
+
+    def _give_up(self, reason: str) -> None:
+        raise NoSecondDerivative(reason)
+
+    @property
+    def _by_differences(self) -> bool:
+        return False
+
+
+class Live(NamedTuple):
+    own: LiveEvaluation
+    shared: Evaluation  # over all processes
+
+    def added(self, multipliers: Tensor) -> Tensor:
+        """What makes this rank's loss a Lagrangian, once gradients are averaged over ranks."""
+        if self.shared is not self.own:
+            share = (self.own.weight / self.shared.weight).nan_to_num_(0.0)
+            multipliers = multipliers * share * processes.count()
+        with torch.enable_grad():
+            return self.own.term(multipliers)
+
+
+class Spent(Evaluation):
+    """What is left of evaluations once their graphs are gone."""
+
+    @staticmethod
+    def of(evaluation: Evaluation) -> Spent:
+        spent = Spent.__new__(Spent)  # the tensors are detached copies already
+        for name in (
+            "point",
+            "loss",
+            "closure_loss",
+            "values",
+            "strict",
+            "weight",
+            "sums",
+            "_counts",
+        ):
+            setattr(spent, name, getattr(evaluation, name))
+        return spent
+
+    @staticmethod
+    def pooled(parts: Sequence[Spent], layout: Layout, point: Tensor) -> Spent:
+        """The parts of one batch, each counted by its weight. The weight is their mean."""
+        if len(parts) == 1 and parts[0].values.shape[0] == layout.size:
+            parts[0].point = point
+            return parts[0]
+        found = [[layout.pad(row) for row in (p.values, p.strict, p.weight)] for p in parts]
+        values, strict, total = found[0]
+        measured = any(part.strict is not part.values for part in parts)
+        for more_values, more_strict, weight in found[1:]:
+            total = total + weight
+            # Unlike a sum, this leaves a value that is the same in all parts exactly as it is.
+            share = (weight / total).nan_to_num_(0.0)
+            values, strict = values.lerp(more_values, share), strict.lerp(more_strict, share)
+        loss = torch.stack([part.loss for part in parts]).mean()
+        reported = torch.stack([part.closure_loss.reshape(()) for part in parts]).mean()
+        readings = Readings(values, strict if measured else None, total / len(parts))
+        whole = Spent(point, loss, reported, readings, Counts())
+        if sums := [part.sums for part in parts if part.sums is not None]:
+            whole.sums = torch.stack(sums).sum(0)
+        return whole
+
+    def _gone(self, *_: object) -> NoReturn:
+        raise RuntimeError("The graph of this evaluation has been freed.")
+
+    def _jacobian(self) -> Tensor:
+        self._gone()
+
+    def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        self._gone()
+
+    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        self._gone()
+
+    def _jvp(self, direction: Tensor) -> Tensor:
+        self._gone()
+
+    def _hessian(
+        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
+    ) -> Product:
+        self._gone()

@@ -1,0 +1,1 @@
+"""The checkpoint format, its migrations, old pickles and distributed checkpoints."""

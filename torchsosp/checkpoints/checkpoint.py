@@ -1,0 +1,144 @@
+"""The checkpoint format, and the checks that a checkpoint belongs to an optimizer."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchsosp.autodiff.problem import Problem
+from torchsosp.checkpoints.migrations import FORMAT_VERSION, require_readable, upgraded
+from torchsosp.method import Method
+from torchsosp.sets.base import ParameterSet
+
+KEY = "torchsosp"
+
+_REMEDY = "Build the optimizer as the one that saved it was built."
+DAMAGED = "The checkpoint is damaged: {}. Use an earlier one, or load only the model's weights."
+
+
+def pack(problem: Problem, method: Method, record: dict[str, Any]) -> dict[str, Any]:
+    packed = {
+        "format_version": FORMAT_VERSION,
+        **record,
+        **_identity(problem, method),
+        "dtype": str(problem.parameters.dtype),
+        "problem": problem.state_dict(),
+        "method": method.state_dict(),
+    }
+    return sealed(packed)
+
+
+def sealed(packed: dict[str, Any]) -> dict[str, Any]:
+    return {**packed, "checksum": _checksum(packed)}
+
+
+def check_groups(saved: Any, groups: list[dict[str, Any]], options: list[str]) -> None:
+    if not isinstance(saved, list) or not all(
+        isinstance(group, dict) and {"params", *options} <= set(group) for group in saved
+    ):
+        raise ValueError(DAMAGED.format("its parameter groups are incomplete"))
+    sizes, own = ([len(group["params"]) for group in listed] for listed in (saved, groups))
+    if sizes != own:
+        raise ValueError(
+            f"The checkpoint is for other parameters: its groups hold {sizes} tensors, and this "
+            f"optimizer's hold {own}. {_REMEDY}"
+        )
+
+
+def take(state: Any, optimizer: str) -> dict[str, Any]:
+    """The package's part of a `torch.optim` state in the current format, if the class matches."""
+    saved = state.get(KEY) if isinstance(state, dict) else None
+    if not isinstance(saved, dict):
+        raise ValueError(
+            f"This checkpoint was not saved by {optimizer}. Load only the model's weights from it."
+        )
+    require_readable(saved.get("format_version"))
+    if saved.get("checksum") != _checksum(saved):
+        raise ValueError(DAMAGED.format("an entry is missing, or has another shape or type"))
+    if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(DAMAGED.format("its format version is unknown"))
+    if saved["optimizer"] != optimizer:
+        raise ValueError(
+            f"The checkpoint was saved by {saved['optimizer']}, not by {optimizer}. {_REMEDY}"
+        )
+    return upgraded(saved)
+
+
+def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
+    for what, own in _identity(problem, method).items():
+        if saved[what] != own:
+            raise ValueError(mismatch(what, saved[what], own))
+    convert = _converter(saved, problem)
+    known = {block.position: block.shape for block in problem.layout.blocks}
+    problem.load_state_dict(saved["problem"], convert)
+    for block in problem.layout.blocks:
+        if known.get(block.position, block.shape) != block.shape:
+            raise ValueError(
+                f"Constraint {block.name!r} has shape {block.shape} in the checkpoint, and "
+                f"{known[block.position]} here. {_REMEDY}"
+            )
+    method.load_state_dict(saved["method"], convert)
+
+
+def mismatch(what: str, saved: Any, own: Any) -> str:
+    return (
+        f"The checkpoint does not match in its {what}: it has {saved}, and this optimizer has "
+        f"{own}. {_REMEDY}"
+    )
+
+
+def unpack_multipliers(saved: dict[str, Any], problem: Problem, method: Method) -> None:
+    """For a fresh `method` that the rest of the saved one's state does not fit."""
+    convert = _converter(saved, problem)
+    problem.load_state_dict(saved["problem"], convert)
+    method.adopt(convert(saved["method"]["multipliers"]))
+
+
+def _converter(saved: dict[str, Any], problem: Problem) -> Callable[[Tensor], Tensor]:
+    parameters = problem.parameters
+
+    def convert(tensor: Tensor) -> Tensor:
+        dtype = parameters.dtype if str(tensor.dtype) == saved["dtype"] else tensor.dtype
+        return tensor.to(parameters.device, dtype, copy=True)
+
+    return convert
+
+
+def _identity(problem: Problem, method: Method) -> dict[str, Any]:
+    return {
+        "algorithm": method.algorithm,
+        "parameter shapes": [list(shape) for shape in problem.parameters.shapes],
+        "constraints": [
+            [c.kind, None if c.name == c._default_name else c.name, c.size]
+            for c in problem.layout.constraints
+        ],
+        "sets": [_kind(s) for s in problem.restrictions if isinstance(s, ParameterSet)],
+    }
+
+
+def _kind(one: ParameterSet) -> str:
+    """Not inherited: a user's subclass is another set, and goes by the name of its class."""
+    return str(vars(type(one)).get("_saved_as", type(one).__name__))
+
+
+def _checksum(packed: dict[str, Any]) -> int:
+    """Of the outline only, so that it survives a move to another device or dtype.
+
+    Every released format has this checksum: a change here must depend on the version.
+    """
+    # The keys of `stats` hold default constraint names, which differ between equal runs.
+    kept = {key: value for key, value in packed.items() if key not in ("checksum", "stats")}
+    return zlib.crc32(repr([_outline(kept), isinstance(packed.get("stats"), dict)]).encode())
+
+
+def _outline(value: Any) -> Any:
+    if isinstance(value, dict):
+        return [(str(key), _outline(value[key])) for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple):
+        return [_outline(item) for item in value]
+    if isinstance(value, Tensor):
+        return tuple(value.shape), bool(value.isnan().any())
+    return "number" if isinstance(value, int | float) else type(value).__name__

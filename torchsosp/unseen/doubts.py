@@ -1,0 +1,80 @@
+"""The assumptions of an audit that can be checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+
+from torchsosp.constraints.batches import ADVICE, MANY
+from torchsosp.constraints.modules import Constraint
+from torchsosp.constraints.tallied import Tallied
+from torchsosp.statistics import independence
+from torchsosp.unseen.observation import Observation, Observed
+
+_NEAR_ZERO = -0.05  # logarithms of probabilities pile up below 0
+
+
+def doubt(
+    constraint: Constraint,
+    at: int,
+    observed: Sequence[Observed],
+    with_graph: Callable[[], Sequence[Observed]],
+) -> str:
+    """Why the samples of this constraint say nothing of the population; empty if none is known.
+
+    Args:
+        at: its position in `observed`.
+        with_graph: runs a chunk again with gradients, which show how its logits were made.
+    """
+    seen = [chunk.calls[at] for chunk in observed if at in chunk.calls]
+    if layers := sorted({name for chunk in observed for name in chunk.training}):
+        return (
+            f"The model is in training mode ({', '.join(layers)}), and will not predict like this "
+            "once it is deployed. Call model.eval() first."
+        )
+    by_chunk = not isinstance(constraint, Tallied) or all(len(one.prints) == 1 for one in seen)
+    if independence.has_repeats([one.prints for one in seen], by_chunk):
+        return (
+            "Data are repeated, so they are not independent samples. List each row once. Lambdas "
+            "made in a loop all see its last value: use sosp.chunks or functools.partial."
+        )
+    features = [chunk.features for chunk in observed if chunk.features is not None]
+    if not isinstance(constraint, Tallied) and independence.are_sorted(features):
+        return (
+            "The chunks differ far more than random ones do, as if sorted. Shuffle the rows first."
+        )
+    return _of_scores(seen, at, with_graph)
+
+
+def require_unseen(training: Sequence[Observed], held_out: Sequence[Observed]) -> None:
+    for at in {at for chunk in held_out for at, one in chunk.calls.items() if not one.fixed}:
+        both = [
+            [c.calls[at].prints for c in chunks if at in c.calls] for chunks in (training, held_out)
+        ]
+        if all(both) and independence.overlap(*map(torch.cat, both)):
+            raise ValueError(BOTH_LISTS)
+
+
+BOTH_LISTS = (
+    "Some data are in both lists. The held-out chunks must be data that the model was not trained "
+    "on: set some aside before training."
+)
+
+
+def _of_scores(
+    seen: Sequence[Observation], at: int, with_graph: Callable[[], Sequence[Observed]]
+) -> str:
+    """Probabilities all count as positive predictions, and their logarithms as negative ones."""
+    ranges = [one.scores for one in seen if one.scores is not None]
+    if not ranges or sum(len(one.prints) for one in seen) < MANY:
+        return ""
+    least, most = min(one[0] for one in ranges), max(one[1] for one in ranges)
+    if not (most <= 0 or 0 <= least <= most <= 1):
+        return ""
+    again = [chunk.calls[at].scores for chunk in with_graph() if at in chunk.calls]
+    if any(one and one[2] for one in again) and most - max(least, 0) < 0.5:
+        return ""  # a sigmoid or softmax in that graph would have raised
+    if least >= 0 or most > _NEAR_ZERO > least:
+        return f"The logits look like probabilities or their logarithms. {ADVICE}"
+    return ""

@@ -1,0 +1,180 @@
+"""One constraint's confidence bounds and verdict, from its values on all chunks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsosp.autodiff.parameters import default_tolerance
+from torchsosp.constraints.modules import Constraint
+from torchsosp.constraints.tallied import Quantities, Tallied, excesses
+from torchsosp.statistics.means import mean_bounds, require_chunks
+from torchsosp.unseen.audit_report import Row, Verdict
+from torchsosp.unseen.observation import Observation
+
+ASYMPTOTIC = "asymptotic"
+BY_CHUNKS = "asymptotic, by chunks"
+_MOST_ROWS, _HUGE = 10_000, 1e300
+_MOST_NUMBERS, _FEWEST_ROWS = 2**22, 20
+
+
+class Finding(NamedTuple):
+    """The tensors are in the constraint's own shape and sign."""
+
+    estimate: Tensor
+    lower: Tensor
+    upper: Tensor
+    rows: list[Row]
+    note: str
+    hopeless: bool = False
+
+
+def is_sampled(constraint: Constraint, seen: Sequence[Observation]) -> bool:
+    """False only on evidence that the value does not depend on which samples were drawn."""
+    if not seen:
+        return False
+    if isinstance(constraint, Tallied):
+        return True
+    if all(one.entries is not None for one in seen):
+        entries = torch.cat(
+            [one.entries[one.weight > 0] for one in seen if one.entries is not None]
+        )
+        return len(entries.unique()) < len(entries)  # else index= names single samples
+    return not all(one.fixed and one.strict.equal(seen[0].strict) for one in seen)
+
+
+def finding(
+    constraint: Constraint,
+    seen: Sequence[Observation],
+    chunks: int,
+    risk: float,
+    tol: float | None,
+    doubt: str,
+) -> Finding:
+    """`risk` is the chance that any of its bounds is wrong. With a `doubt` there are none."""
+    if not seen:
+        nan, inf = (
+            torch.tensor(x, dtype=torch.float64, device="cpu") for x in (math.nan, math.inf)
+        )
+        found, basis = Quantities(nan, -inf, inf, note="no chunk called it."), "none"
+        return Finding(nan, -inf, inf, _rows(constraint.name, found, basis, 0.0), found.note)
+    if isinstance(constraint, Tallied):
+        return _of_tallies(constraint, seen, risk, doubt)
+    if is_sampled(constraint, seen):
+        require_chunks(chunks, f"the sampling error of {constraint.name!r}")
+        found, basis, tol = _doubted(_sampled(seen, risk), doubt), BY_CHUNKS, 0.0
+    else:
+        found, basis = _constant(seen), "no sampling"
+        tol = default_tolerance(seen[0].epsilon) if tol is None else tol
+    if constraint.kind == "semidefinite":
+        rows = _rows(constraint.name, _lowest_eigenvalues(found), basis, tol)
+        return Finding(-found.estimate, -found.upper, -found.lower, rows, found.note)
+    if constraint.kind == "equality":
+        never = "A sampled equality can be refuted, but not shown: bound it on both sides."
+        note = f"{found.note} {never}".strip() if basis == BY_CHUNKS else found.note
+        found = found._replace(at_least=0.0, note=note)
+    return Finding(*found[:3], _rows(constraint.name, found, basis, tol), found.note)
+
+
+def _of_tallies(
+    constraint: Tallied, seen: Sequence[Observation], risk: float, doubt: str
+) -> Finding:
+    tallies = [one.tally for one in seen if one.tally is not None]
+    if len(tallies) < len(seen):
+        raise TypeError(f"The forward of {constraint.name!r} must return a Call with a tally.")
+    found = constraint.quantities(tallies, risk)
+    mean, low, high = (torch.as_tensor(x, dtype=torch.float64, device="cpu") for x in found[:3])
+    found = _doubted(found._replace(estimate=mean, lower=low, upper=high), doubt)
+    pairs = (found.estimate,) * 2, (found.upper, found.lower), (found.lower, found.upper)
+    estimate, lower, upper = (excesses(a, b, found.at_least, found.at_most) for a, b in pairs)
+    rows = _rows(constraint.name, found, "exact" if found.exact else ASYMPTOTIC, 0.0)
+    note = f"{found.note} {found.hopeless}".strip()
+    return Finding(estimate, lower, upper, rows, note, bool(found.hopeless))
+
+
+def _doubted(found: Quantities, doubt: str) -> Quantities:
+    if not doubt:
+        return found
+    infinite = torch.full_like(found.estimate, math.inf)
+    return found._replace(lower=-infinite, upper=infinite, note=doubt)
+
+
+def _summed(seen: Sequence[Observation]) -> tuple[Tensor, Tensor]:
+    """Each entry's weighted sum and its weight, over these calls."""
+    sums, weights = seen[0].strict.new_zeros(2, math.prod(seen[0].shape))
+    for one in seen:
+        entries = torch.arange(len(sums), device="cpu") if one.entries is None else one.entries
+        sums.index_add_(0, entries, one.strict * one.weight)
+        weights.index_add_(0, entries, one.weight)
+    return sums, weights
+
+
+def _sampled(seen: Sequence[Observation], risk: float) -> Quantities:
+    if any(one.entries is not None for one in seen):
+        # A row of all entries for each chunk would not fit, so chunks are joined.
+        count = max(_FEWEST_ROWS, _MOST_NUMBERS // math.prod(seen[0].shape))
+        rows = [_summed(seen[first::count]) for first in range(min(count, len(seen)))]
+        sums, weights = map(torch.stack, zip(*rows, strict=True))
+        values = (sums / weights).nan_to_num_(0.0)
+    else:
+        values = torch.stack([one.strict for one in seen])
+        weights = torch.stack([one.weight for one in seen])
+    mean = mean_bounds(values, weights, risk / 2 / max(1, values.shape[1]))
+    estimate, lower, upper = (part.view(seen[0].shape) for part in mean[:3])
+    return Quantities(estimate, lower, upper, note=mean.note())
+
+
+def _constant(seen: Sequence[Observation]) -> Quantities:
+    sums, weights = _summed(seen[:1] if seen[0].entries is None else seen)
+    value = (sums / weights).view(seen[0].shape)
+    return Quantities(value, value.nan_to_num(-math.inf), value.nan_to_num(math.inf))
+
+
+def _lowest_eigenvalues(found: Quantities) -> Quantities:
+    """No error within the entries' bounds has a larger norm than the matrix of those bounds."""
+    widths = (found.upper - found.estimate).maximum(found.estimate - found.lower)
+    known = widths.isfinite().all(-1).all(-1)
+    lowest = torch.linalg.eigvalsh(-found.estimate.nan_to_num(0.0))[..., 0]
+    radius = torch.linalg.eigvalsh(widths.nan_to_num(0.0, 0.0))[..., -1].where(known, math.inf)
+    labels = [f"lowest eigenvalue{label}" for label in _indices(lowest)]
+    return Quantities(lowest, lowest - radius, lowest + radius, labels, 0.0, None)
+
+
+def _indices(tensor: Tensor, flat: Tensor | None = None) -> list[str]:
+    positions = np.arange(tensor.numel()) if flat is None else flat.numpy()
+    if not tensor.dim():
+        return [""]
+    return list(map(str, np.stack(np.unravel_index(positions, tensor.shape), 1).tolist()))
+
+
+def _rows(name: str, found: Quantities, basis: str, tol: float) -> list[Row]:
+    least = -math.inf if found.at_least is None else found.at_least
+    most = math.inf if found.at_most is None else found.at_most
+    table = torch.stack(found[:3], -1).view(-1, 3)
+    kept = torch.arange(len(table), device="cpu")
+    if len(table) > _MOST_ROWS:
+        _, low, high = table.T
+        refuted = (low > most + tol) | (high < least - tol)
+        excess = torch.maximum(high - most, least - low).nan_to_num(_HUGE, _HUGE)
+        kept = excess.where(~refuted, math.inf).topk(_MOST_ROWS).indices.sort().values
+    figures = table[kept].tolist()
+    labels = (
+        [found.labels[at] for at in kept.tolist()]
+        if found.labels
+        else _indices(found.estimate, kept)
+    )
+
+    def verdict(lower: float, upper: float) -> Verdict:
+        if lower > most + tol or upper < least - tol:
+            return "violated"
+        return "holds" if least - tol <= lower and upper <= most + tol else "undecided"
+
+    return [
+        Row(name, label, estimate, lower, upper, least, most, verdict(lower, upper), basis)
+        for label, (estimate, lower, upper) in zip(labels, figures, strict=True)
+    ]

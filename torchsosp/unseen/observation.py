@@ -1,0 +1,199 @@
+"""The constraints' values on each chunk of the data, without gradients and without any effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+from weakref import WeakSet
+
+import torch
+from torch import Tensor, nn
+
+from torchsosp.autodiff.closures import interception
+from torchsosp.autodiff.closures.caller import Chunk, chunks_of
+from torchsosp.autodiff.closures.replay import Replay
+from torchsosp.autodiff.distributed import processes
+from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.recording import Recording
+from torchsosp.autodiff.switches import EAGER
+from torchsosp.constraints.batches import Samples
+from torchsosp.constraints.layout import Layout
+from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
+from torchsosp.errors import NonFiniteError
+from torchsosp.statistics.independence import Moments, fingerprints, moments
+from torchsosp.unseen.provenance import Provenance
+
+_CPU = torch.device("cpu")
+
+
+class Observation(NamedTuple):
+    """One call of a constraint. The tensors are flat, in float64 on the CPU."""
+
+    shape: tuple[int, ...]
+    strict: Tensor
+    weight: Tensor
+    entries: Tensor | None  # with `index=`: the flat positions of the two above
+    tally: Tensor | None
+    epsilon: float  # of the value as it was computed
+    fixed: bool  # there is evidence that it does not depend on the data
+    prints: Tensor  # a number for each sample, or else one for the chunk, to tell repeats
+    scores: tuple[float, float, bool] | None  # one logit's range, and whether it had a graph
+
+
+class Observed(NamedTuple):
+    """Of one chunk."""
+
+    calls: dict[int, Observation]  # by the constraints' positions
+    training: list[str]  # the kinds of layers that were in training mode
+    features: Moments | None  # of the last layer's outputs
+
+
+def observe(
+    closures: Any, constraints: Sequence[Constraint], graph: bool = False
+) -> list[Observed]:
+    """For each chunk of every rank. With `graph`, gradients are enabled."""
+    chunks, observer = chunks_of(closures), _Observer(constraints)
+    available = torch.accelerator.is_available()
+    device = (torch.accelerator.current_accelerator() if available else None) or _CPU
+    found: list[Observed] = []
+
+    def run() -> Tensor:
+        with replay.call(len(chunks), counts=False):
+            observer.begin()
+        for chunk in chunks:
+            with replay.call(chunk.slot, counts=False):
+                found.append(observer.chunk(chunk))
+        return torch.zeros((), device=device)
+
+    replay = Replay(device, WeakSet(), None, watching=True, products=False, repeating=True)
+    try:
+        needed = graph or any(constraint.needs_gradients for constraint in constraints)
+        with torch.set_grad_enabled(needed), EAGER.held():
+            processes.total(run, torch.zeros((), device=device))
+    finally:
+        replay.finish(keep_effects=False)
+    everywhere = [chunk for own in processes.gathered(found) for chunk in own]
+    for chunk in everywhere:
+        observer.layout.register({at: one.shape for at, one in chunk.calls.items()})
+    return everywhere
+
+
+class _Observer:
+    def __init__(self, constraints: Sequence[Constraint]) -> None:
+        self.layout, self._positions = (
+            Layout(constraints, _CPU),
+            {c: i for i, c in enumerate(constraints)},
+        )
+        self._automatic = [one for one in constraints if needs_no_arguments(one)]
+        zero = torch.zeros(1, dtype=torch.float64, device=_CPU, requires_grad=True)
+        self._like = FlatParameters([zero])
+        self._before: dict[Constraint, tuple[Provenance, Observation]] = {}
+
+    def begin(self) -> None:
+        """A constraint without arguments is fixed if every chunk leaves all that it reads alone."""
+        for constraint in self._automatic:
+            with suppress(Exception):  # it may read what a forward pass has yet to leave
+                self._before[constraint] = self._probed(constraint)
+
+    def chunk(self, chunk: Chunk) -> Observed:
+        provenance, calls, training = Provenance(), [], set()
+
+        def note(module: nn.Module | Tensor) -> None:
+            if isinstance(module, nn.Module) and _differs_in_training(module):
+                training.add(type(module).__name__)
+
+        hearing, skipping = (
+            listening(lambda *call: calls.append(call)),
+            interception.BackwardInterceptor(()),
+        )
+        with hearing, interception.observing(note), skipping, provenance:
+            _run(chunk.closure)
+        audited = [(c, call) for c, call in calls if c in self._positions]
+        found = self._read(audited, chunk.weight, provenance.is_of_weights)
+        for constraint in self._automatic:
+            at, (after, value) = self._positions[constraint], self._probed(constraint, chunk.weight)
+            own, (before, first) = found.get(at, value), self._before.get(constraint, (None, value))
+            fixed = before is not None and after.read_the_same(before) and not after.random
+            found[at] = (
+                first._replace(fixed=True) if fixed and own.strict.equal(first.strict) else own
+            )
+        features = None if provenance.features is None else moments(provenance.features)
+        return Observed(found, sorted(training) or ["dropout"] * provenance.random, features)
+
+    def _probed(self, constraint: Constraint, size: float = 1.0) -> tuple[Provenance, Observation]:
+        provenance, calls = Provenance(keep_reads=True), []
+        with listening(lambda *call: calls.append(call)), provenance:
+            _run(constraint)
+        return provenance, self._read(calls[-1:], size, lambda _: False)[
+            self._positions[constraint]
+        ]
+
+    @torch.no_grad()
+    def _read(
+        self, calls: Sequence[tuple[Any, ...]], size: float, is_fixed: Callable[[Any], bool]
+    ) -> dict[int, Observation]:
+        recording = Recording(self.layout, self._like, default_weight=size, scatter=False)
+        found = {}
+        for constraint, call in calls:
+            value = call.value.detach().cpu() if isinstance(call.value, Tensor) else call.value
+            recording.hear(constraint, call._replace(value=value))
+            fixed = is_fixed(call.value) and (call.strict is None or is_fixed(call.strict))
+            at = self._positions[constraint]
+            found[at] = _observation(recording, at, constraint, fixed)
+        recording.spoiled()
+        return found
+
+
+def _run(closure: Callable[[], Any]) -> None:
+    try:
+        closure()
+    except RuntimeError as error:
+        if "require grad" not in str(error):
+            raise
+        raise RuntimeError(
+            "An audit runs without gradients. If the closure takes derivatives of its own, "
+            "decorate it with @torch.enable_grad()."
+        ) from error
+
+
+def _differs_in_training(module: nn.Module) -> bool:
+    own = vars(module)
+    names = ("dropout", "drop_prob", *(["p"] if "Drop" in type(module).__name__ else []))
+    dropping = any(isinstance(own.get(name), float) and own[name] > 0 for name in names)
+    return bool(own.get("training") and (dropping or own.get("track_running_stats")))
+
+
+def _observation(recording: Recording, at: int, constraint: Constraint, fixed: bool) -> Observation:
+    (values, strict, weight), call = recording.readings[at], recording.calls[at]
+    strict = values if strict is None else strict
+    tally = call.tally() if callable(call.tally) else call.tally
+    tally = None if tally is None else torch.as_tensor(tally).detach().cpu().double()
+    if not bool(strict.isfinite().all()) or (
+        tally is not None and not bool(tally.isfinite().all())
+    ):
+        raise NonFiniteError(
+            f"NaN or infinity in constraint {constraint.name!r}. Check the chunks' data; for a "
+            "group that is missing from one, pass weight=0."
+        )
+    return Observation(
+        *(recording.shapes[at], strict, weight, recording.entries.get(at), tally),
+        *(torch.finfo(call.value.dtype).eps, fixed, _prints(call, strict), _scores(call)),
+    )
+
+
+def _prints(call: Call, strict: Tensor) -> Tensor:
+    if isinstance(call.inputs, Samples):
+        return fingerprints([x for x in call.inputs[:3] if x is not None], call.inputs.sequence)
+    return fingerprints(call.inputs or [strict[None]])
+
+
+def _scores(call: Call) -> tuple[float, float, bool] | None:
+    if not isinstance(call.inputs, Samples) or call.inputs.logits.dim() > 1:
+        return None
+    logits = call.inputs.logits
+    return (
+        (float(logits.min()), float(logits.max()), call.value.requires_grad)
+        if len(logits)
+        else None
+    )

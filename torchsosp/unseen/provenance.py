@@ -1,0 +1,91 @@
+"""Where a closure's tensors come from, as evidence of whether a value depends on the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchsosp import _private
+from torchsosp.autodiff.closures.habits import VIEWS
+
+_CONSTANT, _WEIGHTS, _DATA = range(3)  # a result has the highest of its operands
+_CONSTANTS = ("eye", "ones", "zeros", "full")
+_RANDOM = ("rand", "dropout", "bernoulli", "normal", "uniform", "multinomial", "gumbel", "poisson")
+_LAYERS = ("linear", "conv1d", "conv2d", "conv3d", "matmul", "addmm", "mm")
+
+
+class Provenance(TorchFunctionMode):
+    """Follows the operations inside it.
+
+    Attributes:
+        read: the tensors that they used, and that were made outside.
+        random: whether a dropout was active.
+        features: the result of the last layer, as a matrix.
+    """
+
+    def __init__(self, keep_reads: bool = False) -> None:
+        super().__init__()
+        self._sources = WeakIdKeyDictionary()  # for each tensor that was made here
+        self._keep_reads, self.random = keep_reads, False
+        self.read: list[tuple[Tensor, int]] = []
+        self.features: Tensor | None = None
+
+    def is_of_weights(self, tensor: Any) -> bool:
+        """Whether parameters went into it, and besides them only plain numbers."""
+        return isinstance(tensor, Tensor) and self._source(tensor) == _WEIGHTS
+
+    def _source(self, tensor: Tensor) -> int:
+        return int(
+            self._sources.get(tensor, _WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA)
+        )
+
+    def read_the_same(self, other: Provenance) -> bool:
+        """And nothing that an earlier forward pass left behind."""
+        pairs = zip(self.read, other.read, strict=False)
+        same = len(self.read) == len(other.read) and all(
+            a is b and v == w for (a, v), (b, w) in pairs
+        )
+        return same and all(one.grad_fn is None or _is_view(one) for one, _ in self.read)
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        result, given = func(*args, **kwargs), list(_tensors([args, list(kwargs.values())]))
+        if self._keep_reads:
+            outside = (one for one in given if one not in self._sources)
+            self.read += [(one, _version(one)) for one in outside]
+        source = max(map(self._source, given), default=_CONSTANT if name in _CONSTANTS else _DATA)
+        for one in _tensors(args[:1] if name == "__setitem__" else result):
+            if one in self._sources or not any(one is other for other in given):
+                self._sources[one] = _DATA if name.startswith(_RANDOM) else source
+        if name.startswith("dropout") and kwargs.get("training") and kwargs.get("p"):
+            self.random = True
+        if name in _LAYERS and source == _DATA and result.dim() and result.numel():
+            self.features = result.detach()
+        return result
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors(item)
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if torch.is_inference(tensor) else int(_private.VERSION.get(tensor, 0))
+
+
+def _is_view(tensor: Tensor) -> bool:
+    """Of a parameter, which it then follows."""
+    node: Any = tensor.grad_fn
+    while node is not None and node.name().startswith(VIEWS):
+        node = node.next_functions[0][0]
+    return hasattr(node, "variable")
