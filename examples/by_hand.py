@@ -7,6 +7,7 @@ By hand: the point is (0.8, 0.6). Setting the Lagrangian's gradient to zero ther
 import argparse
 
 import torch
+from matplotlib.figure import Figure
 
 import torchsosp as sosp
 
@@ -25,3 +26,15 @@ print(result)
 print(f"point            ({point[0].item():.4f}, {point[1].item():.4f})   by hand (0.8, 0.6)")
 print(f"disc multiplier  {optimizer.multipliers['disc'].item():.4f}             by hand 1.5")
 print(f"line multiplier  {optimizer.multipliers['line'].item():.4f}             by hand 1")
+
+figure = Figure(figsize=(6, 3.5), layout="constrained")
+axes = figure.subplots()
+angles = torch.linspace(0, 2 * torch.pi, 200)
+axes.fill(angles.cos(), angles.sin(), alpha=0.2, label="the disc")
+axes.axhline(0.6, color="gray", label="the line")
+axes.plot(2, 2, "kx", label="(2, 2)")
+axes.plot(*point.tolist(), "o", color="C1", label="the point that ICPD finds")
+axes.set(aspect="equal", xlim=(-3, 3), xlabel="x", ylabel="y")
+axes.legend(loc="upper left")
+figure.savefig("by_hand.png")
+print("The plot is in by_hand.png.")

@@ -9,6 +9,7 @@ from functools import partial
 
 import torch
 import torch.distributed as dist
+from matplotlib.figure import Figure
 from torch import nn
 
 import torchsosp as sosp
@@ -51,5 +52,14 @@ error, rare_mean = (outputs - targets).square().mean(), outputs[rare].mean()
 if rank == 0:
     print(f"Processes: {ranks}. Mean squared error: {error:.3f}.")
     print(f"Mean prediction on the rare group: {rare_mean:.4f} (at most 1).")
+    figure = Figure(figsize=(6, 3.5), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(targets[~rare], outputs[~rare], ".", color="silver", markersize=2, label="the rest")
+    axes.plot(targets[rare], outputs[rare], ".", label="the rare group")
+    axes.axhline(1, color="gray", linestyle="--", label="bound on the group's mean")
+    axes.set(xlabel="target", ylabel="prediction")
+    axes.legend()
+    figure.savefig("distributed.png")
+    print("The plot is in distributed.png.")
 if dist.is_initialized():
     dist.destroy_process_group()

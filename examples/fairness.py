@@ -7,6 +7,7 @@ import argparse
 
 import torch
 import torch.nn.functional as F
+from matplotlib.figure import Figure
 from torch import nn
 from tqdm import trange
 
@@ -47,3 +48,15 @@ predicted = (model(features[test]) > 0).float()
 accuracy = (predicted == income[test]).float().mean()
 gap = predicted[sex[test] == 0].mean() - predicted.mean()
 print(f"\nOn {len(test)} other rows the accuracy is {accuracy:.1%}, and women's gap {gap:+.3f}.")
+
+figure = Figure(figsize=(6, 3.5), layout="constrained")
+axes = figure.subplots()
+for shift, name, high in [(-0.2, "labels", income[test]), (0.2, "predictions", predicted)]:
+    gaps = [high[sex[test] == group].mean() - high.mean() for group in (0, 1)]
+    axes.bar([shift, 1 + shift], gaps, 0.4, label=name)
+axes.axhspan(-BOUND, BOUND, color="gray", alpha=0.2, zorder=0, label="allowed")
+axes.set_xticks([0, 1], ["women", "men"])
+axes.set(ylabel="rate of high income, minus the overall rate")
+axes.legend()
+figure.savefig("fairness.png")
+print("The plot is in fairness.png.")

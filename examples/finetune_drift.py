@@ -14,6 +14,7 @@ from pydoc_data.topics import topics
 import torch
 import torch.nn.functional as F
 import transformers
+from matplotlib.figure import Figure
 from tqdm import trange
 
 import torchsosp as sosp
@@ -77,10 +78,13 @@ loss_before, drift_before = evaluate()
 
 optimizer = sosp.SCPD(model.parameters(), [stay_close])  # frozen parameters are left out
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+history = []
 for _ in trange(steps, desc="Training"):
     code = training_code[torch.randint(len(training_code), (rows,))]
     prose = training_prose[torch.randint(len(training_prose), (rows,))]
-    optimizer.constrain(measure(code, prose, predict(original, prose))[0]).backward()
+    loss, drift = measure(code, prose, predict(original, prose))
+    history.append((loss.item(), drift.item()))
+    optimizer.constrain(loss).backward()
     optimizer.step()
     optimizer.zero_grad()
     scheduler.step()
@@ -88,3 +92,15 @@ for _ in trange(steps, desc="Training"):
 loss, drift = evaluate()
 print(f"Perplexity of held-out code: {loss_before.exp():.1f} before, {loss.exp():.1f} after.")
 print(f"Drift on held-out prose: {drift:.3f} nats a token (bound {BOUND}).")
+
+figure = Figure(figsize=(9, 3.5), layout="constrained")
+left, right = figure.subplots(1, 2)
+losses, drifts = torch.tensor(history).T
+left.plot(losses)
+left.set(xlabel="step", ylabel="loss on the batch of code")
+right.plot(drifts)
+right.axhline(BOUND, color="gray", linestyle="--", label="bound")
+right.set(xlabel="step", ylabel="drift on the batch of prose")
+right.legend()
+figure.savefig("finetune_drift.png")
+print("The plot is in finetune_drift.png.")

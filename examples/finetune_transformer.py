@@ -11,6 +11,7 @@ from itertools import product
 import torch
 import torch.nn.functional as F
 import transformers
+from matplotlib.figure import Figure
 from tqdm import trange
 
 import torchsosp as sosp
@@ -76,3 +77,14 @@ clear = labels[held_out, 0] == labels[held_out, 1]
 accuracy = (logits.argmax(-1) == labels[held_out])[clear].float().mean()
 print(f"On held-out reviews that are not neutral, the accuracy is {accuracy:.1%}.")
 print(f"Gap in P(positive) (bound {BOUND}): {gap:.3f} in training, {new_gap:.3f} held out.")
+
+figure = Figure(figsize=(6, 3.5), layout="constrained")
+axes = figure.subplots()
+positive = logits.softmax(-1)[..., 1].view(-1, 3, len(GOOD), 2).mean((0, 2))
+axes.bar(torch.arange(3) - 0.2, positive[:, 0], 0.4, label="she")
+axes.bar(torch.arange(3) + 0.2, positive[:, 1], 0.4, label="he")
+axes.set_xticks(range(3), ["good", "bad", "neutral"])
+axes.set(xlabel="held-out reviews", ylabel="P(positive)")
+axes.legend()
+figure.savefig("finetune_transformer.png")
+print("The plot is in finetune_transformer.png.")

@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 import torch.nn.functional as F
+from matplotlib.figure import Figure
 
 import torchsosp as sosp
 from torchsosp.problems.minibatch import InputConvex, convex_costs
@@ -46,3 +47,16 @@ print(f"mean squared error     {loss:.4f}  (the noise alone gives 0.01)")
 print(f"mean underestimate     {underestimate:.4f}  (bound {BOUND})")
 print(f"smallest hidden weight {min(weight.min() for weight in model.hidden):.1e}")
 print(f"least chord gap        {chord_gap:.4f}  (at least 0 for a convex function)")
+
+figure = Figure(figsize=(9, 3.5), layout="constrained")
+slices, errors = figure.subplots(1, 2)
+shares = torch.linspace(0, 1, 50)
+with torch.no_grad():
+    for start, end in zip(left[:5], right[:5], strict=True):
+        slices.plot(shares, model(start.lerp(end, shares[:, None])))
+    errors.hist(model(points) - costs, bins=50)
+slices.set(xlabel="position between two data points", ylabel="predicted cost")
+errors.axvline(0, color="gray", linestyle="--")
+errors.set(xlabel="prediction minus cost", ylabel="points")
+figure.savefig("input_convex.png")
+print("The plot is in input_convex.png.")

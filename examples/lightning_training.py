@@ -4,6 +4,7 @@ import argparse
 
 import lightning
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -51,3 +52,12 @@ path = torch.stack([torch.linspace(-2, 2, 21), torch.zeros(21)], 1)
 fall = -model.network(path).diff().min().item()
 error = (model.network(inputs) - targets).square().mean().item()
 print(f"Mean squared error: {error:.3f}. Largest fall between two points (at most 0): {fall:.4f}.")
+
+figure = Figure(figsize=(6, 3.5), layout="constrained")
+axes = figure.subplots()
+axes.plot(inputs[:, 0], targets - 0.3 * inputs[:, 1], ".", color="silver", label="targets")
+axes.plot(path[:, 0], model.network(path).detach(), label="monotone network")
+axes.set(xlabel="x[0]", ylabel="output at x[1] = 0")
+axes.legend()
+figure.savefig("lightning_training.png")
+print("The plot is in lightning_training.png.")

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
+from matplotlib.figure import Figure
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from tqdm import trange
@@ -66,11 +67,22 @@ with sosp.log_to_tensorboard(optimizer, time.strftime("runs/mnist-%Y%m%d-%H%M%S"
 print(f"\nBy {len(held_out)} images that were held out:\n{report}\n")
 
 print(f"On {len(test)} other images:  accuracy  lowest recall")
-lowest = {}
+lowest, recalls = {}, {}
 for name, one in {"plain Adam": plain, "with the bound": model}.items():
     right = (one(images[test]).argmax(1) == digits[test]).float()
-    lowest[name] = min(right[digits[test] == digit].mean() for digit in range(10))
+    recalls[name] = [right[digits[test] == digit].mean() for digit in range(10)]
+    lowest[name] = min(recalls[name])
     print(f"  {name:<21}{right.mean():8.1%}{lowest[name]:15.1%}")
+
+figure = Figure(figsize=(6, 3.5), layout="constrained")
+axes = figure.subplots()
+for shift, name in zip((-0.2, 0.2), recalls, strict=True):
+    axes.bar(torch.arange(10) + shift, recalls[name], 0.4, label=name)
+axes.axhline(0.6, color="black", linestyle="--", label="the bound")
+axes.set(xlabel="digit", xticks=range(10), ylabel="recall on new images (higher is better)")
+figure.legend(loc="outside upper center", ncols=3)
+figure.savefig("neyman_pearson.png")
+print("\nThe plot is in neyman_pearson.png.")
 
 tensorboard = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
 print("\nTo see the curves, run this and open the address that it prints:")

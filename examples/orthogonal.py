@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 import torch.nn.functional as F
+from matplotlib.figure import Figure
 from torch import nn
 from tqdm import trange
 
@@ -19,6 +20,7 @@ torch.manual_seed(0)
 images, labels = mnist()
 first, second = nn.Linear(784, 32), nn.Linear(32, 10)
 model = nn.Sequential(first, nn.Tanh(), second)
+at_start = torch.linalg.svdvals(first.weight.detach())
 
 # This constraint needs no data, so the optimizer evaluates it and the closure need not.
 orthogonal = sosp.Orthogonal(first.weight, name="orthogonal")
@@ -38,3 +40,12 @@ accuracy = (model(images).argmax(1) == labels).float().mean()
 singular_values = torch.linalg.svdvals(first.weight.detach())
 print(f"\nOn all {len(images)} training images, the accuracy is {accuracy:.1%}.")
 print(f"Singular values (target 1): {singular_values.min():.5f} to {singular_values.max():.5f}")
+
+figure = Figure(figsize=(6, 3.5), layout="constrained")
+axes = figure.subplots()
+axes.plot(at_start, ".", color="gray", label="before training")
+axes.plot(singular_values, ".", label="after training")
+axes.set(xlabel="index", ylabel="singular value of the first layer", ylim=(0, 1.1))
+axes.legend()
+figure.savefig("orthogonal.png")
+print("The plot is in orthogonal.png.")

@@ -3,6 +3,7 @@
 import argparse
 
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 import torchsosp as sosp
@@ -25,6 +26,8 @@ def closure():
 
 
 adam = torch.optim.Adam(model.parameters(), lr=0.05)
+losses = {"Adam": [], "ICPD": []}
+adam.register_step_pre_hook(lambda *_: losses["Adam"].append(closure().item()))
 for _ in range(600):
     adam.zero_grad()
     closure().backward()
@@ -32,5 +35,18 @@ for _ in range(600):
 
 stuck = sosp.certify(model.parameters(), closure)
 print(f"Adam ends with loss {closure():.4f}, where {best} is possible.\n{stuck}\n")
-result = sosp.ICPD(model.parameters()).solve(closure)
+icpd = sosp.ICPD(model.parameters())
+icpd.register_step_pre_hook(lambda *_: losses["ICPD"].append(closure().item()))
+result = icpd.solve(closure)
 print(f"ICPD: {result}")
+
+figure = Figure(figsize=(9, 3.5), layout="constrained")
+left, right = figure.subplots(1, 2, sharey=True)
+for axes, (name, values) in zip((left, right), losses.items(), strict=True):
+    axes.semilogy(values, label=name)
+    axes.axhline(best, color="gray", linestyle="--", label="the minimum")
+    axes.set(xlabel=f"step of {name}")
+    axes.legend()
+left.set(ylabel="loss")
+figure.savefig("saddle.png")
+print("The plot is in saddle.png.")

@@ -14,6 +14,7 @@ from pydoc_data.topics import topics
 import peft
 import torch
 import transformers
+from matplotlib.figure import Figure
 
 import torchsosp as sosp
 
@@ -76,3 +77,13 @@ print(
     f"Loss on code: {logs[0]['loss']:.2f} in the first steps, {logs[-1]['loss']:.2f} in the last."
 )
 print(f"The last batch's drift exceeds {BOUND} by {logs[-1]['sosp/violation/drift']:.3f}.")
+
+figure = Figure(figsize=(9, 3.5), layout="constrained")
+left, right = figure.subplots(1, 2)
+steps = [log["step"] for log in logs]
+left.plot(steps, [log["loss"] for log in logs], ".-")
+left.set(xlabel="step", ylabel="loss on code")
+right.plot(steps, [log["sosp/violation/drift"] for log in logs], ".-")
+right.set(xlabel="step", ylabel=f"the batch's drift in excess of {BOUND}")
+figure.savefig("trainer_lora.png")
+print("The plot is in trainer_lora.png.")

@@ -34,6 +34,8 @@ from torchsosp.tensorboard import log_to_tensorboard
 from torchsosp.unseen.audit import audit
 from torchsosp.unseen.audit_report import Audit
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Audit",
     "Ball",
