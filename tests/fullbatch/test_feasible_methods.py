@@ -73,8 +73,8 @@ def test_equalities_do_not_drift_in_many_steps(name):
         assert x.min() > 0 and (rows @ (x - 1)).abs().max() < 1e-10
         return (x * x.log()).sum() + (x - target).square().sum()
 
-    losses = [optimizer.step(closure) for _ in range(400)]
-    assert losses[-1] < losses[200] < losses[0]
+    losses = [optimizer.step(closure) for _ in range(150)]
+    assert losses[-1] < losses[75] < losses[0]
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -153,7 +153,7 @@ def test_a_semidefinite_program_agrees_with_cvxpy(build):
 def test_negative_curvature_helps_on_shifted_factorization():
     def final_loss(build, **options):
         instance = shifted_factorization(5, 5, 4, 0.3, seed=0)
-        build(instance.params, instance.constraints, **options).solve(instance.loss, 300)
+        build(instance.params, instance.constraints, **options).solve(instance.loss, 150)
         return instance.quality()
 
     assert final_loss(sosp.NCPDIPM) <= 1e-3

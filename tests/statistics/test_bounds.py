@@ -24,7 +24,8 @@ def test_a_gap_keeps_its_level_for_all_rates_and_shares():
     outcomes = [
         (a, n, b) for n in range(total + 1) for a in range(n + 1) for b in range(total - n + 1)
     ]
-    upper = np.array([gap_bounds(a, n, b, total - n, 0.2)[1] for a, n, b in outcomes])
+    cells = [((a, n), (b, total - n), (total - n, total)) for a, n, b in outcomes]
+    upper = np.array([gap_bounds(*cell, 0.2)[1] for cell in cells])
     hits, count, other_hits = np.array(outcomes).T
     share, p, q = (x[..., None] for x in np.meshgrid(*[np.linspace(0.01, 0.99, 15)] * 3))
     chances = stats.binom.pmf(count, total, share) * stats.binom.pmf(hits, count, p)
@@ -33,7 +34,7 @@ def test_a_gap_keeps_its_level_for_all_rates_and_shares():
 
 
 def test_a_gaps_interval_is_little_wider_than_the_normal_one():
-    lower, upper = gap_bounds(150, 1000, 300, 2000, 0.025)
+    lower, upper = gap_bounds((150, 1000), (300, 2000), (2000, 3000), 0.025)
     normal = 1.96 * 2 / 3 * (0.15 * 0.85 * (1 / 1000 + 1 / 2000)) ** 0.5
     assert normal < min(-lower, upper) and max(-lower, upper) < 1.25 * normal
 

@@ -12,6 +12,7 @@ Counts = tuple[int, int]  # hits, and the samples that they are among
 
 _NUISANCE_SHARE = 0.05  # of the risk, for what only has to be known roughly
 _CELLS = 256
+_TERMS_FOR_A_TAIL = 20  # a binomial tail costs as much as about so many of its terms
 
 
 def rate_bounds(hits: int, count: int, risk: float) -> tuple[float, float]:
@@ -21,6 +22,15 @@ def rate_bounds(hits: int, count: int, risk: float) -> tuple[float, float]:
         hits: the samples that have the event.
         count: all the samples.
         risk: the chance that the lower bound is wrong, and the same for the upper one.
+
+    Returns:
+        The lower and the upper bound.
+
+    Example:
+        >>> import torchsosp as sosp
+        >>> lower, upper = sosp.rate_bounds(hits=0, count=100, risk=0.05)
+        >>> lower, round(upper, 4)
+        (0.0, 0.0295)
     """
     lower = special.betaincinv(hits, count - hits + 1, risk) if hits else 0.0
     upper = 1 - special.betaincinv(count - hits, hits + 1, risk) if hits < count else 1.0
@@ -74,8 +84,16 @@ def _largest_difference(hits: int, count: int, other_hits: int, others: int, ris
 
 def _masses(outcomes: np.ndarray, count: int, rates: np.ndarray) -> np.ndarray:
     ways = -np.log(count + 1) - special.betaln(outcomes + 1, count - outcomes + 1)
-    return np.exp(ways + special.xlogy(outcomes, rates) + special.xlog1py(count - outcomes, -rates))
+    # At a rate of 0 or 1 the logarithm is finite, so that it vanishes beside a count of 0.
+    hit, miss = (np.log(np.maximum(x, np.finfo(float).tiny)) for x in (rates, 1 - rates))
+    return np.exp(ways + outcomes * hit + (count - outcomes) * miss)
 
 
 def _cumulative(limits: np.ndarray, count: int, rates: np.ndarray) -> np.ndarray:
-    return np.where(limits < 0, 0, special.bdtr(limits.clip(0, count), count, rates))
+    """The chance of at most each of the ascending `limits`."""
+    inside = limits.clip(0, count)
+    if inside[-1] - inside[0] > _TERMS_FOR_A_TAIL * len(limits):
+        return np.where(limits < 0, 0, special.bdtr(inside, count, rates))
+    terms = _masses(np.arange(inside[0], inside[-1] + 1), count, rates)
+    terms[:, :1] = special.bdtr(inside[0], count, rates)
+    return np.where(limits < 0, 0, terms.cumsum(1)[:, inside - inside[0]])

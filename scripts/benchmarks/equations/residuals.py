@@ -82,10 +82,13 @@ def spring(equation: Equation, weight: float, damping: float) -> Trainer:
 PEERS = {
     "Adam": (partial(penalized, torch.optim.Adam), list(product((1e2, 1e4), (3e-3, 1e-2)))),
     "SOAP": (partial(penalized, soap), list(product((1e2, 1e4), (3e-3, 1e-2)))),
-    "SPRING": (spring, list(product((1e2, 1e4), (1e-5, 1e-8)))),
+    "SPRING": (spring, list(product((1e2, 1e4), (1e-2, 1e-5, 1e-8)))),
 }
 # The boundary's weight, and the rate or the damping.
-TUNED = {"Helmholtz": {"Adam": (1e2, 1e-2), "SOAP": (1e2, 1e-2), "SPRING": (1e4, 1e-5)}}
+TUNED = {name: {"Adam": (1e2, 1e-2), "SOAP": (1e2, 1e-2)} for name in EQUATIONS}
+TUNED["Helmholtz"]["SPRING"], TUNED["KleinGordon"]["SPRING"] = (1e4, 1e-5), (1e2, 1e-8)
+TUNED["Burgers"]["SPRING"], TUNED["Kovasznay"]["SPRING"] = (1e4, 1e-8), (1e2, 1e-2)
+TUNED["Convection"]["SPRING"] = 1e2, 1e-8
 OURS = {
     "SCPD": ours,
     "StochasticBarrierAL": partial(ours, build=sosp.StochasticBarrierAL),

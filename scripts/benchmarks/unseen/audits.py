@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import multiprocessing
-import resource
 import time
 import warnings
 from collections.abc import Callable
@@ -16,6 +14,7 @@ from torch import Tensor, nn
 
 import report
 import torchsosp as sosp
+from costs.memory_meter import in_new_process, peak_bytes
 
 POPULATION, SAMPLE = 400_000, 1500
 
@@ -57,7 +56,10 @@ def raises_alarm(seed: int) -> bool:
 
     def measure(x: Tensor, y: Tensor) -> Tensor:
         logits = 5 * model.eval()(x)[:, 0]
-        rate(logits), mean((logits > logits.median()).float().mean() + y.mean() - 9)
+        (
+            rate(logits),
+            mean(logits.sigmoid().mean() - 9, strict=(logits > 0).float().mean() + y.mean() - 9),
+        )
         return F.binary_cross_entropy_with_logits(logits, y)
 
     parts = list(zip(x.split(50), y.split(50), strict=True))
@@ -132,10 +134,10 @@ def cost(name: str, factor: int) -> tuple[float, float]:
     """Seconds and added peak megabytes, in a process of its own."""
     build, size = GROWTH[name]
     build(size // 50)()
-    run, peak = build(factor * size), partial(resource.getrusage, resource.RUSAGE_SELF)
-    before, start = peak().ru_maxrss, time.process_time()
+    run = build(factor * size)
+    before, start = peak_bytes(), time.process_time()
     run()
-    return time.process_time() - start, (peak().ru_maxrss - before) / 1024
+    return time.process_time() - start, (peak_bytes() - before) / 2**20
 
 
 def main() -> None:
@@ -147,8 +149,7 @@ def main() -> None:
         print(report.table(["Rate", 'Wrong "holds"'], [wrong_holds(name, 200) for name in names]))
         print(f"\nFalse alarms: {sum(map(raises_alarm, range(200)))} of 200.\n", flush=True)
     if only != "errors":
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            found = {name: [pool.apply(cost, (name, k)) for k in (1, 10)] for name in GROWTH}
+        found = {name: [in_new_process(cost, name, k) for k in (1, 10)] for name in GROWTH}
         table = [
             [name, f"{GROWTH[name][1]:,}", *(f"{s:.2f} s, {mb:.0f} MB" for s, mb in both)]
             for name, both in found.items()
