@@ -9,11 +9,36 @@ class NonFiniteError(FloatingPointError):
     """The loss, a constraint or a derivative is NaN or infinite at the current point.
 
     The parameters and the optimizer are as they were before the call, so the batch can be skipped.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.ones(2, requires_grad=True)
+        >>> optimizer = sosp.SCPD([x])
+        >>> try:
+        ...     optimizer.step(lambda: (x / 0).sum())
+        ... except sosp.NonFiniteError:
+        ...     print("skipped, at", x.tolist())
+        skipped, at [1.0, 1.0]
     """
 
 
 class NoInteriorError(ValueError):
-    """`NCPDIPM` found no point that meets its constraints strictly. Nothing has changed."""
+    """`NCPDIPM` found no point that meets its constraints strictly. Nothing has changed.
+
+    `step` raises it. `solve` returns the status "infeasible" instead.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.ones(2, requires_grad=True)
+        >>> impossible = sosp.Inequality(lambda: x.square().sum() + 1)
+        >>> try:
+        ...     sosp.NCPDIPM([x], [impossible]).step(lambda: x.sum())
+        ... except sosp.NoInteriorError:
+        ...     print("no interior")
+        no interior
+    """
 
 
 def require_positive(**values: float | None) -> None:

@@ -24,6 +24,27 @@ def constrain_trainer(trainer: Any, constraints: Constraints = ()) -> LoopingOpt
 
     Returns:
         The optimizer, for its `multipliers`, `stats` and `calibrate`.
+
+    Example:
+        >>> import tempfile
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> from transformers import PrinterCallback, Trainer, TrainingArguments
+        >>> model, cap = torch.nn.Linear(2, 1), sosp.Inequality(name="cap")
+        >>> class Capped(Trainer):
+        ...     def compute_loss(self, model, inputs, **_):
+        ...         outputs = model(inputs["input"])
+        ...         cap(outputs.mean() - 0.5)
+        ...         return (outputs - 1).square().mean()
+        >>> rows = [{"input": row} for row in torch.randn(16, 2)]
+        >>> options = {"max_steps": 2, "use_cpu": True, "report_to": "none", "disable_tqdm": True}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     trainer = Capped(model, TrainingArguments(folder, **options), train_dataset=rows)
+        ...     trainer.remove_callback(PrinterCallback)
+        ...     optimizer = sosp.constrain_trainer(trainer, [cap])
+        ...     _ = trainer.train()
+        >>> list(optimizer.multipliers)
+        ['cap']
     """
     trainer.create_optimizer()
     if not isinstance(trainer.optimizer, ConstrainedOptimizer):
@@ -53,6 +74,33 @@ def log_to_trainer(optimizer: ConstrainedOptimizer, trainer: Any) -> None:
     """Add `optimizer.stats` and the largest multipliers to each of the trainer's training logs.
 
     They get the prefix `sosp/`, and reach `log_history` and whatever `report_to` names.
+
+    `constrain_trainer` calls this, so you need it only if you call `constrain` yourself.
+
+    Args:
+        optimizer: the torchsosp optimizer that the trainer steps.
+        trainer: a `transformers.Trainer`.
+
+    Example:
+        >>> import tempfile
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> from transformers import PrinterCallback, Trainer, TrainingArguments
+        >>> model = torch.nn.Linear(2, 1)
+        >>> optimizer = sosp.SCPD(model.parameters(), [sosp.Orthogonal(model.weight)])
+        >>> class Own(Trainer):
+        ...     def compute_loss(self, model, inputs, **_):
+        ...         return optimizer.constrain(model(inputs["input"]).square().mean())
+        >>> rows = [{"input": row} for row in torch.randn(16, 2)]
+        >>> options = {"max_steps": 2, "use_cpu": True, "report_to": "none", "disable_tqdm": True}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     arguments = TrainingArguments(folder, logging_steps=1, **options)
+        ...     trainer = Own(model, arguments, train_dataset=rows, optimizers=(optimizer, None))
+        ...     trainer.remove_callback(PrinterCallback)
+        ...     sosp.log_to_trainer(optimizer, trainer)
+        ...     _ = trainer.train()
+        >>> "sosp/violation" in trainer.state.log_history[0]
+        True
     """
     from transformers import TrainerCallback
 

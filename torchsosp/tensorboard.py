@@ -55,6 +55,18 @@ def log_to_tensorboard(
 
     Returns:
         A handle. Logging stops on its ``close()``, or on leaving it as a context manager.
+
+    Example:
+        >>> import os, tempfile
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.ones(2, requires_grad=True)
+        >>> optimizer = sosp.SCPD([x], [sosp.Equality(lambda: x.sum() - 1, name="sum")])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     with sosp.log_to_tensorboard(optimizer, folder):
+        ...         loss = optimizer.step(lambda: x.square().sum())
+        ...     os.listdir(folder)[0].startswith("events.out.tfevents")
+        True
     """
     if not isinstance(optimizer, ConstrainedOptimizer):
         raise TypeError(

@@ -44,6 +44,19 @@ def mean_square(residuals: Tensor) -> Tensor:
 
     Args:
         residuals: a floating-point tensor, with the samples first.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> target = torch.tensor([1.0, 3.0])
+        >>> sosp.mean_square(x - target).item()
+        5.0
+        >>> optimizer = sosp.SCPD([x], subsolver="gauss-newton")
+        >>> for _ in range(20):
+        ...     loss = optimizer.step(lambda: sosp.mean_square(x - target))
+        >>> torch.allclose(x, target, atol=0.01)
+        True
     """
     if not isinstance(residuals, Tensor) or not residuals.is_floating_point():
         found = getattr(residuals, "dtype", type(residuals).__name__)

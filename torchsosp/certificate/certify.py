@@ -28,6 +28,11 @@ def certify(
 ) -> Certificate:
     """Test whether the parameters are a second-order stationary point. Nothing is changed.
 
+    It fits multipliers to the gradient, and checks feasibility, stationarity and complementarity.
+    If those hold, it looks for negative curvature of the Lagrangian along the active constraints:
+    with all eigenvalues on a small problem, and with Lanczos iterations on a large one. The point
+    may come from any optimizer.
+
     Args:
         params: tensors, named tensors or parameter groups. Frozen ones count as constants.
         closure: returns the loss on all the data; or a list of closures, one for each chunk.
@@ -38,6 +43,19 @@ def certify(
         seed: for the random vectors.
         sampled: take the chunks as independent samples, and allow each condition its sampling
             error. This is the test for a model that was trained on minibatches.
+
+    Returns:
+        A `Certificate`, which is true if the point passed.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.tensor([1.0, 0.0], requires_grad=True)
+        >>> circle = sosp.Equality(lambda: x.square().sum() - 1)
+        >>> sosp.certify([x], lambda: -x[0], [circle]).status
+        'second_order'
+        >>> sosp.certify([x], lambda: x[0], [circle]).status  # stationary too, but a maximum
+        'saddle'
     """
     require_positive(tol=tol, max_products=max_products)
     tensors = _tensors(params)

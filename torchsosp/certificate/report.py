@@ -67,6 +67,16 @@ class Certificate:
         noise: the sampling error, with `sampled=True`.
         bought: constraints that are violated only where they have a `price=`. Those entries count
             as part of the loss, and not in `feasibility`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> certificate = sosp.certify([x], lambda: x[0] ** 2 - x[1] ** 2)
+        >>> certificate.status, certificate.passed, round(certificate.min_curvature, 3)
+        ('saddle', False, -2.0)
+        >>> certificate.direction[0].abs().round().tolist()
+        [0.0, 1.0]
     """
 
     status: Status

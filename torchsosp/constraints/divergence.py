@@ -27,6 +27,15 @@ class KLBound(Tallied):
     Args:
         bound: the largest mean divergence.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> drift = sosp.KLBound(0.1, name="drift")
+        >>> logits = torch.tensor([[0.9, 0.1]]).log()
+        >>> reference_logits = torch.zeros(1, 2)
+        >>> round(drift(logits, reference_logits).item(), 3)  # 0.368 nats, minus the bound
+        0.268
     """
 
     def __init__(self, bound: float, **options: Any) -> None:

@@ -25,6 +25,14 @@ class EverySample(Tallied):
         exceptions: the share of the population that `audit` lets violate each entry. No data can
             show that there is none, so at 0 an audit never says "holds". Training ignores it.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> cap = sosp.EverySample(name="cap")
+        >>> outputs = torch.tensor([[0.5, 3.0], [1.5, 0.0], [1.0, 1.0]])
+        >>> cap(outputs - 2).tolist()  # the first output is always below 2, and the second is not
+        [-0.5, 1.0]
     """
 
     _worst_case = True

@@ -30,6 +30,15 @@ class Call(NamedTuple):
         samples: each sample's value with its graph, if every sample has to meet the bound.
         inputs: tensors with a row for each sample. An audit looks at them for repeated data.
         counter: the counts behind a ready-made rate.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> class MeanAtMostOne(sosp.Inequality):
+        ...     def forward(self, values):
+        ...         return sosp.Call(values.mean() - 1, weight=len(values))
+        >>> MeanAtMostOne()(torch.tensor([1.0, 2.0]))  # the caller gets only the value
+        tensor(0.5000)
     """
 
     value: Any
@@ -217,13 +226,78 @@ def needs_no_arguments(constraint: Constraint) -> bool:
 
 
 class Equality(Constraint):
-    """Every entry of the value is 0. See `Constraint` for the arguments."""
+    """Every entry of the value is 0.
+
+    Give the constraint to an optimizer, and call it wherever you compute the loss. A call returns
+    the value c and records it. The Lagrangian is f + λᵀc, with a multiplier of either sign for each
+    entry. On minibatches, the constraint is on the mean of the value over the data.
+
+    A call also takes the keywords `weight=`, `index=` and `strict=`, as for `Inequality`.
+
+    Args:
+        fn: computes the value from the arguments of a call. Without it the argument is the value.
+            If it takes no arguments, the optimizer calls it whenever the closure does not.
+        name: the key in `multipliers` and in the logs (default: a unique one).
+        size: the number of entries, when each batch sees only those that `index=` lists.
+        price: the most that a unit of violation is worth, in the loss's units. |λ| never exceeds
+            it, so an entry that would cost more stays violated. A number, or a tensor that
+            broadcasts to the value's shape.
+        multiplier: the first λ, as a number or such a tensor (default: 0).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> total = sosp.Equality(lambda: x.sum() - 1, name="total")
+        >>> optimizer = sosp.SCPD([x], [total])
+        >>> result = optimizer.solve(lambda: x.square().sum(), progress=False)
+        >>> [round(entry, 2) for entry in x.tolist()]
+        [0.5, 0.5]
+        >>> round(optimizer.multipliers["total"].item(), 2)
+        -1.0
+    """
 
     kind = "equality"
 
 
 class Inequality(Constraint):
-    """Every entry of the value is at most 0. See `Constraint` for the arguments."""
+    """Every entry of the value is at most 0.
+
+    Give the constraint to an optimizer, and call it wherever you compute the loss. A call returns
+    the value c and records it. The Lagrangian is f + λᵀc, with a multiplier λ ≥ 0 for each entry.
+    On minibatches, the constraint is on the mean of the value over the data.
+
+    A call takes three keywords besides the arguments of `fn`:
+
+    - `weight`: how many samples stand behind each entry. An entry of weight 0 is ignored.
+    - `index`: which of the `size` entries the value holds.
+    - `strict`: a measurement without a gradient, such as a true error rate, that drives the
+      multiplier in the value's place. In training, None after an earlier one means that there is no
+      new measurement.
+
+    Args:
+        fn: computes the value from the arguments of a call. Without it the argument is the value.
+            If it takes no arguments, the optimizer calls it whenever the closure does not.
+        name: the key in `multipliers` and in the logs (default: a unique one).
+        size: the number of entries, when each batch sees only those that `index=` lists.
+        price: the most that a unit of violation is worth, in the loss's units. λ never exceeds it,
+            so a bound that would cost more stays violated. A number, or a tensor that broadcasts to
+            the value's shape.
+        multiplier: the first λ, as a number or such a tensor (default: 0).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> cap = sosp.Inequality(name="cap")
+        >>> def closure():
+        ...     cap(x - 1)
+        ...     return (x - 3).square().sum()
+        >>> optimizer = sosp.SCPD([x], [cap])
+        >>> result = optimizer.solve(closure, progress=False)
+        >>> round(x.item(), 2), round(optimizer.multipliers["cap"].item(), 2)
+        (1.0, 4.0)
+    """
 
     kind = "inequality"
 
@@ -231,8 +305,25 @@ class Inequality(Constraint):
 class Semidefinite(Constraint):
     """A symmetric matrix, or each of a batch in the last two dimensions, is positive semidefinite.
 
-    Its multiplier Z is positive semidefinite too, and the Lagrangian is f − ⟨Z, X⟩. See
-    `Constraint` for the arguments; `weight=` has one entry for each matrix.
+    The matrix X may be any smooth function of the parameters. Its multiplier Z is positive
+    semidefinite too, and the Lagrangian is f − ⟨Z, X⟩. A call's `weight=` is as for `Inequality`,
+    with one entry for each matrix. If the matrix is itself a parameter, the set
+    `PositiveSemidefinite` keeps it so at every step.
+
+    Args:
+        fn: computes the matrix from the arguments of a call. Without it the argument is the matrix.
+            If it takes no arguments, the optimizer calls it whenever the closure does not.
+        name: the key in `multipliers` and in the logs (default: a unique one).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> t = torch.tensor(5.0, requires_grad=True)
+        >>> matrix = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> above = sosp.Semidefinite(lambda: t * torch.eye(2) - matrix)
+        >>> result = sosp.SCPD([t], [above]).solve(lambda: 1 * t, progress=False)
+        >>> round(t.item(), 2)  # the largest eigenvalue
+        3.0
     """
 
     kind = "semidefinite"

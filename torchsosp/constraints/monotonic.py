@@ -25,6 +25,15 @@ class Monotonic(EverySample):
         increasing: positions in the last dimension of the inputs.
         decreasing: the same.
         options: `exceptions`, `name`, `price` and `multiplier`, as for `EverySample`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> monotonic = sosp.Monotonic(increasing=[0], decreasing=[1])
+        >>> inputs = torch.rand(8, 2, requires_grad=True)
+        >>> outputs = 2 * inputs[:, 0] + 3 * inputs[:, 1]
+        >>> monotonic(outputs, inputs).tolist()  # column 0 is met, and column 1 is violated
+        [-2.0, 3.0]
     """
 
     needs_gradients = True

@@ -43,6 +43,16 @@ class GroupParity(Rate):
             recall, "odds" for that and the false positive rate, "accuracy" or "precision".
         classes: as for `RateBound`.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> parity = sosp.GroupParity(0.05, groups=2, name="parity")
+        >>> group = torch.arange(1000) // 500
+        >>> logits = torch.linspace(-1, 1, 1000)  # positive for all of group 1, and none of group 0
+        >>> report = sosp.audit([lambda: parity(logits, group)], [parity])
+        >>> report.status, [(row.label, row.estimate) for row in report.rows]
+        ('violated', [('gap of group 0', -0.5), ('gap of group 1', 0.5)])
     """
 
     def __init__(
@@ -153,6 +163,15 @@ class RateBound(Rate):
             each class has an entry, except for "accuracy". Without it, each sample has one logit,
             and the prediction is `logit > 0`.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> recall = sosp.RateBound("recall", at_least=0.8, name="recall")
+        >>> logits, target = torch.linspace(-1, 9, 1000), torch.ones(1000)
+        >>> report = sosp.audit([lambda: recall(logits, target)], [recall])
+        >>> report.status, report.rows[0].estimate
+        ('holds', 0.9)
     """
 
     def __init__(

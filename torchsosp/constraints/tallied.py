@@ -25,6 +25,14 @@ class Quantities(NamedTuple):
         note: a line for the report.
         exact: whether the bounds are valid at any sample size.
         hopeless: why no model could pass on so few samples, if that is so.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> lower, upper = sosp.rate_bounds(hits=20, count=1000, risk=0.025)
+        >>> found = sosp.Quantities(*torch.tensor([0.02, lower, upper]), ["errors"], at_most=0.05)
+        >>> bool(found.upper <= found.at_most)  # so an audit would say "holds"
+        True
     """
 
     estimate: Tensor
@@ -50,6 +58,27 @@ class Tallied(Inequality, ABC):
 
     Write `forward`, which returns a `Call` with a `tally`, and `quantities`. The call's value is
     `quantity - at_most` or `at_least - quantity`, or both stacked in that order.
+
+    The constructor takes `name`, `price` and `multiplier`, as for `Inequality`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> class RarelyPositive(sosp.Tallied):
+        ...     def forward(self, scores):
+        ...         positive = scores > 0
+        ...         smooth, true = scores.sigmoid().mean(), positive.float().mean()
+        ...         return sosp.Call(smooth - 0.1, len(scores), strict=true - 0.1, tally=positive)
+        ...
+        ...     def quantities(self, tallies, risk):
+        ...         positive = torch.cat(tallies)
+        ...         hits, count = int(positive.sum()), len(positive)
+        ...         bounds = sosp.rate_bounds(hits, count, risk / 2)
+        ...         return sosp.Quantities(*torch.tensor([hits / count, *bounds]), at_most=0.1)
+        >>> rare = RarelyPositive(name="rare")
+        >>> scores = torch.linspace(-19, 1, 1000)  # 5% are positive
+        >>> sosp.audit([lambda: rare(scores)], [rare]).status
+        'holds'
     """
 
     @abstractmethod

@@ -16,8 +16,24 @@ from torchsosp.linalg.shards import plain
 class Orthogonal(Equality):
     """`weight` has orthonormal rows or columns, whichever are fewer.
 
-    A convolution's counts as one row for each output channel. The value is the upper triangle of
-    the Gram matrix minus the identity. `options` are `name`, `price` and `multiplier`.
+    The value is the upper triangle of the Gram matrix minus the identity. It needs no data, so the
+    optimizer calls it for you.
+
+    Args:
+        weight: the parameter itself. A convolution's has one row for each output channel.
+        options: `name`, `price` and `multiplier`, as for `Equality`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> weight = torch.tensor([[2.0, 0.0], [0.0, 1.0]], requires_grad=True)
+        >>> orthogonal = sosp.Orthogonal(weight)
+        >>> orthogonal().tolist()
+        [3.0, 0.0, 0.0]
+        >>> optimizer = sosp.SCPD([weight], [orthogonal])
+        >>> violation = optimizer.restore_feasibility(lambda: weight.sum())
+        >>> torch.allclose(weight @ weight.T, torch.eye(2), atol=1e-4)
+        True
     """
 
     def __init__(self, weight: Tensor, **options: Any) -> None:
@@ -28,9 +44,25 @@ class Orthogonal(Equality):
 class SpectralNorm(Semidefinite):
     """The largest singular value of `weight` is at most `bound`.
 
-    A convolution's counts as one row for each output channel, which does not bound the
-    convolution itself. The value is (bound² I - Gram matrix) / (2 bound). It is smooth where
-    singular values are equal, and near the bound its violation is the singular value's excess.
+    The value is (bound² I - Gram matrix) / (2 bound), which must be positive semidefinite. It is
+    smooth where singular values are equal, and near the bound its violation is the singular value's
+    excess. It needs no data, so the optimizer calls it for you.
+
+    Args:
+        weight: the parameter itself. A convolution's has one row for each output channel, which
+            does not bound the convolution as an operator.
+        bound: a positive number.
+        name: the key in `multipliers` and in the logs (default: a unique one).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> weight = torch.zeros(2, 2, requires_grad=True)
+        >>> target = torch.tensor([[3.0, 0.0], [0.0, 0.5]])
+        >>> optimizer = sosp.SCPD([weight], [sosp.SpectralNorm(weight, 1.0)])
+        >>> result = optimizer.solve(lambda: (weight - target).square().sum(), progress=False)
+        >>> [round(value, 2) for value in torch.linalg.svdvals(weight).tolist()]
+        [1.0, 0.5]
     """
 
     def __init__(self, weight: Tensor, bound: float, *, name: str | None = None) -> None:

@@ -71,7 +71,8 @@ class LoopingOptimizer(ConstrainedOptimizer):
     def step(self, closure: Any = None, hessian_closure: Any = None) -> Any:
         """One step: on the closure's batch, or on `.grad` after `constrain(loss).backward()`.
 
-        Returns the closure's loss. If it raises, parameters and state are as they were.
+        Returns the closure's loss, or None without a closure. If it raises, parameters and state
+        are as they were.
         """
         single = callable(closure) and hessian_closure is None
         if closure is None and hessian_closure is None:

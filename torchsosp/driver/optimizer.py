@@ -88,7 +88,11 @@ class ConstrainedOptimizer(PicklableOptimizer):
     def paper(
         cls: type[Self], params: ParamsT, constraints: Constraints = (), **options: Any
     ) -> Self:
-        """The algorithm as published. It takes `lr`, `tol`, `seed` and the paper's own options."""
+        """The algorithm as published, with the paper's own options.
+
+        It also takes `lr`, `tol` (default: 1e-4) and `seed`, and `weight_decay` and `process_group`
+        where the constructor does.
+        """
         shared = {k: options.pop(k) for k in _SHARED_OPTIONS if k in options}
         shared["tol"] = _PUBLISHED_TOL if shared.get("tol") is None else shared["tol"]
         cls._published(**options)  # refuses bad options before the constructor moves anything
@@ -166,6 +170,9 @@ class ConstrainedOptimizer(PicklableOptimizer):
     ) -> Result:
         """Step on a fixed closure until the certificate passes, or until that is hopeless.
 
+        A fixed closure has no sampling noise, so the minibatch optimizers run their full-batch
+        method here, and not the one of `step`. The `Result` says why the run ended.
+
         Args:
             closure: or a list of closures, one for each chunk of the data.
             max_steps: the most steps of this call.
@@ -203,10 +210,14 @@ class ConstrainedOptimizer(PicklableOptimizer):
 
     @unwrapped
     def restore_feasibility(self, closure: Any, tol: float = 1e-6) -> float:
-        """Make the smallest move that meets the constraints, and return the violation left.
+        """Project the parameters on the constraints, and return the largest violation left.
 
-        `closure` covers all the data, or is a list of closures, one for each chunk. If `tol` is
-        not reached, a warning names what is violated, and the parameters are the best found.
+        The projection is local: it follows the constraints' linearizations, and ignores the loss.
+
+        Args:
+            closure: covers all the data; or a list of closures, one for each chunk.
+            tol: the violation to reach. Otherwise a warning names what is violated, and the
+                parameters are the best found.
         """
         require_positive(tol=tol)
         with self._transaction(closure):
@@ -216,16 +227,24 @@ class ConstrainedOptimizer(PicklableOptimizer):
     def calibrate(
         self, train_chunks: Any, held_out_chunks: Any, *, confidence: float = 0.95
     ) -> Audit:
-        """Make the smallest move after which the constraints hold on the population.
+        """Move the parameters a little, until an audit of the held-out chunks says "holds".
 
-        Returns the audit of the held-out chunks. Its status is "holds", or else "undecided", and
-        then the parameters are unchanged. Call `model.eval()` first.
+        It projects the parameters on the training data's constraints, with offsets that the audits
+        set. It tries that for all weights, for the last layer and for its bias, and keeps the
+        passing move with the lowest training loss. If none passes and one of your own constraints
+        is on data, it shrinks the last layer and tries again. Call `model.eval()` first.
 
         Args:
             train_chunks: closures that return the loss and call the constraints. They give the
                 directions.
-            held_out_chunks: as for `audit`. They give only each direction's length.
-            confidence: the chance that a "holds" is right.
+            held_out_chunks: as for `audit`, and with no data from `train_chunks`. They give only
+                each direction's length.
+            confidence: that of the audits. As the held-out data also choose the lengths, the bounds
+                are no longer strictly exact.
+
+        Returns:
+            The audit of the held-out chunks. Its status is "holds", or else "undecided", and then
+            the parameters are unchanged.
         """
         training = {chunk.closure for chunk in chunks_of(train_chunks)}
         if any(chunk.closure in training for chunk in chunks_of(held_out_chunks)):

@@ -37,7 +37,25 @@ class Circumstances(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    """`loss` and `certificate` describe the final parameters; `steps` counts this call's."""
+    """The outcome of `solve`. It is true if the status is "converged", and prints with advice.
+
+    Attributes:
+        status: "converged" if the certificate passed; "max_steps" or "max_seconds" at a limit;
+            "stopped" if the callback ended the run; "infeasible" if no feasible point was found;
+            "unbounded" if the loss falls without limit; "stalled" if no step makes progress.
+        steps: those of this call.
+        loss: at the final parameters.
+        certificate: of the final parameters.
+        at_fault: the names of the violated constraints.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> result = sosp.NewtonCG([x]).solve(lambda: (x - 1).square().sum(), progress=False)
+        >>> bool(result), result.status, result.certificate.status
+        (True, 'converged', 'second_order')
+    """
 
     status: Status
     steps: int

@@ -14,6 +14,15 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.sets.geometry import Geometry, RegionNorm
 
+_FIRST_SHARE = 0.1  # the first μ, over the decrease that a typical entry could give
+_LEAST_SLOPE_DIVISOR = 10  # at a flat start, curvature × length over this stands in for the slope
+_ROUNDINGS = 200  # μ stays this many epsilons above 0, relative to its first value
+_SOLVED, _SOLVED_PER_BOUND = 0.2, 0.1  # a decrement below μ (0.2 + 0.1 ν) ends a subproblem
+_LARGE_DECREASE = 100  # in duality gaps ν μ: a step that gains more is far from the central path
+_DUAL_FALL = 100  # the most that a dual shrinks in one step, which keeps it positive
+_SMALL_LOSS = 10  # a first μ below 1 over this shows a loss in small units, and lowers the last μ
+_TOL_MARGIN = 20  # the last μ is this far below tol, so that complementarity passes with room
+
 
 class BarrierTerm(NamedTuple):
     """weight × barrier(x), and the norm that goes with it.
@@ -42,12 +51,12 @@ NO_BARRIER = BarrierTerm()
 class BarrierLoop(Stateful):
     """The barrier weight μ, and dual estimates for the bounds on single entries."""
 
-    _saved = declare("weight first_weight strictness complexity resolution duals")
+    _saved = declare("weight first_weight complexity resolution duals", strictness="tol_factor")
 
     def __init__(self) -> None:
         self.weight = 0.0
         self.first_weight = 0.0
-        self.strictness = 1.0  # falls when the certificate wants a lower weight
+        self.tol_factor = 1.0  # a factor on the last μ, lowered when the certificate fails
         self.complexity = 0.0  # ν
         self.resolution = 0.0  # the weight below which a curved boundary is lost in rounding
         self.duals: Tensor | None = None
@@ -55,18 +64,21 @@ class BarrierLoop(Stateful):
     def prepare(
         self, problem: Problem, evaluation: Evaluation, curvature: float, complexity: float
     ) -> None:
-        """Start with a weight that is a tenth of what a typical entry could gain."""
+        """Choose the first μ in the loss's units, and put the duals on the central path."""
         self.complexity = complexity
         if self.weight or not complexity:
             return
         point = evaluation.point
         length = max(1.0, float(point.square().mean().sqrt()))
         slope = max(
-            float(evaluation.gradient(0 * evaluation.values).norm()), curvature * length / 10
+            float(evaluation.gradient(0 * evaluation.values).norm()),
+            curvature * length / _LEAST_SLOPE_DIVISOR,
         )
-        self.weight = self.first_weight = 0.1 * slope * length / math.sqrt(len(point) * complexity)
+        self.weight = self.first_weight = (
+            _FIRST_SHARE * slope * length / math.sqrt(len(point) * complexity)
+        )
         if problem.region.has_bodies:
-            self.resolution = 200 * problem.parameters.epsilon * self.weight
+            self.resolution = _ROUNDINGS * problem.parameters.epsilon * self.weight
         if problem.region:
             self.duals = self.weight / problem.region.gaps(point)
 
@@ -83,23 +95,25 @@ class BarrierLoop(Stateful):
 
     def is_due(self, remaining: float, tol: float) -> bool:
         """Whether the Newton decrement is small against the gap ν μ that the barrier leaves."""
-        return not self.is_final(tol) and remaining <= self.weight * (0.2 + 0.1 * self.complexity)
+        return not self.is_final(tol) and remaining <= self.weight * (
+            _SOLVED + _SOLVED_PER_BOUND * self.complexity
+        )
 
     def shrink(self, tol: float) -> None:
         self.weight = max(self.weight * TUNING.barrier_shrink, self._floor(tol))
 
     def keep_up(self, decrease: float) -> None:
-        """A step that gains far more than the gap shows that the weight was cut too early."""
-        if self.weight and decrease > 100 * self.complexity * self.weight:
-            self.weight = min(self.first_weight, decrease / (100 * self.complexity))
+        """Raise μ again after a decrease far above the duality gap: it was cut too early."""
+        if self.weight and decrease > _LARGE_DECREASE * self.complexity * self.weight:
+            self.weight = min(self.first_weight, decrease / (_LARGE_DECREASE * self.complexity))
 
     def follow(self, problem: Problem, start: Tensor, move: Tensor) -> None:
         """A Newton step on dual × gap = μ, for the primal `move` before any cut."""
         if self.duals is not None:
             gaps = problem.region.gaps(start)
             newton = (self.weight - self.duals * torch.stack([move, -move])) / gaps
-            self.duals = newton.maximum(self.duals / 100)
+            self.duals = newton.maximum(self.duals / _DUAL_FALL)
 
     def _floor(self, tol: float) -> float:
-        scale = min(1.0, 10 * self.first_weight) / math.sqrt(max(1.0, self.complexity))
-        return self.strictness * max(scale * tol / 20, self.resolution)
+        scale = min(1.0, _SMALL_LOSS * self.first_weight) / math.sqrt(max(1.0, self.complexity))
+        return self.tol_factor * max(scale * tol / _TOL_MARGIN, self.resolution)

@@ -1,4 +1,4 @@
-"""Takes the stiffness of the constraints out of a subproblem, where their structure allows."""
+"""A preconditioner for the curvature that a penalty or barrier on the constraints adds."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from torchsosp.constraints.layout import Layout
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.symmetric import eigh
 
-_LARGEST_BLOCK = 256
+_LARGEST_BLOCK = 256  # entries: each costs a pair of Jacobian products
+_BLOCK_ERROR = 1e-5  # relative: a larger error on the probe shows that G is not block diagonal
+_RANK_CUTOFF = 1e-6  # of G's largest eigenvalue: smaller ones belong to dependent constraints
 
 
 def constraint_preconditioner(
@@ -36,7 +38,7 @@ def constraint_preconditioner(
 
     grams = blocks(torch.stack([apply(transposed(unit)) for unit in units]))
     exact = apply(transposed(probe))
-    if (_product(groups, grams)(probe) - exact).norm() > 1e-5 * exact.norm():
+    if (_product(groups, grams)(probe) - exact).norm() > _BLOCK_ERROR * exact.norm():
         return None
     pairs = zip(grams, blocks(stiffness(units)), strict=True)
     core = _product(groups, [_core(gram, stiff) for gram, stiff in pairs])
@@ -58,7 +60,7 @@ def _product(groups: list[tuple[slice, int]], blocks: list[Tensor]) -> Callable[
 def _core(gram: Tensor, stiffness: Tensor) -> Tensor:
     """G^(−1/2) (I − (I + G^(1/2) D G^(1/2))^(−1/2)) G^(−1/2), on the range of G."""
     values, vectors = eigh(gram)
-    kept = values > 1e-6 * values[..., -1:]
+    kept = values > _RANK_CUTOFF * values[..., -1:]
     roots = torch.where(kept, values, 1).sqrt()[..., None, :]
     wide, narrow = (vectors * kept[..., None, :] * roots**power for power in (1, -1))
     stiff, rotation = eigh(wide.mT @ stiffness @ wide)

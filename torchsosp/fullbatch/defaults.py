@@ -19,7 +19,7 @@ from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Method, MethodFactory
 
 DENSE_LIMIT = TUNING.dense_limit
-_LARGEST_DENSE = 8192
+_LARGEST_DENSE = 8192  # parameters: such a Hessian takes half a gigabyte in float64
 
 
 def cubic_method(dense_limit: int = DENSE_LIMIT, center: bool = False) -> MethodFactory:
@@ -40,7 +40,7 @@ def gradient_method(center: bool) -> MethodFactory:
 
 def _cubic(dense_limit: int, center: bool, problem: Problem) -> Method:
     krylov = CubicSearch(dense=False)
-    # A barrier's curvature changes too fast to be learned.
+    # A barrier's curvature changes too fast for quasi-Newton updates.
     search = _search(problem, dense_limit, krylov if problem.region else QuasiNewtonSearch(krylov))
     loop, stage = MultiplierLoop(problem, smooth=False), _stage(problem, dense_limit)
     return DescentMethod(problem, loop, search, center, stage, residuals=True)

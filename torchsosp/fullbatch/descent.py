@@ -21,6 +21,18 @@ from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
 from torchsosp.residuals.gauss_newton import Outcome
 
+_FIRST_RESCALE = 4  # the step at which the loss's curvature is first measured again
+_TIGHTENING = 10  # each failed certificate lowers the last barrier weight by this factor,
+_LEAST_TOL_FACTOR = 1e-4  # down to this share, beyond which the barrier is not the cause
+_FLAT = 1e-4  # of the loss's curvature: in small units, √tol alone would hide a saddle
+_CURVATURE_MARGIN = 4  # a search for negative curvature is this much stricter than the certificate
+
+# Unboundedness. A fall of the loss is measured in units of its curvature.
+_LONG_FALL, _HUGE_POINT = 1e9, 1e12  # both together: no sensibly scaled minimum is so far away
+_OVERFLOWING_FALL = 1e24  # enough alone, as float32 is about to overflow
+_NEARLY_FEASIBLE = 1e-6  # of the point's size, as rounding alone violates constraints there
+_ROUGHLY_FEASIBLE = 1e-2  # the same near overflow, where no penalty can hold the loss back
+
 
 class DescentMethod(Method):
     """`loop` sets the constraints' part of the merit function, and `search` finds the steps."""
@@ -59,7 +71,7 @@ class DescentMethod(Method):
 
     @property
     def obstacle(self) -> Obstacle | None:
-        return "kink" if self.search.at_kink else "jumps" if self.loop.jumpy else None
+        return "kink" if self.search.at_kink else "jumps" if self.loop.discontinuous else None
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
         evaluation = here = interior_evaluation(problem)
@@ -69,7 +81,7 @@ class DescentMethod(Method):
         if not self.direct.running and (fitted := self.residual.step(problem, settings, here)):
             return self._after_fit(problem, evaluation, fitted, settings.tol)
         # Newton's method is no help to a fit whose curvature or constraints are degenerate.
-        degenerate = self.search.learning or self.loop.redundant
+        degenerate = self.search.uses_quasi_newton or self.loop.redundant
         if not degenerate and _largest(problem.layout.excess(here.values)) > settings.tol:
             here = self.direct.consider(problem, here, self.loop.stiff)
         found = self.direct.step(problem, here, settings, self.escape, self.steps)
@@ -119,20 +131,20 @@ class DescentMethod(Method):
         if self.direct.running:
             self.direct.persist(escape)
             return True
-        if escape is None and self.barrier.weight and self.barrier.strictness > 1e-4:
-            self.barrier.strictness /= 10
+        if escape is None and self.barrier.weight and self.barrier.tol_factor > _LEAST_TOL_FACTOR:
+            self.barrier.tol_factor /= _TIGHTENING
         return self.idle_steps < TUNING.idle_steps
 
     def _prepare(self, problem: Problem, evaluation: Evaluation) -> None:
         # The scale is measured again at doubling intervals, as a start may be untypical.
-        due = self.steps >= 4 and self.steps.bit_count() == 1
+        due = self.steps >= _FIRST_RESCALE and self.steps.bit_count() == 1
         if not self.loop.curvature or due:
             multipliers = problem.layout.pad(self.multipliers) * bool(self.loop.curvature)
             found = scaling.loss_curvature(problem, evaluation, multipliers, self.second_order)
             if self.loop.rescale(found):
                 self.search.begin_subproblem()
         self.loop.prepare(problem, evaluation)
-        if self.search.learning and not self.search.at_kink:
+        if self.search.uses_quasi_newton and not self.search.at_kink:
             self.loop.tighten(problem, evaluation)
         complexity = problem.region.complexity + self.loop.complexity(problem)
         self.barrier.prepare(problem, evaluation, self.loop.curvature, complexity)
@@ -155,17 +167,17 @@ class DescentMethod(Method):
 
     def _plan(self, model: LocalModel, tol: float, updated: bool = False) -> Plan:
         at_rest = self.idle_steps or _largest(model.gradient) <= tol
-        # From a symmetric start no gradient shows the way out, so look now and then unprompted.
+        # Gradient steps keep a start's symmetry, so some early steps look for negative curvature.
         routine = not updated and self.steps in TUNING.routine_probes
         if self.escape is None and not at_rest and not routine:
             plan = self.search.plan(model, None)
-            # Leaving a saddle gets slow once the barrier has faded, so look before each cut.
+            # Leaving a saddle is slow at a small barrier weight, so look for one before each cut.
             confined = model.problem.region or model.problem.strictly_feasible
             due = confined and not updated and self.barrier.is_due(plan.remaining, tol)
             if not (due and self.search.needs_probes):
                 return plan
         start = model.problem.random(len(model.gradient)) if self.escape is None else self.escape
-        threshold = min(tol**0.5, 1e-4 * self.loop.curvature) / 4
+        threshold = min(tol**0.5, _FLAT * self.loop.curvature) / _CURVATURE_MARGIN
         return self.search.plan(model, Probe(model.pull(start), threshold))
 
     def _update(self, model: LocalModel, plan: Plan, tol: float) -> bool:
@@ -181,7 +193,7 @@ class DescentMethod(Method):
         return True
 
     def _accepted(self, model: LocalModel, trial: Trial | None) -> Trial | None:
-        """Let the dual estimates follow the step, unless the outer loop vetoes it."""
+        """Update the dual estimates for the step. None if the outer loop rejects it."""
         problem, start = model.problem, model.evaluation
         idle = trial is None or trial.decrease <= self.search.negligible(model)
         self.idle_steps, self.escape = self.idle_steps + 1 if idle else 0, None
@@ -198,13 +210,11 @@ class DescentMethod(Method):
         excess = problem.layout.unpaid_excess(end.strict, self.multipliers)
         feasible, size = _largest(excess) <= tol, _largest(end.point)
         fallen = (self.first_loss - float(end.loss)) / self.loop.curvature
-        runaway = (fallen > 1e9 and size > 1e12) or fallen > 1e24
-        nearly = (
-            1e-2 if fallen > 1e24 else 1e-6
-        )  # no penalty holds a loss that is about to overflow
+        runaway = (fallen > _LONG_FALL and size > _HUGE_POINT) or fallen > _OVERFLOWING_FALL
+        nearly = _ROUGHLY_FEASIBLE if fallen > _OVERFLOWING_FALL else _NEARLY_FEASIBLE
         if runaway and (feasible or self.loop.distance(problem, end) <= nearly * size):
             return "unbounded"
-        if not feasible and self.loop.exhausted:
+        if not feasible and self.loop.locally_infeasible:
             # At a kink the violation stops falling although it is not stationary.
             return (
                 "infeasible" if self.loop.is_stationary(model.gradient, model.terms) else "stalled"

@@ -14,7 +14,11 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.fullbatch.barrier_loop import NO_BARRIER, BarrierTerm
 from torchsosp.fullbatch.constraint_norm import constraint_preconditioner
 from torchsosp.fullbatch.merit import Merit, Terms
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg import Matvec
+
+_NOISY_POWER = 0.33  # a decrease below noise / ε^this is taken from gradients, not from values
+_UNCUT = 0.999  # a move that keeps this share has been changed only by rounding
 
 
 class Trial(NamedTuple):
@@ -71,7 +75,7 @@ class LocalModel:
         return self._inner(pulled) if self._inner else pulled
 
     def precondition(self) -> None:
-        """Put the constraints' stiffness into the norm. Operators then take no batches."""
+        """Add the constraints' curvature to the norm. `push` and `pull` then take no batches."""
         evaluation, norm = self.evaluation, self._norm
         if len(evaluation.values):
             self._inner = constraint_preconditioner(
@@ -108,7 +112,7 @@ class LocalModel:
     def noise(self) -> float:
         """A change in the merit function that rounding alone can cause."""
         size = abs(float(self.evaluation.loss)) + abs(self.terms.value)
-        return 10 * self.problem.parameters.epsilon * size
+        return TUNING.roundings * self.problem.parameters.epsilon * size
 
     def value_at(self, evaluation: Evaluation) -> float:
         return self._value(evaluation, self.merit.terms(evaluation.values))
@@ -132,7 +136,10 @@ class LocalModel:
             return None
         trial = Trial(evaluation, terms, decrease, predicted, move)
         # Cancellation inside the closure can make the noise far larger than the value suggests.
-        if max(predicted, abs(decrease)) > self.noise / self.problem.parameters.epsilon**0.33:
+        if (
+            max(predicted, abs(decrease))
+            > self.noise / self.problem.parameters.epsilon**_NOISY_POWER
+        ):
             return trial
         gradient = self.gradient_at(trial)
         if gradient is None:
@@ -183,9 +190,9 @@ class LocalModel:
         room = self.merit.room(self.evaluation, move) if adaptive else 1.0
         cut = region.shortened(start, room * bent)
         share = float(torch.where(bent != 0, cut / bent, 1).min())
-        if share < 0.999:
+        if share < _UNCUT:
             as_whole = self._predicted(share * move, by_hessian)
-            by_block = self._predicted(cut, by_hessian) if share < 0.999 * room else -math.inf
+            by_block = self._predicted(cut, by_hessian) if share < _UNCUT * room else -math.inf
             cut = cut if by_block > as_whole else share * bent
             predicted = min(predicted, max(by_block, as_whole))
         return region.landed(start, cut), predicted

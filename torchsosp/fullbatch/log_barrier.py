@@ -18,6 +18,8 @@ from torchsosp.fullbatch.outer_loop import OuterLoop
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.symmetric import symmetrized
 
+_DUAL_FLOOR = 1e-6  # of μ X⁻¹: added in each step, so that Z never becomes singular
+
 
 @dataclass(frozen=True)
 class LogBarrier(Merit):
@@ -77,8 +79,7 @@ class InteriorLoop(OuterLoop):
             return
         terms = merit.terms(start.values)
         change = terms.multipliers + terms.stiffness(start.jvp(move)) - self.duals
-        # The floor keeps Z from losing a direction altogether.
-        floor = 1e-6 * merit.terms(end.values).multipliers
+        floor = _DUAL_FLOOR * merit.terms(end.values).multipliers
         self.duals = self.duals + _to_boundary(merit.layout, self.duals, change) * change + floor
 
 

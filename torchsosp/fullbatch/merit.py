@@ -19,7 +19,7 @@ class Terms(NamedTuple):
 
     value: float
     multipliers: Tensor
-    stiffness: Callable[[Tensor], Tensor]  # acts on the last dimension
+    stiffness: Callable[[Tensor], Tensor]  # the second derivative, applied to the last dimension
     duals: Tensor | None = None  # stand in for the multipliers in the Lagrangian's Hessian
 
 

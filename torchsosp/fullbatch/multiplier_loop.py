@@ -16,7 +16,16 @@ from torchsosp.fullbatch.outer_loop import OuterLoop
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.basis import length_scale
 
-_LARGEST_PENALTY = 1e30
+_LARGEST_PENALTY = 1e30  # still finite in float32
+_PROGRESS = 0.9  # an update has failed unless it leaves less than this share of the residual
+_TIGHTENING = 0.1  # of the subproblem's tolerance, after each failed update
+_SHIFT_MET = 0.1  # offsets change once the shifted constraints are met to this share of their error
+_UNIT_CHANGE = 4  # a unit follows only a change beyond this factor, and by at most as much
+
+# Infeasibility is declared only where the loss no longer counts and the violation is stationary.
+_HUGE_PENALTY = 1e8  # far above what a feasible problem needs in these units
+_DOMINANCE = 1e6  # of the constraints' gradient terms over the loss's gradient
+_STATIONARY = 1e-2  # of those terms: they must cancel each other down to this share
 
 
 class MultiplierLoop(OuterLoop):
@@ -27,31 +36,35 @@ class MultiplierLoop(OuterLoop):
     """
 
     takes_prices = True
-    _saved = declare("anchor units offsets overlap peak penalty residual funnel futile_raises")
+    _saved = declare(
+        "units offsets overlap peak penalty residual funnel",
+        anchor="multipliers",
+        futile_raises="failed_updates",
+    )
 
     def __init__(self, problem: Problem, smooth: bool) -> None:
         super().__init__()
         self._smooth = smooth
         empty = problem.parameters.zeros(0)
-        self.anchor = empty  # λ
-        self.units = empty
+        self.multipliers = empty  # λ
+        self.units = empty  # about the length of each entry's gradient
         self.offsets = Offsets(empty)
-        self.overlap = 1.0  # where many equalities pull together, they begin as stiff as the loss
-        self.peak = 0.0  # the longest vector of distances from feasibility
+        self.overlap = 1.0  # divides the penalty where many equalities have aligned gradients
+        self.peak = 0.0  # the largest norm so far of the scaled violations
         self.penalty = TUNING.first_penalty
         self.residual = float("inf")  # at the last update, as a distance
         self.funnel = 0.0  # the distance from feasibility that steps may not exceed
-        self.futile_raises = 0
+        self.failed_updates = 0  # updates in a row that did not lower the residual
 
     def merit(self, problem: Problem, evaluation: Evaluation, barrier_weight: float) -> Merit:
         weight = barrier_weight * self._smooth
         return AugmentedLagrangian(
-            problem.layout, self.anchor, self._penalties(), weight, self.offsets.values
+            problem.layout, self.multipliers, self._penalties(), weight, self.offsets.values
         )
 
     @property
     def still_trying(self) -> bool:
-        return self.futile_raises > 0 and self.penalty < _LARGEST_PENALTY
+        return self.failed_updates > 0 and self.penalty < _LARGEST_PENALTY
 
     @property
     def stiff(self) -> bool:
@@ -62,12 +75,12 @@ class MultiplierLoop(OuterLoop):
         return self.overlap >= TUNING.first_penalty**2
 
     @property
-    def jumpy(self) -> bool:
-        return self.offsets.jumpy
+    def discontinuous(self) -> bool:
+        return self.offsets.discontinuous
 
     def rescale(self, curvature: float) -> bool:
-        """A scale that has grown needs no care, as the penalty rises when it has to."""
-        if not 0 < TUNING.growth * curvature < self.curvature or self.futile_raises:
+        """Follow only a large fall of the curvature: after a rise, the penalty grows by itself."""
+        if not 0 < TUNING.growth * curvature < self.curvature or self.failed_updates:
             return super().rescale(curvature)
         self.curvature = curvature
         self.residual = float("inf")
@@ -81,7 +94,7 @@ class MultiplierLoop(OuterLoop):
         remaining: float,
         tol: float,
     ) -> bool:
-        if evaluation.strict is evaluation.values or self.futile_raises:
+        if evaluation.strict is evaluation.values or self.failed_updates:
             return False
         errors = self.offsets.due(problem.layout, evaluation, terms.multipliers, tol)
         shifted = evaluation.values + self.offsets.values
@@ -89,7 +102,7 @@ class MultiplierLoop(OuterLoop):
             terms.multipliers * shifted < -tol
         )
         size = float((errors / self.units).norm())
-        if not size or float((unmet / self.units).norm()) > 0.1 * size:
+        if not size or float((unmet / self.units).norm()) > _SHIFT_MET * size:
             return False
         if remaining > TUNING.solved * self.curvature * size**2:
             return False
@@ -98,19 +111,21 @@ class MultiplierLoop(OuterLoop):
         return True
 
     def tighten(self, problem: Problem, evaluation: Evaluation) -> None:
-        """A fit that drives loss and violation to 0 together never ends its first subproblem.
+        """Raise the penalty within the first subproblem, as the root of the violation's fall.
 
-        A weak penalty lets it find the solution's shape, and a strong one its last digits. So the
-        penalty grows as the root of how far the violation has fallen.
+        A fit that drives loss and violation to 0 together never finishes that subproblem. It needs
+        a weak penalty to get near the solution, and a strong one for the last digits.
         """
         size = float((problem.layout.excess(evaluation.strict) / self.units).norm())
         self.peak = max(self.peak, size)
         wanted = TUNING.first_penalty * (self.peak / size) ** 0.5 if size else 0.0
-        if 2 * self.penalty < wanted and not self.anchor.any():
+        if 2 * self.penalty < wanted and not self.multipliers.any():
             self.penalty *= 2
 
     def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
-        return float(gradient.norm()) <= 1e-2 * float((terms.multipliers * self.units).norm())
+        return float(gradient.norm()) <= _STATIONARY * float(
+            (terms.multipliers * self.units).norm()
+        )
 
     def complexity(self, problem: Problem) -> float:
         return self._smooth * problem.layout.complexity
@@ -125,19 +140,19 @@ class MultiplierLoop(OuterLoop):
             overlap = scaling.overlap(problem, evaluation, self.units)
             self.overlap = overlap * min(overlap, TUNING.first_penalty)
             self.units = self._evened(problem, self.units)
-            self.anchor = layout.pad_multipliers(self.anchor)
+            self.multipliers = layout.pad_multipliers(self.multipliers)
             self._set_funnel(problem, evaluation)
             distance, near = (
                 self.distance(problem, evaluation),
                 TUNING.near * length_scale(evaluation.point),
             )
-            if distance <= near and not self.anchor.any():
-                self.anchor = fitted_multipliers(problem, evaluation)
-            if distance <= near and self.anchor.any():  # a solution is near, so stay with it
+            if distance <= near and not self.multipliers.any():
+                self.multipliers = fitted_multipliers(problem, evaluation)
+            if distance <= near and self.multipliers.any():  # a solution is near, so stay with it
                 self.funnel = max(TUNING.funnel * distance, near)
 
     def adopt(self, multipliers: Tensor) -> None:
-        self.anchor = multipliers
+        self.multipliers = multipliers
 
     def update(
         self,
@@ -148,30 +163,37 @@ class MultiplierLoop(OuterLoop):
         tol: float,
     ) -> bool:
         """λ ← λ + ρ r, and a larger ρ unless the residual r has contracted."""
-        estimate = torch.where(evaluation.weight > 0, terms.multipliers, self.anchor)
-        residuals = (estimate - self.anchor) / self._penalties()
-        # Before the penalty is blamed again, make ever surer that the subproblem is solved.
-        enough = TUNING.solved / self.overlap * 0.1 ** min(self.futile_raises, TUNING.futile_raises)
-        if not len(residuals) or remaining > enough * float(residuals @ (estimate - self.anchor)):
+        estimate = torch.where(evaluation.weight > 0, terms.multipliers, self.multipliers)
+        residuals = (estimate - self.multipliers) / self._penalties()
+        # An inexact solve can look like a weak penalty, so each failure tightens the tolerance.
+        enough = (
+            TUNING.solved
+            / self.overlap
+            * _TIGHTENING ** min(self.failed_updates, TUNING.failed_updates)
+        )
+        if not len(residuals) or remaining > enough * float(
+            residuals @ (estimate - self.multipliers)
+        ):
             return False
         residual = float((residuals / self.units).abs().max())
-        matters = float(residuals.abs().max()) > tol / 10
+        matters = float(residuals.abs().max()) > tol / TUNING.tol_margin
         if matters and residual > TUNING.contraction * self.residual:
             self._raise_penalty()
-        futile = matters and residual > 0.9 * self.residual
-        self.futile_raises = self.futile_raises + 1 if futile else 0
+        failed = matters and residual > _PROGRESS * self.residual
+        self.failed_updates = self.failed_updates + 1 if failed else 0
         self.residual = residual
-        self.exhausted = self.futile_raises >= TUNING.futile_raises and self._dwarf_loss(
-            evaluation, estimate
+        self.locally_infeasible = (
+            self.failed_updates >= TUNING.failed_updates
+            and self._dominate_loss(evaluation, estimate)
         )
-        if not self.exhausted:
-            self.anchor = estimate
+        if not self.locally_infeasible:
+            self.multipliers = estimate
         self._remeasure(problem, evaluation)
         self._set_funnel(problem, evaluation)
         return True
 
     def admits(self, problem: Problem, trial: Evaluation) -> bool:
-        """If the loss pulls far from feasibility, the penalty may be too weak to bound it."""
+        """Reject a step that leaves the funnel, and raise the penalty, which was too weak."""
         if self.distance(problem, trial) <= self.funnel:
             return True
         self._raise_penalty(TUNING.growth**0.5)
@@ -189,15 +211,18 @@ class MultiplierLoop(OuterLoop):
     def figures(self) -> dict[str, float]:
         return {"penalty": self.penalty}
 
-    def _dwarf_loss(self, evaluation: Evaluation, multipliers: Tensor) -> bool:
+    def _dominate_loss(self, evaluation: Evaluation, multipliers: Tensor) -> bool:
         slope = float(evaluation.gradient(0 * multipliers).norm())
-        return self.penalty >= 1e8 and float((multipliers * self.units).norm()) > 1e6 * slope
+        return (
+            self.penalty >= _HUGE_PENALTY
+            and float((multipliers * self.units).norm()) > _DOMINANCE * slope
+        )
 
     def _raise_penalty(self, factor: float = TUNING.growth) -> None:
         self.penalty = min(self.penalty * factor, _LARGEST_PENALTY)
 
     def _evened(self, problem: Problem, units: Tensor) -> Tensor:
-        """Among a network's values, a short gradient is an accident of the start."""
+        """Raise small units of redundant equalities: such a gradient is short only by chance."""
         if not self.redundant:
             return units
         units = units.clone()
@@ -211,11 +236,15 @@ class MultiplierLoop(OuterLoop):
 
     def _remeasure(self, problem: Problem, evaluation: Evaluation) -> None:
         """Follow gradients that have changed by orders of magnitude since the start."""
-        if self.futile_raises:
+        if self.failed_updates:
             return
         measured = self._evened(problem, scaling.constraint_units(problem, evaluation))
-        far = (measured > 0) & ((measured > 4 * self.units) | (measured < self.units / 4))
-        self.units = torch.where(far, measured.clamp(self.units / 4, self.units * 4), self.units)
+        far = (measured > 0) & (
+            (measured > _UNIT_CHANGE * self.units) | (measured < self.units / _UNIT_CHANGE)
+        )
+        self.units = torch.where(
+            far, measured.clamp(self.units / _UNIT_CHANGE, self.units * _UNIT_CHANGE), self.units
+        )
 
     def _set_funnel(self, problem: Problem, evaluation: Evaluation) -> None:
         length = length_scale(evaluation.point)

@@ -17,11 +17,11 @@ class OuterLoop(Stateful, ABC):
     """The defaults suit a method whose iterates are all feasible."""
 
     takes_prices: ClassVar[bool] = False
-    _saved = declare("curvature exhausted")
+    _saved = declare("curvature", exhausted="locally_infeasible")
 
     def __init__(self) -> None:
         self.curvature = 0.0  # a typical one of the loss
-        self.exhausted = False  # the violation is stationary, and the loss no longer counts
+        self.locally_infeasible = False  # the violation has stopped falling under a huge penalty
 
     @abstractmethod
     def merit(self, problem: Problem, evaluation: Evaluation, barrier_weight: float) -> Merit: ...
@@ -38,16 +38,16 @@ class OuterLoop(Stateful, ABC):
 
     @property
     def redundant(self) -> bool:
-        """Whether many equalities say nearly the same, as a network's values at many points do."""
+        """Whether many equalities are nearly dependent, as a network's nearby outputs are."""
         return False
 
     @property
-    def jumpy(self) -> bool:
-        """Whether a strict value cannot be brought to its bound."""
+    def discontinuous(self) -> bool:
+        """Whether a strict value jumps across its bound, and so cannot equal it."""
         return False
 
     def rescale(self, curvature: float) -> bool:
-        """Take a new measurement, and say whether that changed the merit function."""
+        """Take a new estimate of the loss's curvature. Returns whether the merit changed."""
         self.curvature = self.curvature or curvature or 1.0
         return False
 
@@ -63,10 +63,10 @@ class OuterLoop(Stateful, ABC):
         return False
 
     def tighten(self, problem: Problem, evaluation: Evaluation) -> None:
-        """Called before each step of a long descent without exact curvature."""
+        """Called before each step, once quasi-Newton steps have begun."""
 
     def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
-        """Whether the merit's gradient is small against the constraints' forces."""
+        """Whether the merit's gradient is small against the terms λᵢ ∇cᵢ in it."""
         return True
 
     def complexity(self, problem: Problem) -> float:

@@ -15,7 +15,9 @@ from torchsosp.residuals.tuning import TUNING as LIMITS
 
 
 class ResidualPhase(Stateful):
-    """The model leaves out the residuals' own curvature, so it needs them small. Any earlier, it
+    """Decides when Gauss-Newton steps take the place of descent.
+
+    Their model leaves out the residuals' own curvature, so it needs them small. Any earlier, it
     also tends to fit the given points with a function that is wrong between them.
 
     The constraints are penalized, without multipliers. Once the steps stall, descent goes on with

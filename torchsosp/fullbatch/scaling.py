@@ -7,20 +7,23 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.basis import length_scale
 from torchsosp.linalg.row_norms import estimated_row_norms
 
-_EXACT_ROWS, _EXACT_NUMBERS, _POWER_ITERATIONS = 64, 2**22, 4
+_EXACT_ROWS, _EXACT_NUMBERS = 64, 2**22  # the largest Jacobian that is worth forming for its norms
+_POWER_ITERATIONS = 4  # only the eigenvalue's order of magnitude matters
+_MANY_INEQUALITIES = 100  # beyond so many, the penalty on each starts weaker
 
 
 def loss_curvature(
     problem: Problem, evaluation: Evaluation, multipliers: Tensor, use_hessian: bool
 ) -> float:
-    """A typical one of the Lagrangian, or what would turn the loss's slope within the scale."""
+    """The Lagrangian's curvature in a random direction, and at least |∇f| / length scale."""
     no_multipliers = torch.zeros_like(evaluation.values)
     slope = float(evaluation.gradient(no_multipliers).norm())
     # Many inequalities share the slope, and a needlessly stiff penalty sharpens all their kinks.
-    slope /= max(1.0, problem.layout.complexity / 100) ** 0.5
+    slope /= max(1.0, problem.layout.complexity / _MANY_INEQUALITIES) ** 0.5
     curvature = 0.0
     if use_hessian:
         probe = problem.random(len(evaluation.point))
@@ -39,12 +42,12 @@ def row_norms(problem: Problem, evaluation: Evaluation) -> Tensor:
 def constraint_units(problem: Problem, evaluation: Evaluation) -> Tensor:
     """Dividing a value by its unit gives about the distance to where it is met; 0 if unknown."""
     # The second term stands in where the gradient happens to vanish.
-    by_value = evaluation.values.abs() / (10 * length_scale(evaluation.point))
+    by_value = evaluation.values.abs() / (TUNING.farthest * length_scale(evaluation.point))
     return problem.layout.pooled(torch.maximum(row_norms(problem, evaluation), by_value))
 
 
 def overlap(problem: Problem, evaluation: Evaluation, units: Tensor) -> float:
-    """How many equalities push the same way: the top eigenvalue of their normalized JJᵀ.
+    """How many equalities are aligned: the top eigenvalue of their normalized JJᵀ.
 
     A network's values at many points move together, and so their penalties add up.
     """

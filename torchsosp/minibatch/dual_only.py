@@ -107,12 +107,12 @@ class DualOnly(DualStages, LoopMethod):
         return {"penalty": self.dual.penalty}
 
     def _leverage(self) -> Leverage:
-        """A penalty that undid more than its violation in one step would make the weights swing."""
+        """Cap the penalty so that one step cannot overshoot the bound, which would oscillate."""
         sensitivity, schedule = self.sensitivity, self.schedule
-        stiffest = None
+        max_penalties = None
         if gain := self.gain * schedule.peak * max(schedule.lr_ratio, self._tuning.least_lr_ratio):
-            stiffest = sensitivity.lengths.square().mul_(gain).reciprocal_()
-        return Leverage(sensitivity.units, sensitivity.highest, stiffest)
+            max_penalties = sensitivity.lengths.square().mul_(gain).reciprocal_()
+        return Leverage(sensitivity.units, sensitivity.highest, max_penalties)
 
     def _check(self, problem: Problem, batch: Evaluation) -> None:
         found = [_local(p.grad) for p in problem.parameters.tensors if p.grad is not None]

@@ -42,13 +42,14 @@ class Engine(DualStages):
     place. A loss that declares residuals goes to `ResidualSteps` first.
 
     Attributes:
-        arrived: the share of the last projection that its bound let through. Below 1 an exact
-            constraint is still far away, and its violation says nothing of the multiplier.
-        violated: whether an exact entry was, in the last step. If not, the projection is spared.
+        projected_share: the share of the last projection that the limit on its length allowed.
+            Below 1 a noise-free constraint is far from met, and its dual update is scaled down.
+        violated: whether a noise-free entry was violated in the last step. If not, the projection
+            is skipped.
     """
 
     algorithm = "MinibatchMethod"
-    _saved = declare("norm step residual saddle interior mover arrived violated")
+    _saved = declare("norm step residual saddle interior mover violated", arrived="projected_share")
 
     def __init__(
         self,
@@ -62,14 +63,18 @@ class Engine(DualStages):
         like = problem.parameters.zeros(0)
         own, self.norm = (None, norm) if isinstance(norm, str) else (norm, norm.name)
         self._subsolver, self.interior = subsolver, Interior(problem, tuning)
-        # Whitening would mix the directions that a curved boundary has just told apart.
+        # Whitening would undo a set's scaling, which separates normal and tangent directions.
         entrywise = [norm == "diagonal" or curved for curved in self.interior.structured]
         self.step: Step = (
             Krylov(problem, subproblem, tuning)
             if subsolver == "krylov"
             else Layerwise(problem, subproblem, entrywise, tuning, own)
         )
-        self.saddle, self.mover, self.arrived = SaddleSearch(tuning), Mover(), like.new_ones(())
+        self.saddle, self.mover, self.projected_share = (
+            SaddleSearch(tuning),
+            Mover(),
+            like.new_ones(()),
+        )
         self.residual, self.violated = ResidualSteps(subsolver), True
         problem.keep_edits()
 
@@ -89,7 +94,7 @@ class Engine(DualStages):
         super().inherit(earlier, sources)
         assert isinstance(earlier, Engine), "the same factory made both"
         self.step.inherit(earlier.step, sources)
-        self.arrived, self.violated = earlier.arrived, earlier.violated
+        self.projected_share, self.violated = earlier.projected_share, earlier.violated
 
     def load_state_dict(self, state: dict[str, Any], convert: Callable[[Tensor], Tensor]) -> None:
         if state.get("norm", self.norm) != self.norm:
@@ -182,8 +187,10 @@ class Engine(DualStages):
         gains = self.step.gains(sizes or self.step.sizes(settings, self.schedule))
         ending = max(1.0, self._tuning.least_lr_ratio / self.schedule.lr_ratio)
         responses = sensitivity.current_responses([ending * gain for gain in gains])
-        stiffest = torch.where(self.dual.tracker.exact, self._tuning.stiff / responses, math.inf)
-        return Leverage(sensitivity.units, sensitivity.highest, stiffest, self.arrived)
+        max_penalties = torch.where(
+            self.dual.tracker.exact, self._tuning.stiff / responses, math.inf
+        )
+        return Leverage(sensitivity.units, sensitivity.highest, max_penalties, self.projected_share)
 
     def _correction(self, batch: Batch, sizes: Sizes) -> Correction | None:
         if not (self.dual.has_exact and self.violated):
@@ -196,8 +203,10 @@ class Engine(DualStages):
         self, batch: Batch, leverage: Leverage, correction: Correction | None
     ) -> None:
         if self.dual.has_exact:
-            self.arrived = torch.ones_like(self.arrived) if correction is None else correction.share
-            leverage = leverage._replace(arrived=self.arrived)
+            self.projected_share = (
+                torch.ones_like(self.projected_share) if correction is None else correction.share
+            )
+            leverage = leverage._replace(projected_share=self.projected_share)
         warn = (lambda _: None) if self.residual.hides_plain_step else batch.problem.warn_once
         self._update_dual(batch.problem, batch.evaluation, leverage, warn)
 
@@ -211,7 +220,7 @@ class Engine(DualStages):
         if due and schedule.count >= schedule.next_curvature:
             stalled = self.step.measure(batch, held, live)
         if due and 0 < schedule.count < self._tuning.memory and batch.settings.coupled_decay:
-            weight_decay.warn_if_drowning(batch)  # not at step 0, where a branch may be closed
+            weight_decay.warn_if_dominant(batch)  # at step 0, a zero layer may block gradients
         if due and self.dual.has_exact:
             gains = self.step.gains(self.step.sizes(batch.settings, schedule))
             self.sensitivity.measure_responses(problem, at, self.dual.tracker.exact, gains)
@@ -227,7 +236,7 @@ class Engine(DualStages):
     def _checked(
         self, batch: Batch, gradients: Pieces, correction: Correction | None
     ) -> list[float]:
-        """Each tensor's |g|². This is the step's one wait for the device."""
+        """Check that all is finite, with one device synchronization. Returns each |g|²."""
         problem, evaluation = batch.problem, batch.evaluation
         present = [gradient for gradient in gradients if gradient is not None]
         norms = problem.parameters.shards.norms(present + (correction.moves if correction else []))
@@ -235,7 +244,7 @@ class Engine(DualStages):
         if evaluation.strict is not evaluation.values:
             total += evaluation.strict.sum()
         flags = {}
-        if self.sensitivity.any_doubtful:
+        if self.sensitivity.any_unmeasured:
             flags["alarm"] = self._alarm(problem, evaluation)
         if self.dual.has_exact:
             flags["excess"] = self.dual.exact_excess(problem.layout, evaluation.strict).abs().sum()

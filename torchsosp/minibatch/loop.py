@@ -63,7 +63,7 @@ class LoopEngine(Engine, LoopMethod):
         prepared: Prepared,
         parts: int,
     ) -> Iteration:
-        """What `.grad` masks, no projection or escape moves."""
+        """Projections and saddle escapes skip the entries that the user zeroed in `.grad`."""
         self._follow(problem, batch)
         if not settings.lr:
             return self._rest(problem, batch)

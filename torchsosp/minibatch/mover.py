@@ -11,7 +11,7 @@ from torchsosp.minibatch.set_scaling import ScaledEvaluation
 
 
 class Mover(Stateful):
-    """Adds the moves in place, unless sets or half precision have a say.
+    """Adds the moves in place. It keeps them inside any sets, and compensates half precision.
 
     Attributes:
         remainder: what half-precision parameters could not hold of the steps so far.

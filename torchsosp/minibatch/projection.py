@@ -28,14 +28,14 @@ class Correction(NamedTuple):
 def correction(
     batch: Batch, dual: Dual, lengths: Tensor, sizes: Sizes, tuning: Tuning
 ) -> Correction | None:
-    """Most of the way to the half-space that the violations' linearizations sum to.
+    """A relaxed projection on one half-space: the weighted sum of the linearized violations.
 
     It vanishes with the violation, so it leaves the fixed points alone. `lengths` are those of the
     Jacobian's rows.
     """
     layout, parameters, at = batch.problem.layout, batch.problem.parameters, batch.scaled
     # A priced constraint may be violated, so only its multiplier acts.
-    excluded = {block.position for block in dual.reach.beyond(layout)} | layout.priced
+    excluded = {block.position for block in dual.reach.unreachable(layout)} | layout.priced
     blocks = [position for position in dual.tracker.exact_blocks if position not in excluded]
     if not blocks:
         return None

@@ -14,8 +14,8 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 
 _GAIN = 0.1  # of the lead's running mean
-_DECISIVE = math.log(30)  # the noise in labels would not allow such a lead
-_CLEARLY_BEHIND, _PATIENCE = -0.1, 50  # a lead, and steps
+_DECISIVE = math.log(30)  # a merit 30 times lower cannot come from fitting label noise
+_CLEARLY_BEHIND, _PATIENCE = -0.1, 50  # so far behind for so many steps, test for noise
 
 
 class Runner(NamedTuple):
@@ -26,8 +26,8 @@ class Runner(NamedTuple):
 class Race(Stateful):
     """Fitting each batch closely gains digits on clean residuals, and does harm on noisy labels.
 
-    Early on, a hard equation looks like noise too. So both steps run, each new batch judges them,
-    and the parameters hold the better one's weights, until one has clearly won.
+    Early on, a hard equation looks like noise too. So both methods run, and are compared on each
+    new batch. The parameters hold the better one's weights, until one has clearly won.
 
     Attributes:
         point, multipliers: of the runner that the parameters do not hold; None before the start.
@@ -35,7 +35,7 @@ class Race(Stateful):
         lead: of the Gauss-Newton steps, as the logarithm of a ratio of merits.
         behind: the steps in a row in which that was clearly negative.
         plain_shown: whether the parameters hold the layerwise runner.
-        won: whether the Gauss-Newton steps have.
+        won: whether the Gauss-Newton steps have won.
     """
 
     _saved = declare("point multipliers written lead behind plain_shown won")

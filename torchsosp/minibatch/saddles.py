@@ -51,7 +51,7 @@ class SaddleSearch(Stateful):
     ) -> None:
         """The cubic model's hard case: a step of the usual size along `direction`, not uphill.
 
-        One is enough, as the preconditioner enlarges whatever gradient it gives rise to.
+        One is enough, as the preconditioner then amplifies the small gradient that appears.
         """
         escape, shards = parameters.split(direction), parameters.shards
         products = [(a * b).sum() for a, b in zip(moves, escape, strict=True)]

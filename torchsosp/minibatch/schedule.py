@@ -6,7 +6,7 @@ from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Counts
 from torchsosp.minibatch.tuning import Tuning
 
-# Roughly, in ordinary steps. A clock would make runs and ranks differ.
+# Rough costs, in ordinary steps. Timing them would make runs and ranks differ.
 _BACKWARD, _JACOBIAN_PRODUCT, _HESSIAN_PRODUCT = 0.7, 1.5, 4.0
 _FIRST_WAIT, _GROWTH = 6, 4
 _ENDING = 0.02  # of the largest lr
@@ -19,23 +19,26 @@ def cost(counts: Counts) -> float:
 
 
 class Schedule(Stateful):
-    """Measurements come at growing intervals, and wait until the steps have paid for the last.
+    """Measurements come at growing intervals, and within a fixed share of the steps' cost.
+
+    A measurement takes extra derivatives, for the constraints' scales and for the curvature.
 
     Attributes:
         count: the steps taken.
         peak: the largest `lr` so far.
-        risen: the last step at which that rose.
-        lr_ratio: the last `lr` over that.
+        peak_step: the last step at which `peak` rose.
+        lr_ratio: the last `lr` over `peak`.
         next, wait: the step of the next measurement, and the interval after that.
         next_curvature: the first step at which a measurement takes Hessian products again.
         spent: the cost of all measurements, in ordinary steps.
-        stood_still: whether the last step did not move, so that this one tests and measures.
-        alert_until: before this step, a doubtful constraint is measured as soon as it shows up.
+        stood_still: whether the last step did not move, so that this one can test for noise.
+        alert_until: before this step, an entry of unknown scale is measured as soon as it appears.
         window: the step at which the present window began.
     """
 
     _saved = declare(
-        "count peak risen lr_ratio next wait next_curvature spent stood_still alert_until window"
+        "count peak lr_ratio next wait next_curvature spent stood_still alert_until window",
+        risen="peak_step",
     )
 
     def __init__(self, tuning: Tuning) -> None:
@@ -43,7 +46,7 @@ class Schedule(Stateful):
         self.count = self.next = self.next_curvature = self.alert_until = self.window = 0
         self.wait, self.stood_still = _FIRST_WAIT, False
         self.peak = self.spent = 0.0
-        self.lr_ratio, self.risen = 1.0, 0
+        self.lr_ratio, self.peak_step = 1.0, 0
 
     @property
     def due(self) -> bool:
@@ -61,7 +64,7 @@ class Schedule(Stateful):
     @property
     def warming(self) -> bool:
         """Whether a trend still shows the slow start of a scheduler's warm-up."""
-        return self.count < min(3 * self.risen, self.risen + self._tuning.longest_wait)
+        return self.count < min(3 * self.peak_step, self.peak_step + self._tuning.longest_wait)
 
     @property
     def ending(self) -> bool:
@@ -77,13 +80,13 @@ class Schedule(Stateful):
 
     def follow(self, lr: float) -> float:
         if lr > self.peak > 0:
-            self.risen = self.count
+            self.peak_step = self.count
         self.peak = max(self.peak, lr)
         self.lr_ratio = lr / self.peak
         return self.lr_ratio
 
     def stand_still(self, testing: bool) -> bool:
-        """Whether this step should not move, as a measurement with a test comes next."""
+        """Whether this step should not move, so that the next can tell which values are noisy."""
         self.stood_still = testing and self.count + 1 >= self.next and self._affordable
         return self.stood_still
 
@@ -108,7 +111,7 @@ class Schedule(Stateful):
         """The trainable tensors have changed."""
         self.next = self.next_curvature = min(self.next, self.count)
 
-    def hasten(self) -> None:
+    def restart_intervals(self) -> None:
         """A new constraint has appeared."""
         self.next, self.wait = min(self.next, self.count + _FIRST_WAIT), _FIRST_WAIT * _GROWTH
         self.alert_until = self.count + self._tuning.longest_wait

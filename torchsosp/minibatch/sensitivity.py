@@ -1,4 +1,4 @@
-"""How strongly each constraint entry answers the parameters, and weighs against the loss."""
+"""The scale of each constraint entry: its gradient's length, and how that compares with ∇f."""
 
 from __future__ import annotations
 
@@ -31,24 +31,24 @@ class Sensitivity(Stateful):
         units: the multipliers at which the gradient of a constraint matches that of the loss, on
             the coordinates that it touches.
         peaks: the largest units before the last measurement.
-        doubtful: the entries that were absent, or so far from binding that they may have been flat.
+        unmeasured: the entries whose scale is unknown: they were absent, or inactive and flat.
         responses: a bound on how much one step changes an exact entry, for each unit of its
             multiplier: diag(responses) ⪰ J P Jᵀ, with each tensor's gain in P.
         shares: how each tensor's step size over its gradient's size enters `responses`.
     """
 
-    _saved = declare("lengths units peaks doubtful responses shares")
+    _saved = declare("lengths units peaks responses shares", doubtful="unmeasured")
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
         self.lengths = self.units = self.peaks = self.responses = like
-        self.doubtful = like.bool()
+        self.unmeasured = like.bool()
         self.shares: list[float] = []
         self._after_load()
 
     @property
-    def any_doubtful(self) -> bool:
-        return self._any_doubtful
+    def any_unmeasured(self) -> bool:
+        return self._any_unmeasured
 
     @property
     def highest(self) -> Tensor:
@@ -58,13 +58,16 @@ class Sensitivity(Stateful):
     def follow(self, layout: Layout) -> None:
         self.lengths, self.units = layout.pad(self.lengths), layout.pad(self.units)
         self.peaks = layout.pad(self.peaks)
-        self.responses, self.doubtful = layout.pad(self.responses), layout.pad(self.doubtful, True)
+        self.responses, self.unmeasured = (
+            layout.pad(self.responses),
+            layout.pad(self.unmeasured, True),
+        )
         self._after_load()
 
     def alarm(self, layout: Layout, means: Tensor, weight: Tensor) -> Tensor:
-        """Positive if this batch has a doubtful entry that is violated on average."""
+        """Positive if this batch has an unmeasured entry that is violated on average."""
         violated = torch.where(layout.inequality, means > 0, True)
-        return (violated & self.doubtful).to(weight).dot(weight)
+        return (violated & self.unmeasured).to(weight).dot(weight)
 
     def awaited(self, layout: Layout, means: Tensor, weight: Tensor) -> bool:
         """Whether this batch has an entry that should be measured at once."""
@@ -72,7 +75,7 @@ class Sensitivity(Stateful):
 
     def all_seen(self, weight: Tensor) -> bool:
         """Whether no entry that was never measured is missing from this batch."""
-        return not bool((self.doubtful & (weight == 0)).any())
+        return not bool((self.unmeasured & (weight == 0)).any())
 
     def current_responses(self, gains: Sequence[float]) -> Tensor:
         """`responses`, now that the tensors' step sizes over their gradients' sizes are these."""
@@ -107,15 +110,15 @@ class Sensitivity(Stateful):
             slope, forces[span] = slopes.along(weights)
             if one_by_one:
                 lengths[span] = slope
-        # A hinge is flat where it holds, and steep again at its bound.
+        # An inactive inequality may be flat here and steep at its bound, so put a floor on lengths.
         slack = layout.inequality & ~layout.indexed & (values < 0) & (multipliers == 0)
         short_run = self._tuning.radius  # about as far as a weight goes between two measurements
         least = layout.pooled(values.abs()) / torch.where(slack, short_run, _FARTHEST)
         # A rare event's gradient is missing from most batches, so one such batch proves nothing.
         flat = ~slack & (lengths < least) & (self.lengths > 0)
         least = torch.where(flat, least.maximum(self.lengths), least)
-        doubtful, lengths = slack & (lengths < least), lengths.maximum(least)
-        engaged = seen & ~doubtful
+        unmeasured, lengths = slack & (lengths < least), lengths.maximum(least)
+        engaged = seen & ~unmeasured
         for span in _spans(layout):
             forces[span] /= engaged[span].sum().clamp_min(1).sqrt()
         for block in layout.blocks:
@@ -134,7 +137,7 @@ class Sensitivity(Stateful):
         if not slopes.of_weights:
             units = units.where(units > 0, self._guessed_units(evaluation.loss, sizes))
         self.units = torch.where(seen, units, self.units)
-        self.doubtful = torch.where(seen, doubtful, self.doubtful)
+        self.unmeasured = torch.where(seen, unmeasured, self.unmeasured)
         self._after_load()
 
     def measure_responses(
@@ -160,7 +163,7 @@ class Sensitivity(Stateful):
             shares = [a + b / (sum(parts) or 1.0) for a, b in zip(shares, parts, strict=True)]
         if not sum(shares):
             return
-        engaged, overlap = present & ~self.doubtful & (responses > 0), 1.0
+        engaged, overlap = present & ~self.unmeasured & (responses > 0), 1.0
         if int(engaged.sum()) > 1 and not evaluation.has_products:
             aligned = torch.where(engaged, responses.rsqrt(), 0.0)
             overlap = max(1.0, sum(changes(aligned)) / int(engaged.sum()))
@@ -215,11 +218,11 @@ class Sensitivity(Stateful):
         lengths = estimated_row_norms(
             evaluation.jvp, lambda: parameters.own(problem.random(sum(parameters.numels))), count
         )
-        known = ~self.doubtful & (lengths > 0)
+        known = ~self.unmeasured & (lengths > 0)
         return torch.where(known, lengths.hypot(self.lengths) / math.sqrt(2), lengths)
 
     def _after_load(self) -> None:
-        self._any_doubtful = bool(self.doubtful.any())
+        self._any_unmeasured = bool(self.unmeasured.any())
         self._highest = self.peaks.maximum(self.units)
 
 

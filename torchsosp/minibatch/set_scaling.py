@@ -53,7 +53,7 @@ class ScaledEvaluation(Evaluation):
 
     @cached_property
     def _force(self) -> Tensor:
-        """The barrier's. It fades beyond `margin`, or it would drive an unused weight for ever."""
+        """The barrier's gradient, faded beyond `margin` so that unused weights do not drift."""
         force = self._region.gradient(self.point)
         return force - self.push(self.pull(force))
 
@@ -158,7 +158,7 @@ class Interior(Stateful):
             epsilon, width = torch.finfo(piece.dtype).eps, _width(piece)
             least_gap = min(_ROUNDINGS * epsilon, _LEAST_SHARE) * size * width
             margin = max(rates[at] * width, least_gap / tuning.gap, 1e-12)
-            # Against a curved boundary, a weight that falls before the point is centred jams it.
+            # Against a curved boundary, steps stall if the weight falls before they are centred.
             residual = scaled * (2 * width / tuning.gap if piece.sets.bodies else 1)
             share = min(1.0, max(residual / plain, _LEAST_SHARE)) if plain else 1.0
             gap = max(tuning.gap * margin * share, least_gap)

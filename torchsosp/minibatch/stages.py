@@ -58,7 +58,7 @@ class DualStages(Method):
         if self.dual.follow(layout, evaluation.readings, self.multipliers):
             self.sensitivity.follow(layout)
             if self.schedule.count:
-                self.schedule.hasten()
+                self.schedule.restart_intervals()
 
     def _measure_constraints(self, problem: Problem, at: Evaluation, slopes: Slopes) -> None:
         schedule, layout, sensitivity = self.schedule, problem.layout, self.sensitivity
@@ -73,7 +73,7 @@ class DualStages(Method):
             schedule.alert_until = 0
 
     def refine(self, problem: Problem, live: Live, parts: int) -> None:
-        """A rate's gradient on a sample or two is mostly far too short, so later parts count."""
+        """Measure on later microbatches too: a sample or two understate a rate's gradient."""
         at = live.shared
         if problem.parameters.sharded or at.sums is None:
             return
@@ -85,7 +85,7 @@ class DualStages(Method):
 
     def _alarm(self, problem: Problem, evaluation: Evaluation) -> Tensor:
         """Positive if an entry has become violated whose unit is only a guess."""
-        if not self.sensitivity.any_doubtful:
+        if not self.sensitivity.any_unmeasured:
             return torch.zeros_like(evaluation.loss)
         return self.sensitivity.alarm(problem.layout, self.dual.tracker.mean, evaluation.weight)
 

@@ -1,4 +1,4 @@
-"""Every tuned value of the minibatch engine."""
+"""The main tuned values of the minibatch engine. A single rule's thresholds are in its module."""
 
 from __future__ import annotations
 
@@ -8,26 +8,26 @@ from functools import cached_property
 
 @dataclass(frozen=True)
 class Tuning:
-    # The steps that a running mean remembers, short enough to follow early training. The step warms
-    # up and the bases are fitted again over as many, since the means are new by then.
+    # The horizon of running means, in steps: short enough to follow early training. It is also the
+    # length of the warm-up, and the interval between updates of the whitening bases.
     memory: int = 20
 
     # Multipliers. An entry's unit is the multiplier at which its gradient matches the loss's.
     value_gain: float = 0.2  # averages a value that is all noise; more lag makes λ oscillate
-    floor: float = 0.5  # in units: lets a multiplier leave 0
+    floor: float = 0.5  # in units: added to |λ| in the penalty, so that λ can leave 0
     least_gain: float = 0.01  # of a noisy multiplier, so that it follows a moving target
-    patience: float = 4000.0  # a bound never yet met gets one unit after this many steps
+    patience: float = 4000.0  # steps until the ceiling of a bound never yet met reaches one unit
     stiff: float = 3.0  # the most that an exact entry's penalty removes in a step, over its value
     least_lr_ratio: float = 0.1  # a stable penalty goes as 1 / lr, but would amplify the noise
-    ceiling: float = 10.0  # in units: beyond it the loss has no say in the direction
-    lift: float = 3.0  # the most that a ceiling or a radius grows in one window
+    ceiling: float = 10.0  # in units: beyond it the loss hardly affects the direction
+    max_growth: float = 3.0  # the most that a ceiling or a radius grows in one window
     progress: float = 0.1  # a violation has stalled unless it falls by this share a window
-    strikes: int = 3  # windows in which a larger multiplier did not help, before giving up
+    max_failures: int = 3  # windows in which a larger multiplier did not help, before giving up
 
     # Directions.
     damping: float = 1e-6  # of the mean second moment: an absolute one would depend on units
     eigenvalue_floor: float = 1e-3  # of a covariance's mean one: smaller ones are mostly guesses
-    orthogonalizing_share: float = 4.0  # of the closure's operations: about the steps that it saves
+    orthogonalizing_share: float = 4.0  # its budget over the closure's cost: about its speed-up
     trained_share: float = 0.1  # of that budget for trained matrices, whose short steps gain less
     tallest: int = 8  # rows for each column; a taller matrix is not orthogonalized
 
@@ -38,9 +38,9 @@ class Tuning:
     depth_power: float = 0.6  # layers' changes to a gradient add up as noise (1/2) or in line (1)
     narrow: int = 16  # steps go as 1 / width, for matrices wider than this
     window: float = 0.25  # of the steps so far: how long a trend is watched
-    straight: float = 2.0  # a tensor that goes this much further than a random walk speeds up
-    growth_steps: int = 50  # at most by `lift` in so many steps: at first all paths are straight
-    confined: float = 0.75  # all slow down if they go this much less far
+    straight: float = 2.0  # a radius grows at this squared displacement over a random walk's
+    growth_steps: int = 50  # at most by `max_growth` in so many steps: early paths are straight
+    confined: float = 0.75  # all steps shrink if the same ratio for the whole model is below this
 
     # Projection and sets.
     arrival: float = 0.7  # of the largest lr: when a bound that is eased in reaches its place
@@ -51,7 +51,7 @@ class Tuning:
 
     # Measurements.
     measuring_share: float = 0.1  # of the steps' own cost
-    longest_wait: int = 200  # steps between two, and the longest window
+    longest_wait: int = 200  # steps between two measurements, and the longest window
     probes: int = 4  # for the lengths of the Jacobian's rows; so few rows are taken one by one
     products: int = 12  # in a search for negative curvature
 

@@ -24,7 +24,7 @@ def add_decoupled(batch: Batch, moves: list[Tensor], rates: Sequence[float]) -> 
             move.add_(param, alpha=-min(1.0, rate * decay))
 
 
-def warn_if_drowning(batch: Batch) -> None:
+def warn_if_dominant(batch: Batch) -> None:
     """If for most weights the decay's gradient outweighs the loss's, the model cannot learn."""
     problem, decays = batch.problem, batch.settings.coupled_decay
     parameters, at = problem.parameters, batch.evaluation
@@ -33,8 +33,8 @@ def warn_if_drowning(batch: Batch) -> None:
         piece.sub_(param, alpha=decay)
     norms = (parameters.shards.norms(tensors).tolist() for tensors in (pieces, parameters.params))
     rows = zip(*norms, decays, parameters.numels, strict=True)
-    drowned = sum(numel for slope, size, decay, numel in rows if decay * size > slope)
-    if drowned > sum(parameters.numels) / 2:
+    dominated = sum(numel for slope, size, decay, numel in rows if decay * size > slope)
+    if dominated > sum(parameters.numels) / 2:
         problem.warn_once(
             f"weight_decay={max(decays):g} is added to the loss, as in Adam, and its gradient "
             "outweighs the loss's for most weights. If the value is meant for AdamW, pass "

@@ -36,7 +36,26 @@ class _NormBall(Barrier):
 
 
 class Ball(_NormBall):
-    """The Euclidean norm is at most `radius`: of the whole tensor, or along `dim`."""
+    """The Euclidean norm is at most `radius`: of the whole tensor, or along `dim`.
+
+    The barrier is −log(radius² − ‖x‖²), summed over the balls.
+
+    Args:
+        parameter: the tensor that is kept inside.
+        radius: a positive number.
+        dim: the dimensions that a norm is taken over, so 1 bounds each row of a matrix (default:
+            all).
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = sosp.SCPD([x], [sosp.Ball(x, 1.0)])
+        >>> result = optimizer.solve(lambda: -3 * x[0] - 4 * x[1], progress=False)
+        >>> [round(entry, 2) for entry in x.tolist()]
+        [0.6, 0.8]
+    """
 
     _order = 2
     _saved_as = "Ball"
@@ -85,6 +104,22 @@ class L1Ball(_NormBall):
 
     The barrier is the minimum over t of −Σ log(tᵢ² − xᵢ²) − log(radius − Σ tᵢ), which stays
     self-concordant. With s the last slack, it is at tᵢ = s + √(s² + xᵢ²).
+
+    Iterates stay strictly inside, so entries become small but not exactly 0.
+
+    Args:
+        parameter: the tensor that is kept inside.
+        radius: a positive number.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = sosp.SCPD([x], [sosp.L1Ball(x, 1.0)])
+        >>> result = optimizer.solve(lambda: -3 * x[0] - 4 * x[1], progress=False)
+        >>> [round(entry, 2) for entry in x.abs().tolist()]
+        [0.0, 1.0]
     """
 
     _order = 1

@@ -54,6 +54,18 @@ class Barrier(ParameterSet):
         parameter: the tensor that is kept inside.
         complexity: the barrier's parameter ν (default: the number of entries).
         name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> class Ellipse(sosp.Barrier):
+        ...     def value(self, x):
+        ...         return -torch.log(1 - (x[0] / 2) ** 2 - x[1] ** 2)
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = sosp.SCPD([x], [Ellipse(x, complexity=1)])
+        >>> result = optimizer.solve(lambda: -x[0], progress=False)
+        >>> round(x[0].item(), 2)
+        2.0
     """
 
     def __init__(

@@ -15,8 +15,24 @@ from torchsosp.sets.curvature import Curvature, Rows, to_blocks
 class Box(Barrier):
     """lower ≤ parameter ≤ upper, entry by entry.
 
-    The bounds are numbers or tensors that broadcast to the parameter, and may be infinite. An entry
-    whose bounds are equal is held there.
+    The barrier is −Σ log(x − lower) − Σ log(upper − x), over the finite bounds. An entry whose
+    bounds are equal is held there.
+
+    Args:
+        parameter: the tensor that is kept inside.
+        lower: a number, or a tensor that broadcasts to the parameter. None or −inf is no bound.
+        upper: the same, with None or inf for no bound.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> target = torch.tensor([3.0, 0.5])
+        >>> optimizer = sosp.SCPD([x], [sosp.Box(x, -1, 1)])
+        >>> result = optimizer.solve(lambda: (x - target).square().sum(), progress=False)
+        >>> [round(entry, 2) for entry in x.tolist()]
+        [1.0, 0.5]
     """
 
     _saved_as = "Box"
@@ -93,7 +109,22 @@ class Box(Barrier):
 
 
 class NonNegative(Box):
-    """Every entry is at least 0."""
+    """Every entry is at least 0. The barrier is −Σ log x.
+
+    Args:
+        parameter: the tensor that is kept inside.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.ones(2, requires_grad=True)
+        >>> target = torch.tensor([-1.0, 2.0])
+        >>> optimizer = sosp.SCPD([x], [sosp.NonNegative(x)])
+        >>> result = optimizer.solve(lambda: (x - target).square().sum(), progress=False)
+        >>> [round(entry, 2) for entry in x.tolist()]
+        [0.0, 2.0]
+    """
 
     _saved_as = "NonNegative"
 
@@ -102,7 +133,25 @@ class NonNegative(Box):
 
 
 class Simplex(NonNegative):
-    """The entries are at least 0, and sum to 1 along `dim`."""
+    """The entries are at least 0, and sum to 1 along `dim`.
+
+    The barrier is −Σ log x, and steps keep the sums as they are.
+
+    Args:
+        parameter: the tensor that is kept inside.
+        dim: the dimension to sum over.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> shares = torch.full((2,), 0.5, requires_grad=True)
+        >>> variances = torch.tensor([1.0, 3.0])
+        >>> optimizer = sosp.SCPD([shares], [sosp.Simplex(shares)])
+        >>> result = optimizer.solve(lambda: variances @ shares.square(), progress=False)
+        >>> [round(share, 2) for share in shares.tolist()]
+        [0.75, 0.25]
+    """
 
     _saved_as = "Simplex"
 

@@ -15,7 +15,24 @@ Map = Callable[[Tensor], Tensor]
 
 
 class SecondOrderCone(Barrier):
-    """Along the last dimension, the first entry is at least the norm of the others."""
+    """Along the last dimension, the first entry is at least the norm of the others.
+
+    With t the first entry and z the others, the barrier is −log(t² − ‖z‖²).
+
+    Args:
+        parameter: the tensor that is kept inside. Any leading dimensions hold separate cones.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.tensor([1.0, 0.0], requires_grad=True)
+        >>> target = torch.tensor([0.0, 2.0])
+        >>> optimizer = sosp.SCPD([x], [sosp.SecondOrderCone(x)])
+        >>> result = optimizer.solve(lambda: (x - target).square().sum(), progress=False)
+        >>> [round(entry, 2) for entry in x.tolist()]
+        [1.0, 1.0]
+    """
 
     _saved_as = "SecondOrderCone"
 
@@ -58,7 +75,25 @@ class SecondOrderCone(Barrier):
 
 
 class PositiveSemidefinite(Barrier):
-    """The last two dimensions hold symmetric positive semidefinite matrices."""
+    """The last two dimensions hold symmetric positive semidefinite matrices.
+
+    The barrier is −log det X. For a matrix that is computed from the parameters, use
+    `Semidefinite`.
+
+    Args:
+        parameter: the tensor that is kept inside. Any leading dimensions hold separate matrices.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.eye(2, requires_grad=True)
+        >>> target = torch.tensor([[1.0, 2.0], [2.0, 1.0]])  # with the eigenvalues -1 and 3
+        >>> optimizer = sosp.SCPD([x], [sosp.PositiveSemidefinite(x)])
+        >>> result = optimizer.solve(lambda: (x - target).square().sum(), progress=False)
+        >>> [round(entry, 2) for entry in x.flatten().tolist()]
+        [1.5, 1.5, 1.5, 1.5]
+    """
 
     _saved_as = "PositiveSemidefinite"
 

@@ -16,7 +16,26 @@ from torchsosp.sets.intersection import Intersection
 
 
 class LinearEquality(ParameterSet):
-    """A parameter = b. Rows may be redundant."""
+    """A x = b, where x is the flattened parameter.
+
+    Steps stay in the null space of A, so unlike an `Equality` it holds at every step, up to
+    rounding.
+
+    Args:
+        parameter: the tensor that is constrained.
+        A: a matrix with a column for each entry of the parameter. Rows may be redundant.
+        b: a number for each row, or one for all.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.tensor([5.0, 0.0], requires_grad=True)
+        >>> optimizer = sosp.SCPD([x], [sosp.LinearEquality(x, [[1.0, 2.0]], [5.0])])
+        >>> result = optimizer.solve(lambda: x.square().sum(), progress=False)
+        >>> [round(entry, 2) for entry in x.tolist()]
+        [1.0, 2.0]
+    """
 
     _saved_as = "LinearEquality"
 
@@ -35,7 +54,26 @@ class LinearEquality(ParameterSet):
 
 
 class Polytope(Barrier):
-    """A parameter ≤ b. The set may be unbounded."""
+    """A x ≤ b, where x is the flattened parameter.
+
+    The barrier is −Σ log(b − A x), with each row scaled to length 1. The set may be unbounded, but
+    it must have an interior.
+
+    Args:
+        parameter: the tensor that is kept inside.
+        A: a matrix with a column for each entry of the parameter.
+        b: a number for each row, or one for all.
+        name: used in messages (default: the class's name).
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = sosp.SCPD([x], [sosp.Polytope(x, [[1.0, 2.0], [2.0, 1.0]], 3.0)])
+        >>> result = optimizer.solve(lambda: -x.sum(), progress=False)
+        >>> [round(entry, 2) for entry in x.tolist()]
+        [1.0, 1.0]
+    """
 
     _saved_as = "Polytope"
 

@@ -49,6 +49,19 @@ def audit(
         constraints: those to judge. Calls of others are ignored.
         confidence: the chance that all the bounds are right.
         tol: the violation allowed where there is no sampling (default: as for `certify`).
+
+    Returns:
+        An `Audit`, which is true if every constraint holds. Print it for a table.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> accuracy = sosp.RateBound("accuracy", at_least=0.85)
+        >>> def verdict(count):  # of a model that is right on 90% of the samples
+        ...     batch = torch.linspace(-1, 9, count), torch.ones(count)
+        ...     return sosp.audit(sosp.chunks(accuracy, [batch]), [accuracy]).status
+        >>> verdict(50), verdict(1000)
+        ('undecided', 'holds')
     """
     restrictions = listed_restrictions(constraints)
     return announced(audited(chunks, restrictions, confidence, tol), restrictions)

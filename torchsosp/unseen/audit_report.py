@@ -94,6 +94,17 @@ class Audit:
         hopeless: whether no model could pass on so few samples.
 
     Its truth value is that of `status == "holds"`.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> rate = sosp.RateBound("positive_rate", at_most=0.2, name="rate")
+        >>> report = sosp.audit([lambda: rate(torch.linspace(-9, 1, 1000))], [rate])
+        >>> bool(report), report.verdicts
+        (True, {'rate': 'holds'})
+        >>> row = report.rows[0]
+        >>> round(row.lower, 2), row.estimate, round(row.upper, 2)
+        (0.08, 0.1, 0.12)
     """
 
     status: Verdict

@@ -18,6 +18,21 @@ def chunks(
         function: takes a batch, calls the constraints, and returns the loss where one is needed. A
             batch that is a tuple or a list is unpacked into its arguments.
         batches: any iterable, such as a `DataLoader`.
+
+    Returns:
+        A list of (closure, size) pairs. Losses and constraint values are averaged by these sizes.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> data = torch.arange(5.0)
+        >>> closures = sosp.chunks(lambda batch: (x - batch).square().mean(), data.split(2))
+        >>> [size for _, size in closures]
+        [2, 2, 1]
+        >>> result = sosp.NewtonCG([x]).solve(closures, progress=False)
+        >>> round(x.item(), 2)  # the mean of all the data
+        2.0
     """
     if not callable(function):
         raise TypeError("chunks takes the function first, as in chunks(measure, loader).")

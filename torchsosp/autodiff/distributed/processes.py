@@ -26,7 +26,19 @@ _group: ContextVar[Any] = ContextVar("group", default=None)  # None is the defau
 
 @contextmanager
 def single_process() -> Iterator[None]:
-    """Inside this block nothing is shared with the other ranks of `torch.distributed`."""
+    """Inside this block nothing is shared with the other ranks of `torch.distributed`.
+
+    Once a process group exists, optimizers, `certify` and `audit` combine the data of all ranks,
+    and so every rank must call them. Use this block for work that one rank does alone.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> with sosp.single_process():  # on rank 0, for example
+        ...     sosp.certify([x], lambda: x.square().sum()).status
+        'second_order'
+    """
     token = _alone.set(True)
     try:
         yield

@@ -16,10 +16,12 @@ from torchsosp._state import Stateful, declare
 from torchsosp.fullbatch.direct.standard_form import Iterate, Program
 from torchsosp.linalg import Array
 
-_VIOLATION_MARGIN, _LOSS_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-8
-_SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
-_CORRECTIONS, _SHORTEST = 4, 1e-5
+_VIOLATION_MARGIN, _LOSS_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-8  # what counts as a sufficient decrease
+_SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1  # in the switching condition
+_CORRECTIONS, _CORRECTION_PROGRESS = 4, 0.99  # at most so many, while each lowers the violation
+_SHORTEST = 1e-5  # of the longest step: below it, feasibility restoration takes over
 _FUNNEL = 1e4  # the violation stays within this factor of the first, and is small below 1 / that
+LEAST_FRACTION = 0.99  # of the way to the boundary that a step may go; it tends to 1 as μ falls
 
 
 class Direction(NamedTuple):
@@ -47,7 +49,7 @@ class Filter(Stateful):
         self, program: Program, start: Iterate, direction: Direction, weight: float, noise: float
     ) -> tuple[Iterate, float] | None:
         """The next point and the step's length. `noise` is the loss's relative rounding error."""
-        fraction = max(0.99, 1 - weight)
+        fraction = max(LEAST_FRACTION, 1 - weight)
         length = longest = start.to_boundary(direction.step, fraction)
         while length >= _SHORTEST * longest:
             first = trial = program.moved(start, length * direction.step)
@@ -64,7 +66,7 @@ class Filter(Stateful):
                 step = direction.corrected(residuals)
                 share = start.to_boundary(step, fraction)
                 trial = program.moved(start, share * step)
-                correcting = trial is not None and trial.violation < 0.99 * before
+                correcting = trial is not None and trial.violation < _CORRECTION_PROGRESS * before
             length /= 2
         return None
 

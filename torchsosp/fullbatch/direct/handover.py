@@ -16,10 +16,11 @@ from torchsosp.method import Settings
 Stage = Literal["sparse", "first", "waiting", "dense from the start", "dense", "over"]
 
 _LARGEST_DENSE = 2500  # parameters and constraint entries together
+_TIGHTENING = 10  # of the solver's tolerance, each time the certificate fails
 
 
 class DirectSteps(Stateful):
-    """It goes first on small or sparse programs, and on others if descent proves slow.
+    """`PrimalDual` goes first on small or sparse programs, and on others if descent proves slow.
 
     Descent takes over whenever it fails, as only that can tell an infeasible or unbounded problem,
     or get past a kink.
@@ -39,7 +40,7 @@ class DirectSteps(Stateful):
         return self.stage not in ("waiting", "over")
 
     def consider(self, problem: Problem, at: Evaluation, stiff: bool) -> Evaluation:
-        """Begin the dense attempt if it is due: from the start, if descent has strayed."""
+        """Begin the dense attempt if it is due: from the first point, if the violation grew."""
         size = len(at.point)
         if self.stage != "waiting" or size + len(at.values) > _LARGEST_DENSE:
             return at
@@ -62,7 +63,7 @@ class DirectSteps(Stateful):
         escape: Tensor | None,
         steps: int,
     ) -> Outcome | Evaluation:
-        """After so many `steps`. An `Evaluation` is where descent should step from instead."""
+        """The outcome of a step, or else the point that descent should step from."""
         if not self.running:
             return at
         untried = self.stage == "sparse" and not len(self.solver.scales)
@@ -87,7 +88,7 @@ class DirectSteps(Stateful):
 
     def persist(self, escape: Tensor | None) -> None:
         if escape is None:
-            self.solver.strictness /= 10
+            self.solver.tol_factor /= _TIGHTENING
 
 
 def _is_easy(at: Evaluation) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg import Array, to_array
 from torchsosp.linalg.saddle_point import DEPENDENCE, SaddlePoint
 from torchsosp.linalg.sparse_map import as_tensor
@@ -131,12 +132,12 @@ def raw_jacobian(problem: Problem, evaluation: Evaluation, dense: bool) -> spars
 
 
 def measured_scales(problem: Problem, evaluation: Evaluation, dense: bool) -> Array:
-    """Those that make 1 of the largest entry in each row, and of the sum in the loss gradient."""
+    """Factors that scale the loss gradient's 1-norm, and each Jacobian row's maximum, to 1."""
     slope = evaluation.loss_gradient.abs().sum()
     jacobian = abs(raw_jacobian(problem, evaluation, dense))
     rows = jacobian.max(axis=1).toarray().ravel() if jacobian.shape[0] else []
     # Where a gradient happens to vanish, the value says more.
     sizes = np.abs(np.concatenate([[0.0], to_array(evaluation.values)]))
     length = max(1.0, float(evaluation.point.abs().max()))
-    largest = np.maximum(np.concatenate([[float(slope)], rows]), sizes / length / 10)
+    largest = np.maximum(np.concatenate([[float(slope)], rows]), sizes / length / TUNING.farthest)
     return np.asarray(1 / np.where(largest > 0, largest, 1))

@@ -12,7 +12,11 @@ from torchsosp.linalg.basis import split
 from torchsosp.linalg.symmetric import eigh
 
 _WHOLE_SPACE = 1500  # up to this many parameters no basis is needed
-_NUMBERS, _MOST_ROWS, _FEWEST_ROWS = 2**25, 1000, 8
+_NUMBERS, _MOST_ROWS, _FEWEST_ROWS = 2**25, 1000, 8  # limits on the basis, for memory and time
+_IN_SPAN = 1e-8  # relative: a smaller part of a gradient outside the basis is rounding error
+_LEAST_EIGENVALUE = 1e-14  # of the largest: rounding may make a smaller one negative
+_LEAST_A = 1e-12  # a = b h − 1 is a divisor, and vanishes if H predicts the step's direction
+_LEAST_DIMENSION = 100  # in τ's exponent, so that a small basis does not rescale H abruptly
 
 
 class BroydenInverse(Stateful):
@@ -43,7 +47,7 @@ class BroydenInverse(Stateful):
         assert self.core is not None
         inside, rest = split(self.basis, gradient)
         length, size = float(rest.norm()), len(inside)
-        if length <= 1e-8 * float(inside.norm()):
+        if length <= _IN_SPAN * float(inside.norm()):
             return inside
         if self._buffer is None or size == len(self._buffer):
             self._buffer = gradient.new_empty(size + max(_FEWEST_ROWS, size // 2), len(gradient))
@@ -102,7 +106,7 @@ class BroydenInverse(Stateful):
         capacity = max(_FEWEST_ROWS, min(_MOST_ROWS, _NUMBERS // self.basis.shape[1]))
         if len(self.basis) >= capacity:
             values, vectors = eigh(self.core)
-            values = values.clamp_min(1e-14 * float(values[-1]))
+            values = values.clamp_min(_LEAST_EIGENVALUE * float(values[-1]))
             kept = (values / self.elsewhere).log().abs().topk(capacity // 2).indices
             self.basis, self.core = vectors[:, kept].T @ self.basis, values[kept].diag()
             self._buffer = None
@@ -113,10 +117,10 @@ class BroydenInverse(Stateful):
 
 def _self_scaling(b: float, h: float, size: int) -> tuple[float, float]:
     """The paper's τ and φ, from b = sᵀH⁻¹s / yᵀs and h = yᵀHy / yᵀs."""
-    a = max(b * h - 1, 1e-12)
+    a = max(b * h - 1, _LEAST_A)
     lowest = min(1.0, h / (1 + a) / (1 + math.sqrt(a / (1 + a))))  # h (1 − √(a / (1 + a)))
     theta = max((lowest - 1) / a, min(1 / lowest, (1 - b) / b))
     sigma = max(1 + a * theta, lowest)
-    root, shrink = sigma ** (-1 / max(size - 1, 100)), min(1.0, 1 / b)
+    root, shrink = sigma ** (-1 / max(size - 1, _LEAST_DIMENSION)), min(1.0, 1 / b)
     scale = min(shrink * root, sigma) if theta <= 0 else shrink * min(root, 1 / theta)
     return scale, (1 - theta) / sigma

@@ -11,8 +11,19 @@ from torchsosp.linalg.cubic import CubicStep, DenseCubic, KrylovCubic
 
 Cubic = DenseCubic | KrylovCubic
 
-_MAX_TRIALS = 40
-_KRYLOV_NUMBERS = 2**25
+_MAX_TRIALS, _NOISY_TRIALS = 40, 3  # the second where rounding hides the predicted decrease
+_KRYLOV_NUMBERS = 2**25  # the memory for a Lanczos basis or a dense Jacobian
+_FEWEST_VECTORS, _MOST_VECTORS = 10, 250  # in that basis, whatever the memory allows
+_RESIDUAL = 0.03  # relative: a regularized step is not worth solving for more exactly
+_LIGHTER, _EXTRAPOLATIONS = 10, 4  # the decrease left is extrapolated over more cuts of the weight
+_CURVED = 0.3  # correct a step if the constraints' curvature explains this share of its shortfall
+
+# How the cubic weight adapts.
+_ACTIVE = 1e-3  # of the decrease: a smaller cubic term had no effect on the step
+_FAST_FALL = 8  # after an excellent prediction, to get to Newton steps soon
+_CUT_SHORT, _CUT_RISE = 10, 4  # it rises by the second if the sets cut the decrease by the first
+_SHORTER, _MUCH_SHORTER = 0.5, 0.25  # a rejected step's next length; the second if the merit rose
+_RISE = 2.5  # at a time, until the step is that short
 
 
 class CubicSearch(Search):
@@ -28,9 +39,11 @@ class CubicSearch(Search):
             length = length_scale(model.evaluation.point)
             slope = float(model.gradient.norm())
             self.cubic_weight = max(slope / length, -cubic.min_curvature) / length or 1.0
-        # A heavy weight hides how much is left, so see how the decrease grows as it is lightened.
-        now, lighter = (cubic.solve(self.cubic_weight / by).decrease for by in (1, 10))
-        remaining = lighter * min(lighter / now, 10) ** 4 if now > 0 else lighter
+        # A large weight understates the decrease left, so extrapolate from a smaller one.
+        now, lighter = (cubic.solve(self.cubic_weight / by).decrease for by in (1, _LIGHTER))
+        remaining = (
+            lighter * min(lighter / now, _LIGHTER) ** _EXTRAPOLATIONS if now > 0 else lighter
+        )
         return Plan(remaining, cubic.min_curvature, lambda: self._carry_out(model, cubic))
 
     @property
@@ -47,13 +60,13 @@ class CubicSearch(Search):
         size = len(model.gradient)
         if self._dense and size * len(model.evaluation.values) <= _KRYLOV_NUMBERS:
             return DenseCubic(model.dense_hessian(), model.gradient)
-        max_size = max(10, min(250, _KRYLOV_NUMBERS // size))
+        max_size = max(_FEWEST_VECTORS, min(_MOST_VECTORS, _KRYLOV_NUMBERS // size))
         return KrylovCubic(
-            model.product, model.gradient, probe.start if probe else None, 0.03, max_size
+            model.product, model.gradient, probe.start if probe else None, _RESIDUAL, max_size
         )
 
     def _past_kinks(self, model: LocalModel, trial: Trial) -> Trial:
-        """Shortening a step that activates many inequalities would meet them one by one."""
+        """Add a second step if the first activated inequalities: backtracking meets them singly."""
         shortfall, problem = trial.predicted - trial.decrease, model.problem
         if (
             not problem.layout.complexity
@@ -76,7 +89,7 @@ class CubicSearch(Search):
     def _carry_out(self, model: LocalModel, cubic: Cubic) -> Trial | None:
         weight = self.cubic_weight
         proposal = cubic.solve(weight)
-        for attempt in range(_MAX_TRIALS if proposal.decrease > model.noise else 3):
+        for attempt in range(_MAX_TRIALS if proposal.decrease > model.noise else _NOISY_TRIALS):
             if proposal.decrease <= 0 or model.is_negligible(proposal.step):
                 break
             trial = _corrected_trial(model, cubic, proposal)
@@ -90,17 +103,17 @@ class CubicSearch(Search):
                 and model.gradient_at(trial) is not None
             ):
                 # A weight that did not shape the step has not been tested, and stays.
-                shaped = proposal.shift * length**2 > 1e-3 * proposal.decrease
+                shaped = proposal.shift * length**2 > _ACTIVE * proposal.decrease
                 if ratio >= TUNING.good and shaped and trial.predicted > proposal.decrease / 2:
-                    weight /= 8 if ratio >= TUNING.excellent else 2
-                elif trial.predicted < proposal.decrease / 10:
-                    weight *= 4  # the sets left little of the step
-                self.cubic_weight = max(weight, 1e-100)
+                    weight /= _FAST_FALL if ratio >= TUNING.excellent else 2
+                elif trial.predicted < proposal.decrease / _CUT_SHORT:
+                    weight *= _CUT_RISE  # the sets left little of the step
+                self.cubic_weight = max(weight, TUNING.least_weight)
                 return trial
-            shorter = length * (0.5 if ratio > -1 else 0.25)
+            shorter = length * (_SHORTER if ratio > -1 else _MUCH_SHORTER)
             while float(proposal.step.norm()) > shorter:
-                weight *= 2.5
-                if weight > 1e100:
+                weight *= _RISE
+                if weight > TUNING.largest_weight:
                     return None
                 proposal = cubic.solve(weight)
         return None
@@ -115,7 +128,7 @@ def _corrected_trial(model: LocalModel, cubic: Cubic, proposal: CubicStep) -> Tr
     if shortfall < (1 - TUNING.excellent) * trial.predicted:
         return trial
     cost, gradient = model.bend(trial)
-    if cost < 0.3 * shortfall:
+    if cost < _CURVED * shortfall:
         return trial
     correction = cubic.solve_shifted(gradient, 2 * proposal.shift)
     if float(correction.norm()) > float(proposal.step.norm()):

@@ -7,8 +7,12 @@ import math
 from torchsosp._state import declare
 from torchsosp.fullbatch.local_model import LocalModel, Trial
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
+from torchsosp.fullbatch.tuning import TUNING
 
 _MAX_TRIALS = 40
+_UNSEEN = 10  # the decrease left over one step's, which sees only the stiffest directions
+_SUFFICIENT = 1e-2  # of the predicted decrease: lenient, so that long secant steps pass
+_MOST_FALL, _MOST_RISE = 100, 4  # of L in one step, as a secant sees only one direction
 
 
 class GradientSearch(Search):
@@ -25,8 +29,7 @@ class GradientSearch(Search):
         return self.lipschitz
 
     def plan(self, model: LocalModel, probe: Probe | None) -> Plan:
-        # One gradient step sees only the stiffest part of what is left.
-        remaining = 10 * float(model.gradient.square().sum()) / self.lipschitz
+        remaining = _UNSEEN * float(model.gradient.square().sum()) / self.lipschitz
         return Plan(remaining, math.nan, lambda: self._carry_out(model))
 
     def figures(self) -> dict[str, float]:
@@ -39,13 +42,15 @@ class GradientSearch(Search):
             if model.is_negligible(step):
                 break
             trial = model.attempt(step, -float(model.gradient @ step) / 2, by_hessian=False)
-            passes = trial is not None and trial.decrease >= 1e-2 * trial.predicted
+            passes = trial is not None and trial.decrease >= _SUFFICIENT * trial.predicted
             if trial is not None and passes and model.gradient_at(trial) is not None:
                 # The secant's curvature, as Barzilai and Borwein use it, is the next estimate.
                 move, none = trial.evaluation.point - start.point, start.values
                 change = trial.evaluation.gradient(none) - start.gradient(none)
                 secant = float(change @ move) / (float(move @ move) or 1.0)
-                self.lipschitz = min(max(secant, lipschitz / 100, 1e-100), 4 * lipschitz)
+                self.lipschitz = min(
+                    max(secant, lipschitz / _MOST_FALL, TUNING.least_weight), _MOST_RISE * lipschitz
+                )
                 return trial
             lipschitz *= 2
         return None

@@ -1,4 +1,4 @@
-"""BFGS with a weak Wolfe search, which gets past the kinks at which exact curvature jams.
+"""BFGS with a weak Wolfe search, which gets past the kinks at which Newton steps stall.
 
 As in Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods": the jumps of the
 gradient teach the inverse Hessian to move along a kink.
@@ -18,14 +18,20 @@ from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg.basis import length_scale
 
 _MAX_TRIALS = 50
-_SUFFICIENT, _FLATTER = 1e-4, 0.5
+_SUFFICIENT, _FLATTER = 1e-4, 0.5  # the constants of the Armijo and the weak Wolfe condition
+_STEPS_LEFT = 3  # convergence is linear, so a few times the last decrease is still to come
+_FIRST_LENGTH = 1e-3  # of the parameters' size: BFGS starts short, as the kink is near
+_NEGLIGIBLE_POWER = 0.4  # at a kink, a decrease below noise / ε^this is no progress
+_LOOK_AHEAD = 30  # in lengths of the stalled step: far enough to be past the kink
+_JUMP_OVER_HESSIAN = 10  # a gradient has jumped if it misses the Hessian's prediction so many times
+_JUMP_OVER_SLOPE = 0.1  # over, and by this share of its own length
 
 
 class KinkSearch(Search):
-    """Steps come from `smooth` until one jams at a kink, and again once BFGS gains no more.
+    """Steps come from `smooth` until one stalls at a kink, and again once BFGS gains no more.
 
     Attributes:
-        seen: whether a kink has been found since the last step that was not jammed.
+        seen: whether a kink has been found since the last step that did not stall.
         gain: the last BFGS step's decrease; 0 while `smooth` is in charge.
     """
 
@@ -44,12 +50,12 @@ class KinkSearch(Search):
         return self.seen
 
     @property
-    def learning(self) -> bool:
-        return self.seen or self.smooth.learning
+    def uses_quasi_newton(self) -> bool:
+        return self.seen or self.smooth.uses_quasi_newton
 
     def plan(self, model: LocalModel, probe: Probe | None) -> Plan:
         if self.gain and probe is None:
-            return Plan(3 * self.gain, math.nan, lambda: self._descend(model))
+            return Plan(_STEPS_LEFT * self.gain, math.nan, lambda: self._descend(model))
         plan = self.smooth.plan(model, probe)
 
         def carry_out() -> Trial | None:
@@ -60,7 +66,7 @@ class KinkSearch(Search):
             self.seen, self.gain = found or (jammed and self.seen), 0.0
             if not found:
                 return trial
-            scale = 1e-3 * length_scale(start) / float(model.gradient.norm())
+            scale = _FIRST_LENGTH * length_scale(start) / float(model.gradient.norm())
             self.inverse.restart(model.gradient, scale)
             self.smooth.forget_scale()
             return self._descend(model) or trial
@@ -69,7 +75,9 @@ class KinkSearch(Search):
 
     def negligible(self, model: LocalModel) -> float:
         # At a kink the gains shrink only linearly, and the last digits are not worth waiting for.
-        return float(model.noise / model.problem.parameters.epsilon ** (0.4 * self.seen))
+        return float(
+            model.noise / model.problem.parameters.epsilon ** (_NEGLIGIBLE_POWER * self.seen)
+        )
 
     def begin_subproblem(self) -> None:
         self.smooth.begin_subproblem()
@@ -103,7 +111,7 @@ def _has_kink(model: LocalModel, length: float) -> bool:
     """Whether the Lagrangian's gradient jumps, a little further downhill than the step got."""
     at, multipliers, slope = model.evaluation, model.terms.multipliers, float(model.gradient.norm())
     epsilon = model.problem.parameters.epsilon
-    length = max(30 * length, epsilon**0.5 * length_scale(at.point))
+    length = max(_LOOK_AHEAD * length, epsilon**0.5 * length_scale(at.point))
     if not length * slope > model.noise:
         return False
     beyond = model.problem.trial(model.destination(model.gradient * (-length / slope)))
@@ -114,7 +122,9 @@ def _has_kink(model: LocalModel, length: float) -> bool:
         expected = at.hessian(multipliers)(beyond.point - at.point)
     except FloatingPointError:
         return False
-    return float((change - expected).norm()) > max(10 * float(expected.norm()), 0.1 * slope)
+    return float((change - expected).norm()) > max(
+        _JUMP_OVER_HESSIAN * float(expected.norm()), _JUMP_OVER_SLOPE * slope
+    )
 
 
 def _weak_wolfe(model: LocalModel, step: Tensor) -> tuple[Trial, LocalModel, float] | None:
@@ -122,7 +132,7 @@ def _weak_wolfe(model: LocalModel, step: Tensor) -> tuple[Trial, LocalModel, flo
     slope, best = float(model.gradient @ step), None
     low, high, length = 0.0, math.inf, 1.0
     for _ in range(_MAX_TRIALS if slope < 0 else 0):
-        # An infinite prediction keeps the model from judging by its gradients instead.
+        # An infinite prediction makes `attempt` compare values: gradients mislead at a kink.
         trial = model.attempt(length * step, math.inf, by_hessian=False)
         enough = trial is not None and trial.decrease > -_SUFFICIENT * length * slope
         if trial is not None and enough and model.gradient_at(trial) is not None:

@@ -16,7 +16,18 @@ from torchsosp.linalg.basis import length_scale
 from torchsosp.linalg.capped_cg import capped_cg
 from torchsosp.linalg.lanczos import lowest_eigenpair
 
-_MAX_PRODUCTS, _PROBED = 250, 30
+_MAX_PRODUCTS, _PROBED = 250, 30  # Hessian products: in CG, and in a search for negative curvature
+_PROBE_ACCURACY = 0.1  # a rough eigenvector is enough to leave a saddle
+_SHORTEST_ESCAPE = 1e-2  # of the parameters' size, as the steps into a saddle were tiny
+_DAMPED = 0.02  # of the step's curvature: less damping has no effect on the step
+_UNSEEN = 4  # the decrease left over the predicted one, where the damping outweighs the curvature
+_STEEP = 0.7  # of the linear decrease: above it, the line search extends a damped step
+
+# How the weight adapts, by a step's actual decrease over its predicted one.
+_FIRST_DIVISOR = 16  # the first damping allows a step of a few times the parameters' size
+_POOR, _FAIR, _GOOD = 0.1, 0.3, 0.5  # below: more damping; a shorter escape. Above: less damping
+_CHANGE = 4  # doubles or halves the damping
+_LEAST_LENGTH = 0.01  # limits the rise after a line search that failed
 
 
 class NewtonCGSearch(Search):
@@ -31,12 +42,14 @@ class NewtonCGSearch(Search):
     def plan(self, model: LocalModel, probe: Probe | None) -> Plan:
         gradient, slope = model.gradient, float(model.gradient.norm())
         self.last_length = self.last_length or length_scale(model.evaluation.point)
-        self.weight = self.weight or slope / self.last_length**2 / 16
+        self.weight = self.weight or slope / self.last_length**2 / _FIRST_DIVISOR
         if probe is not None:
-            pair = lowest_eigenpair(model.product, probe.start, 2 * probe.threshold, 0.1, _PROBED)
+            pair = lowest_eigenpair(
+                model.product, probe.start, 2 * probe.threshold, _PROBE_ACCURACY, _PROBED
+            )
             if pair.value < -probe.threshold:
                 self.last_length = max(
-                    self.last_length, 1e-2 * length_scale(model.evaluation.point)
+                    self.last_length, _SHORTEST_ESCAPE * length_scale(model.evaluation.point)
                 )
                 return self._along_curvature(model, pair.vector, pair.value, 0 * gradient)
         if not slope * self.weight:
@@ -54,8 +67,8 @@ class NewtonCGSearch(Search):
         step = found.vector
         bend = found.curvature * float(step @ step)
         remaining = -float(gradient @ step) - bend / 2
-        damped = damping > 0.02 * found.curvature
-        remaining *= 4 if damping > found.curvature else 1
+        damped = damping > _DAMPED * found.curvature
+        remaining *= _UNSEEN if damping > found.curvature else 1
         return Plan(remaining, found.curvature, lambda: self._carry_out(model, step, bend, damped))
 
     def forget_scale(self) -> None:
@@ -77,16 +90,18 @@ class NewtonCGSearch(Search):
     def _carry_out(
         self, model: LocalModel, step: Tensor, bend: float, damped: bool
     ) -> Trial | None:
-        trial, length = line_search(model, step, bend, 0.7 if damped else math.inf)
+        trial, length = line_search(model, step, bend, _STEEP if damped else math.inf)
         remaining = -float(model.gradient @ step) - bend / 2
         kept = 0.0 if trial is None else trial.decrease / remaining
-        if length < 1 or kept < 0.1:
+        if length < 1 or kept < _POOR:
             if remaining > model.noise:
-                self.weight = min(self.weight * 4 / max(length, 0.01), 1e100)
-        elif damped and kept > 0.5:
-            self.weight = max(self.weight / (4 * length), 1e-100)
+                self.weight = min(
+                    self.weight * _CHANGE / max(length, _LEAST_LENGTH), TUNING.largest_weight
+                )
+        elif damped and kept > _GOOD:
+            self.weight = max(self.weight / (_CHANGE * length), TUNING.least_weight)
         if trial is not None:
             self.last_length = (
-                length * float(step.norm()) * (0.5 if length >= 1 and kept < 0.3 else 1)
+                length * float(step.norm()) * (0.5 if length >= 1 and kept < _FAIR else 1)
             )
         return trial

@@ -11,6 +11,11 @@ from torchsosp.fullbatch.searches.line_search import line_search
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
 from torchsosp.fullbatch.tuning import TUNING
 
+_MISPREDICTED = 0.5  # a relative error in the decrease that shows the quadratic model to be poor
+_FIRST_DIVISOR = 10  # the first inverse Hessian gives a step this much shorter than the exact one
+_STEEP = 0.93  # of the linear decrease: above it, the line search extends the step
+_WINDOW_DIVISOR = 10  # a window is the steps so far over this, so long runs average over more
+
 
 class QuasiNewtonSearch(Search):
     """Begins with `exact`, and goes back to it for stalls, saddles and the last digits.
@@ -34,7 +39,7 @@ class QuasiNewtonSearch(Search):
     def plan(self, model: LocalModel, probe: Probe | None) -> Plan:
         patient = self.missed < TUNING.patient_steps or self.wasted < TUNING.patient_products
         if probe is None and not patient and bool(model.gradient.any()):
-            # One step's own prediction says little here, so let the recent decrease speak.
+            # One step's own prediction is unreliable here, so extrapolate the recent decrease.
             return Plan(
                 TUNING.windows_left * (self.recent + self.earlier),
                 math.nan,
@@ -49,7 +54,7 @@ class QuasiNewtonSearch(Search):
                 self.step_size = float(trial.intended.norm()) / (
                     float(model.gradient.norm()) or 1.0
                 )
-                if abs(trial.decrease / plan.remaining - 1) > 0.5:
+                if abs(trial.decrease / plan.remaining - 1) > _MISPREDICTED:
                     self.missed += 1
                     self.wasted += counts.hessian_products - before
             return trial
@@ -61,7 +66,7 @@ class QuasiNewtonSearch(Search):
         self.recent = math.inf
 
     @property
-    def learning(self) -> bool:
+    def uses_quasi_newton(self) -> bool:
         return self.steps > 0
 
     def forget_scale(self) -> None:
@@ -73,13 +78,13 @@ class QuasiNewtonSearch(Search):
     def _descend(self, first: LocalModel) -> Trial | None:
         inverse, model, last = self.inverse, first, None
         if inverse.core is None:
-            inverse.restart(model.gradient, self.step_size / 10)
+            inverse.restart(model.gradient, self.step_size / _FIRST_DIVISOR)
         inverse.make_room()
         gradient, total = inverse.coordinates(model.gradient), 0.0
         for _ in range(TUNING.valley_updates):
             step = inverse.step(gradient)
             trial, length = line_search(
-                model, inverse.expanded(step), -float(gradient @ step), 0.93
+                model, inverse.expanded(step), -float(gradient @ step), _STEEP
             )
             if trial is None:
                 break
@@ -99,4 +104,4 @@ class QuasiNewtonSearch(Search):
         self.steps, self.recent = self.steps + 1, self.recent + decrease
         if self.steps >= self.window_end:
             self.earlier, self.recent = self.recent, 0.0
-            self.window_end = self.steps + 1 + self.steps // 10
+            self.window_end = self.steps + 1 + self.steps // _WINDOW_DIVISOR

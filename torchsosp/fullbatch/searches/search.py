@@ -43,8 +43,8 @@ class Search(Stateful, ABC):
         return False
 
     @property
-    def learning(self) -> bool:
-        """Whether exact curvature has proved of little use here."""
+    def uses_quasi_newton(self) -> bool:
+        """Whether quasi-Newton steps have been needed, as the exact Hessian predicted poorly."""
         return False
 
     def negligible(self, model: LocalModel) -> float:

@@ -1,4 +1,4 @@
-"""The best direction for each tensor that the closure's own cost pays for."""
+"""Each tensor's direction: the best within a budget proportional to the closure's cost."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from torchsosp.minibatch.directions.orthogonalized import Orthogonalized
 from torchsosp.minibatch.directions.whitened import Whitened
 from torchsosp.minibatch.tuning import Tuning
 
-_RANKS = (256, 64, 16)  # each is the longest side that the next keeps whole
-_PASSES = 400  # operations that take as long as the twenty passes over one entry
+_RANKS = (256, 64, 16)  # eigenvectors kept of a long side, tried from the largest
+_PASSES = 400  # the time of about twenty elementwise passes, in operations for each entry
 _UNNOTICED = 2e7  # operations: they take no longer than the Python of a step
 
 

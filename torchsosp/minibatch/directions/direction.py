@@ -41,6 +41,24 @@ class Direction(ABC):
         entrywise: whether each entry is treated alone. Then the rule is given flat vectors, which
             may join several tensors or be one rank's shard. Otherwise it is given whole matrices
             of one shape, stacked along a first dimension, and so is each tensor of their state.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> class SignOfMomentum(sosp.Direction):
+        ...     entrywise = True
+        ...
+        ...     def start(self, zeros, rank):
+        ...         return {"momentum": zeros}
+        ...
+        ...     def advance(self, state, gradient, out, averaging):
+        ...         state["momentum"].lerp_(gradient, averaging.gain(averaging.betas[0]))
+        ...         torch.sign(state["momentum"], out=out)
+        >>> x = torch.ones(3, requires_grad=True)
+        >>> optimizer = sosp.SCPD([x], norm=SignOfMomentum)
+        >>> losses = [optimizer.step(lambda: x.square().sum()) for _ in range(5)]
+        >>> bool(losses[-1] < losses[0])
+        True
     """
 
     name: ClassVar[str]

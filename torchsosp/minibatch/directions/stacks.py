@@ -104,7 +104,7 @@ class Directions(Stateful):
             self._moves = [moves[at] for at in range(len(moves))]
 
     def release(self) -> None:
-        """Leave the workspace's memory to a measurement. A rollback must not hold on to it."""
+        """Free the workspace for a measurement, in place so that no rollback snapshot keeps it."""
         self._moves.clear()
         for stack in self._stacks:
             stack.release()

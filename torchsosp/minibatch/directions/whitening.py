@@ -48,10 +48,10 @@ def whiten(state: State, matrices: Tensor) -> Tensor:
 
 
 def fit(state: State, gradients: Tensor, steps: int, power: float, tuning: Tuning) -> None:
-    """Take in a step's gradients, after the step: fitted to them, a factor would shrink them.
+    """Update the covariances. Call it after `whiten`: factors fitted to a gradient shrink it.
 
-    Each side sees them with the other side whitened, as in Lin et al.'s KL-Shampoo. Otherwise both
-    would correct for the same few large singular values.
+    Each side's covariance is taken with the other side whitened, as in Lin et al.'s KL-Shampoo.
+    Otherwise both would correct for the same few large singular values.
     """
     if steps % 2 == 0:  # every second gradient is enough, at half the cost
         gain = max(tuning.slow_gain, 2 / (steps + 2))
@@ -75,7 +75,7 @@ def norms(matrices: Tensor) -> Tensor:
 
 
 def confined(matrices: Tensor, momentum: Tensor) -> Tensor:
-    """In place, without what leaked into entries that have no gradient, such as a padding row."""
+    """Zero the entries that have never had a gradient, such as a padding row. In place."""
     return matrices.mul_(momentum.sign().abs_())
 
 
@@ -89,7 +89,7 @@ def first_basis(length: int, rank: int, like: Tensor) -> Tensor:
 
 
 def realigned(basis: Tensor, covariance: Tensor) -> Tensor:
-    """One step of subspace iteration. Unlike `eigh` it cannot fail, and waits for no device."""
+    """One step of subspace iteration. Unlike `eigh` it cannot fail, and needs no device sync."""
     image = basis @ covariance if _is_whole(basis) else covariance
     values, limits = (image * basis).sum(2, keepdim=True), torch.finfo(basis.dtype)
     # The shift keeps the old vectors where the covariance is only rounding error.

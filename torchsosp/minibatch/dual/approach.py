@@ -11,9 +11,10 @@ from torchsosp.minibatch.tuning import Tuning
 
 
 class Approach(Stateful):
-    """Such a bound could be met within a few steps, but by an untrained model, as in pruning.
+    """Relaxes each noise-free inequality by its first violation, and takes that back linearly.
 
-    It moves from the first value to its place over a fixed number of steps, or sooner if a
+    Projections could meet such a bound within a few steps, but that harms an untrained model, as
+    pruning at once does. The relaxation ends after a fixed number of steps, or sooner if a
     scheduler lowers `lr` sooner.
 
     Attributes:

@@ -1,4 +1,4 @@
-"""The multipliers' stage: proportional and integral control, in each entry's own units."""
+"""The dual update: proportional and integral control, scaled for each constraint entry."""
 
 from __future__ import annotations
 
@@ -20,20 +20,24 @@ from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.tuning import Tuning
 
 _ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
-_CLEAR, _LONGER = 0.25, 10.0  # of a typical value, which is three standard errors; and a factor
+_CLEAR = 0.25  # of a typical value: a forecast this far from 0 is about three standard errors
+_LONGER = 10.0  # such an entry keeps its dual step size until lr is this much lower
 
 
 class Leverage(NamedTuple):
-    """All that the dual stage is told of the weights. The tensors have a number for each entry."""
+    """All that the dual update knows of the primal steps, with a number for each entry."""
 
     units: Tensor  # the multiplier at which the entry's gradient is as long as the loss's
     peaks: Tensor  # the largest units so far, as they vanish at the loss's own minimum
-    stiffest: Tensor | None = None  # the largest penalties at which the steps are stable
-    arrived: Tensor | float = 1.0  # below 1, a projection has yet to reach the exact entries
+    max_penalties: Tensor | None = None  # the largest penalties at which the steps are stable
+    projected_share: Tensor | float = 1.0  # below 1, the projection was cut short
 
 
 class Dual(Stateful):
     """y = project(λ + ρ c) and λ ← λ + gain (y - λ), with ρ = (|λ| + unit / 2) / size of c.
+
+    An entry's unit is the multiplier at which its gradient is as long as the loss's. It is "exact"
+    if its value does not depend on the batch, and "noisy" otherwise.
 
     So λ changes by a bounded share of itself, however far away the bound is. A step follows the
     gradient of f + yᵀc. For a noisy entry, c is the mean over earlier batches: with this batch's
@@ -110,16 +114,18 @@ class Dual(Stateful):
         if schedule.count % EVERY == 0:
             self._renew_limit(layout, eased, leverage, coverage, schedule)
         self.target, self.penalties = self._target(layout, multipliers, means, leverage, coverage)
-        # As lr falls the weights stop answering, and the multipliers would drift with the noise.
-        # One whose value is clearly not 0 keeps moving for longer.
+        # Lower the dual step size along with lr, or λ would drift with the noise while the weights
+        # hardly move. Do so later for an entry whose value is clearly not 0.
         slowing = min(1.0, 2 * schedule.lr_ratio)
         gain = seen * (slowing * _noisy_gain(schedule.count, tuning))
         if slowing < 1:
-            astray = self.ceiling.outlook.abs() > _CLEAR
-            gain = torch.where(astray, gain * min(_LONGER, 1 / slowing), gain)
+            off_target = self.ceiling.forecast.abs() > _CLEAR
+            gain = torch.where(off_target, gain * min(_LONGER, 1 / slowing), gain)
         if self.has_exact:
             self.approach.advance(schedule.lr_ratio)
-            gain = gain.where(~tracker.exact, seen * leverage.arrived * slowing * tuning.slow_gain)
+            gain = gain.where(
+                ~tracker.exact, seen * leverage.projected_share * slowing * tuning.slow_gain
+            )
         if coverage is not None:
             gain.mul_(coverage).clamp_max_(0.5)
         return multipliers.lerp(self.target, gain)
@@ -138,21 +144,21 @@ class Dual(Stateful):
         exact = self.tracker.exact
         # A violation at about its price is what the user asked for.
         unpriced = multipliers.abs() < layout.prices(multipliers) / 2
-        distant = exact & (leverage.arrived < 1) & unpriced
+        far_from_feasible = exact & (leverage.projected_share < 1) & unpriced
         window = Window(
             steps=schedule.count + 1 - schedule.window,
             end=schedule.count + 1,
             multipliers=multipliers,
-            pressed=(self._pressed(layout) & unpriced) | distant,
+            saturated=(self._saturated(layout) & unpriced) | far_from_feasible,
             units=leverage.peaks,
-            distant=distant,
+            far_from_feasible=far_from_feasible,
             noise=self.tracker.mean_square.sqrt().where(unpriced & ~exact, math.inf),
         )
         if schedule.ending:
             self.reach.warn_of_unmet(layout, window, warn)
         if not schedule.window_length:
             return multipliers
-        if schedule.settled and bool(window.pressed.any()) and not self.reach.beyond(layout):
+        if schedule.settled and bool(window.saturated.any()) and not self.reach.unreachable(layout):
             schedule.measure_soon(curvature=False)  # the units may have grown with the multiplier
         return self.reach.judge(layout, window, warn)
 
@@ -174,8 +180,8 @@ class Dual(Stateful):
         active = (sizes > _ACTIVE_SHARE * layout.pooled(sizes)) | layout.equality
         return frame.weighing(self.penalties * frame.paired(active, torch.logical_and))
 
-    def _pressed(self, layout: Layout) -> Tensor:
-        """The entries that the last step's limit held back, up to rounding."""
+    def _saturated(self, layout: Layout) -> Tensor:
+        """The entries whose y was clipped to the limit in the last step, up to rounding."""
         return (layout.pooled(self.target.abs()) > 0.999 * self.limit) & (self.limit > 0)
 
     def _renew_limit(
@@ -186,17 +192,17 @@ class Dual(Stateful):
         coverage: Tensor | None,
         schedule: Schedule,
     ) -> None:
-        sizes, pressed = layout.pooled(self.tracker.mean_square).sqrt(), self._pressed(layout)
-        beyond = self.reach.beyond(layout)
-        for block in beyond:
-            pressed[block.span] = False
-        self.ceiling.update(layout, means, sizes, pressed, self.tracker.exact, schedule)
+        sizes, saturated = layout.pooled(self.tracker.mean_square).sqrt(), self._saturated(layout)
+        unreachable = self.reach.unreachable(layout)
+        for block in unreachable:
+            saturated[block.span] = False
+        self.ceiling.update(layout, means, sizes, saturated, self.tracker.exact, schedule)
         self.limit = self.ceiling.limits(self._shared(leverage.peaks, coverage), schedule.count)
-        for block in beyond:
+        for block in unreachable:
             self.limit[block.span] = torch.finfo(self.limit.dtype).tiny  # it stays where it is
 
     def _shared(self, units: Tensor, coverage: Tensor | None) -> Tensor:
-        """A multiplier that is seldom updated learns slowly, so its penalty has to be firmer."""
+        """Divide the units among `index=` entries, but cap that: rare updates need a larger ρ."""
         return units if coverage is None else units / coverage.clamp_max(self._tuning.memory)
 
     def _target(
@@ -215,8 +221,8 @@ class Dual(Stateful):
             size = torch.where(exact, layout.pooled(values.abs()), size)
         held = layout.pooled(multipliers.abs())
         penalties = held.add(self._shared(leverage.units, coverage), alpha=tuning.floor).div_(size)
-        if leverage.stiffest is not None:
-            penalties = penalties.minimum(leverage.stiffest)
+        if leverage.max_penalties is not None:
+            penalties = penalties.minimum(leverage.max_penalties)
         wanted = layout.project(multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values))
         limit = self.limit.maximum(held)
         if layout.priced:
@@ -228,5 +234,5 @@ class Dual(Stateful):
 
 
 def _noisy_gain(count: int, tuning: Tuning) -> float:
-    """Quick at first, as a whole run may have only a hundred steps, and then ever steadier."""
+    """The dual step size: large at first, as a run may be short, and then as 1 / steps."""
     return max(tuning.least_gain, min(0.1, tuning.memory / 2 / (count + 1)))

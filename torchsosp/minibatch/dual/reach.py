@@ -1,4 +1,4 @@
-"""Noticing a bound that the run does not reach."""
+"""Detecting a constraint that is infeasible, or that this run cannot meet."""
 
 from __future__ import annotations
 
@@ -24,10 +24,10 @@ class Window(NamedTuple):
     steps: int
     end: int  # the steps of the whole run
     multipliers: Tensor
-    pressed: Tensor  # whether the multiplier is at its limit
-    units: Tensor  # the multiplier at which the entry matches the loss
-    distant: Tensor  # whether the projection cannot get there
-    noise: Tensor  # one batch's typical value; infinite where only `pressed` should count
+    saturated: Tensor  # whether the multiplier is at its limit
+    units: Tensor  # the multiplier at which the entry's gradient is as long as the loss's
+    far_from_feasible: Tensor  # whether the entry is exact, and the projection was cut short
+    noise: Tensor  # one batch's typical value; infinite where only `saturated` should count
 
 
 class _Record(NamedTuple):
@@ -37,9 +37,7 @@ class _Record(NamedTuple):
     multiplier: float = 0.0  # the largest
     windows: float = 0  # since then
     latest: float = 0.0  # the largest multiplier at the end of the last window
-    strikes: float = (
-        0  # of those, the ones in which the multiplier was far too large to be the cause
-    )
+    failures: float = 0  # windows since then in which a very large multiplier did not help
 
 
 class Reach(Stateful):
@@ -66,15 +64,17 @@ class Reach(Stateful):
     def add(self, values: Tensor, seen: Tensor) -> None:
         self.total = self.total.addcmul(values, seen)
 
-    def beyond(self, layout: Layout) -> list[Block]:
+    def unreachable(self, layout: Layout) -> list[Block]:
         """The constraints that count as out of reach."""
         pairs = zip(layout.blocks, self.records, strict=True)
-        return [block for block, (*_, strikes) in pairs if strikes >= self._tuning.strikes]
+        return [block for block, (*_, failures) in pairs if failures >= self._tuning.max_failures]
 
     def warn_of_unmet(self, layout: Layout, window: Window, warn: Warn) -> None:
         """For the end of a schedule, when there is no time left for slow progress."""
         excess = layout.excess(self.total).abs()
-        violated = (excess > _SIGNIFICANT * math.sqrt(window.steps) * window.noise) | window.distant
+        violated = (
+            excess > _SIGNIFICANT * math.sqrt(window.steps) * window.noise
+        ) | window.far_from_feasible
         for block in layout.blocks:
             if bool(violated[block.span].any()):
                 warn(_message(block))
@@ -82,8 +82,9 @@ class Reach(Stateful):
     def judge(self, layout: Layout, window: Window, warn: Warn) -> Tensor:
         """End a window. Returns the multipliers."""
         excess = layout.excess(self.total / window.steps)
-        # A violation that is most of the noise makes its multiplier grow as fast as it can.
-        excess = excess * (window.pressed | (excess.square() > window.noise.square() / 2))
+        # Count a violation only if its multiplier is at the limit, or grows at nearly the highest
+        # rate, which it does once the mean dominates the value's mean square.
+        excess = excess * (window.saturated | (excess.square() > window.noise.square() / 2))
         self.total = torch.zeros_like(self.total)
         if window.end < self._tuning.longest_wait / 2:
             return window.multipliers  # the first windows are too short to show progress
@@ -106,22 +107,22 @@ class Reach(Stateful):
         now, wanted = float(sizes.max()), (1 - tuning.progress) ** (record.windows + 1)
         if violation < max(wanted, 1 / 2) * record.violation:
             return _Record(violation, now, latest=now)
-        if record.strikes >= tuning.strikes:
+        if record.failures >= tuning.max_failures:
             multipliers.mul_(1 + window.steps / window.end)
             return record
-        # While the loss still has a say, the multiplier may only have been far too small.
+        # Until the constraint outweighs the loss, the multiplier may only have been too small.
         # The units have been measured since the last window, and may have grown along with it.
         dominant = bool((sizes > tuning.ceiling / 2 * units).any())
         overpowering = dominant and record.latest > tuning.ceiling / 2 * float(
             units[sizes.argmax()]
         )
-        futile = overpowering or now > tuning.lift * tuning.ceiling**2 * record.multiplier
-        strikes = record.strikes + (futile or bool(window.distant[block.span].any()))
-        if strikes >= tuning.strikes:
+        futile = overpowering or now > tuning.max_growth * tuning.ceiling**2 * record.multiplier
+        failures = record.failures + (futile or bool(window.far_from_feasible[block.span].any()))
+        if failures >= tuning.max_failures:
             helpful = max(record.multiplier, float(units.max()))
             multipliers.mul_(helpful / now if now > helpful else 1.0)
             warn(_message(block))
-        return record._replace(windows=record.windows + 1, latest=now, strikes=strikes)
+        return record._replace(windows=record.windows + 1, latest=now, failures=failures)
 
 
 def _message(block: Block) -> str:

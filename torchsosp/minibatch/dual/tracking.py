@@ -29,24 +29,30 @@ def coverage_of(layout: Layout, seen: Tensor) -> Tensor | None:
 class Tracker(Stateful):
     """Averages each entry, and finds out which are exact: the same whatever the batch.
 
-    Only a step that stands still can show that: an exact value then stays as it was.
+    The test is two batches at the same parameters: an exact value is the same on both.
 
     Attributes:
-        roughness: the mean square of the change between batches: about twice the noise's variance.
-        sightings: how many batches have had each entry.
+        squared_change: its mean between successive batches, about twice the noise's variance.
+        batch_counts: how many batches have had each entry.
         recent: the last two batches' values, and infinity for the entries that they lacked.
         exact: the entries that passed the last test.
         noisy: those that have failed one, which is final.
     """
 
-    _saved = declare("mean mean_square roughness mean_weight sightings recent exact noisy")
+    _saved = declare(
+        "mean mean_square mean_weight recent exact noisy",
+        roughness="squared_change",
+        sightings="batch_counts",
+    )
     _least_gain: Tensor | None
     _exact_blocks: list[int]
     _undecided: bool
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.mean = self.mean_square = self.roughness = self.mean_weight = self.sightings = like
+        self.mean = self.mean_square = self.squared_change = self.mean_weight = (
+            self.batch_counts
+        ) = like
         self.recent = [like, like]
         self.exact = self.noisy = like.bool()
         self._after_load()
@@ -75,8 +81,11 @@ class Tracker(Stateful):
         if self.mean.shape[0] == layout.size and self._least_gain is not None:
             return
         self.mean, self.mean_square = layout.pad(self.mean), layout.pad(self.mean_square)
-        self.mean_weight, self.sightings = layout.pad(self.mean_weight), layout.pad(self.sightings)
-        self.roughness = layout.pad(self.roughness)
+        self.mean_weight, self.batch_counts = (
+            layout.pad(self.mean_weight),
+            layout.pad(self.batch_counts),
+        )
+        self.squared_change = layout.pad(self.squared_change)
         self.recent = [layout.pad(values, math.inf) for values in self.recent]
         self.exact = layout.pad(self.exact, False)
         self.noisy = layout.pad(self.noisy, False) | layout.indexed
@@ -91,7 +100,7 @@ class Tracker(Stateful):
         self.noisy = self.noisy | (change > _SAME * usual)
         shown = usual > 0
         for block in layout.blocks:
-            # In half precision an entry may not have changed at all, so the others speak for it.
+            # In half precision an entry may never change, so it gets its constraint's verdict.
             shown[block.span] |= shown[block.span].any() & ~self.noisy[block.span].any()
         self.exact = (self.exact | (shown & known)) & ~self.noisy
         self._sum_up(layout)
@@ -105,26 +114,26 @@ class Tracker(Stateful):
         assert self._least_gain is not None, "only after `follow`"
         values, weight, last = readings.driving, readings.weight, self.recent[1]
         self.recent = [last, values.masked_fill(seen.logical_not(), math.inf)]
-        self.sightings = self.sightings + seen
-        first = (seen / self.sightings).nan_to_num_(0.0)
+        self.batch_counts = self.batch_counts + seen
+        first = (seen / self.batch_counts).nan_to_num_(0.0)
         slow = first.clamp_min(self._tuning.slow_gain) * seen
         self.mean_weight = self.mean_weight.lerp(weight, slow)
         # The constraint is on the mean over samples, so a batch counts by its samples.
         values = (weight / self.mean_weight).nan_to_num_(0.0) * values
         change = (self.recent[1] - last).nan_to_num_(0.0, 0.0, 0.0)
-        self.roughness = self.roughness.lerp(change * change, slow)
+        self.squared_change = self.squared_change.lerp(change * change, slow)
         mean_square = self.mean_square.lerp(values * values, slow)
         for span in layout.indexed_spans:
             mean_square[span] = self._pooled_square(layout, values, seen, span)
         self.mean_square = mean_square
-        # Noise is averaged away. A swing beyond it is followed, as lag would keep it going.
-        signal = (mean_square.sub(self.roughness, alpha=0.5) / mean_square).nan_to_num_(0.0)
+        # Average less where the signal exceeds the noise, as lag would sustain an oscillation.
+        signal = (mean_square.sub(self.squared_change, alpha=0.5) / mean_square).nan_to_num_(0.0)
         gain = layout.pooled(signal.maximum(first).maximum(self._least_gain))
         self.mean = self.mean.lerp(values, gain * seen)
         return self.mean
 
     def _pooled_square(self, layout: Layout, values: Tensor, seen: Tensor, span: slice) -> Tensor:
-        """Each `index=` entry comes up too rarely to have a size of its own. Slack has none."""
+        """One mean square violation for all `index=` entries, as each is seen too rarely."""
         counted = seen[span] * ((values[span] > 0) | layout.equality[span])
         old, count = self.mean_square[span][0], counted.sum()
         new = values[span].square().dot(counted) / count.clamp_min(1)
@@ -142,9 +151,9 @@ class Tracker(Stateful):
 
 
 class StrictOffsets(Stateful):
-    """Between measurements the smooth value stands in, shifted to agree with the last ones.
+    """Estimates `strict=` values between measurements, as the smooth value plus an offset.
 
-    So the multiplier sees its own effect at once. Repeating an old measurement would hide that.
+    Repeating the last measurement instead would delay the dual update's feedback.
 
     Attributes:
         offsets: the strict values minus the smooth ones.

@@ -29,11 +29,11 @@ class Layerwise(Step):
 
     Args:
         entrywise: the tensors that must have Adam's direction.
-        own: the user's direction, in place of those that the closure's cost pays for.
+        own: the user's direction, in place of the automatic choice.
 
     Attributes:
-        fresh: the tensors that started as they were drawn, not trained; None or empty before
-            `survey`.
+        fresh: whether each tensor started from a random initialization, and not pretrained; None or
+            empty before `survey`.
         work: the operations of the first batch's forward and backward pass.
         rescale: the size of the true gradients over those that the steps see.
     """
@@ -100,7 +100,7 @@ class Layerwise(Step):
         else:
             self.sharpness.assume(rms)
         self.rescale = math.sqrt(scale)
-        return at.has_products and (not rms or (self.length.confined and batch.schedule.settled))
+        return at.has_products and (not rms or (self.length.stalled and batch.schedule.settled))
 
     def assume_curvature(self) -> None:
         self.sharpness.assume(self.directions.rms)
@@ -119,7 +119,7 @@ class Layerwise(Step):
         if not (self.directions.names and all(self.directions.names)):
             self.directions.start(self._choices(parts * self.work))
         self.directions.reserve(batch.settings.betas)
-        if not self.length.marks:
+        if not self.length.window_start:
             self.length.begin(self._parameters)
 
     def moves(

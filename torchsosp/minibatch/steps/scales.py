@@ -32,7 +32,7 @@ def scales(parameters: FlatParameters, uses: Sequence[Use], tuning: Tuning) -> l
             (whole,) = parameters.shards.whole([param.detach()], [shape])
             corner = whole.flatten(1)[:_CORNER, :_CORNER].to(parameters.dtype)
             rms, fresh = float(corner.square().mean().sqrt()), looks_random(corner)
-            if not rms:  # it closes a branch, as in LoRA, and all its rows add to one stream
+            if not rms:  # a branch's zero output layer, as in LoRA: its rows' changes add up
                 fan_in = max(rows, fan_in)
         size = max(fan_in, tuning.narrow) ** -0.5
         if use.table:  # one row is looked up, so the fan-in is 1
@@ -41,7 +41,7 @@ def scales(parameters: FlatParameters, uses: Sequence[Use], tuning: Tuning) -> l
             size = min(size / use.features, tuning.narrow**-0.5)
         radii.append(tuning.radius * size)
         verdicts.append(fresh)
-    # A vector's entries tell nothing, so it goes with most of the weights.
+    # A vector has no spectrum to test, so it counts as trained if most of the weights do.
     votes = zip(verdicts, parameters.numels, strict=True)
     mostly = sum(numel if fresh else -numel for fresh, numel in votes if fresh is not None) > 0
     pairs = zip(radii, verdicts, strict=True)

@@ -40,8 +40,8 @@ class Sharpness(Stateful):
     def curvatures(self, rms: float, fresh: Sequence[bool | None]) -> list[float]:
         """For each tensor, 1 over the longest stable step size.
 
-        Fresh weights have nothing to lose, and long steps lead them to flatter places. So only a
-        sharpness far above what their depth explains holds them back.
+        Untrained weights have no features to damage, and long steps lead them to flatter regions.
+        So their steps shrink only at a sharpness far above what the depth explains.
         """
         tuning, value, depth = self._tuning, self._current(rms), self._layers / 2
         trained = value * depth**tuning.depth_power / tuning.stability
@@ -50,7 +50,7 @@ class Sharpness(Stateful):
         return [width * untrained if new else max(width, least) * trained for width, new in pairs]
 
     def outdated(self, rms: float) -> bool:
-        return rms > self._tuning.lift * self.rms
+        return rms > self._tuning.max_growth * self.rms
 
     def measure(
         self,
@@ -75,7 +75,7 @@ class Sharpness(Stateful):
             for own, change, deviation, weight in zip(
                 pieces, changes, deviations, weights, strict=True
             ):
-                # The scale follows from the step, so it need not be held during the product.
+                # Recover the scale from the step, which saves its memory during the product.
                 scale = own.square_().neg_().add_(weight**2).relu_().mul_(2).sqrt_().div_(deviation)
                 after += scale.mul_(change).mul_(change).sum()
             new = math.sqrt(float(total(after)) / before_total)

@@ -32,14 +32,14 @@ class Batch(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """For each tensor."""
+    """Step sizes, one for each tensor."""
 
     rates: list[float]  # the step size, comparable with Adam's lr
     reaches: list[float]  # the most that an entry could safely move if there were no noise
 
 
 class Lagrangian(NamedTuple):
-    """Of one batch."""
+    """The augmented Lagrangian of one batch."""
 
     multipliers: Tensor
     stiffness: Matvec  # the penalty's curvature, on a change of the constraints' values

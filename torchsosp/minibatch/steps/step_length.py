@@ -42,34 +42,39 @@ DAMPED_NEWTON = Subproblem(lambda b, r: 1 / (b + 1 / r), False, lambda r, _: {"d
 
 
 class StepLength(Stateful):
-    """Compares the way that was made in a window of steps with that of a random walk.
+    """Compares the displacement over a window of steps with that of a random walk.
 
     A tensor that goes much further has a gradient that keeps its sign, as a gate's does, and its
-    radius grows, until it turns back, as players in a game do. If all of them together go much
-    less far, they circle or jitter around a minimum, and every step shrinks. The loss's value plays
-    no part.
+    radius grows. It shrinks again if the tensor reverses, as happens in min-max problems. If all of
+    them together go much less far, they circle or jitter around a minimum, and every step shrinks.
+    The loss's value plays no part.
 
     Attributes:
         bases: each tensor's radius before any boost.
         boosts: each tensor's factor on the radius, at least 1.
         decay: a factor on all steps, at most 1.
-        confined: whether the last window went almost nowhere.
+        stalled: whether the last window had almost no displacement.
         lr_ratio: `lr` over its largest value, when the window began. While a scheduler lowers it,
             the decay is left to that.
-        marks: a sample of each tensor's entries when the window began.
-        headings: how those moved in the window before.
+        window_start: a sample of each tensor's entries when the window began.
+        displacements: of those entries, over the window before.
         moved: for each tensor, the sum of its moves' squared lengths since then.
         allowed: the same sum for its step sizes.
     """
 
-    _saved = declare("bases boosts decay confined lr_ratio marks headings moved allowed")
+    _saved = declare(
+        "bases boosts decay lr_ratio moved allowed",
+        confined="stalled",
+        marks="window_start",
+        headings="displacements",
+    )
 
     def __init__(self, count: int, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
-        self.boosts, self.decay, self.confined = [1.0] * count, 1.0, False
+        self.boosts, self.decay, self.stalled = [1.0] * count, 1.0, False
         self.bases, self.lr_ratio = [0.0] * count, 1.0
-        self.marks: list[Tensor] = []
-        self.headings: list[Tensor] = []
+        self.window_start: list[Tensor] = []
+        self.displacements: list[Tensor] = []
         self.moved, self.allowed = like.new_zeros(count), [0.0] * count
 
     def inherit(self, earlier: StepLength, sources: Sequence[int | None]) -> None:
@@ -92,8 +97,10 @@ class StepLength(Stateful):
     def begin(self, parameters: FlatParameters) -> None:
         shards, pairs = parameters.shards, zip(parameters.params, parameters.shapes, strict=True)
         samples = (_sample(*shards.whole([param], [shape])) for param, shape in pairs)
-        self.marks = [shards.own(sample).to(self.moved.dtype, copy=True) for sample in samples]
-        self.moved, self.allowed = torch.zeros_like(self.moved), [0.0] * len(self.marks)
+        self.window_start = [
+            shards.own(sample).to(self.moved.dtype, copy=True) for sample in samples
+        ]
+        self.moved, self.allowed = torch.zeros_like(self.moved), [0.0] * len(self.window_start)
 
     def add(self, lengths: Tensor, rates: Sequence[float]) -> None:
         self.moved = self.moved.addcmul(lengths, lengths)
@@ -111,14 +118,16 @@ class StepLength(Stateful):
         tuning, allowed = self._tuning, self.allowed
         squares, onward, paths = self._close_window(parameters)
         way, path = _random_walk(max(settings.betas)[0], steps)
-        growth = tuning.lift ** (min(1.0, settings.lr) * min(1.0, steps / tuning.growth_steps))
+        growth = tuning.max_growth ** (
+            min(1.0, settings.lr) * min(1.0, steps / tuning.growth_steps)
+        )
         ratios = [
             s / (way * total) if total else 1.0 for s, total in zip(squares, allowed, strict=True)
         ]
         self.boosts = [
             self._boosted(boost, ratio, growth, usage)
             if agreement >= 0
-            else max(1.0, boost / tuning.lift)
+            else max(1.0, boost / tuning.max_growth)
             for boost, ratio, agreement, usage in zip(
                 self.boosts, ratios, onward, map(mul, curvatures, self.bases), strict=True
             )
@@ -126,7 +135,7 @@ class StepLength(Stateful):
         made = sum(square * n for square, n in zip(squares, parameters.numels, strict=True))
         travelled = sum(paths)
         ratio = made / way / (travelled / path) if travelled else 0.0
-        self.confined = ratio < tuning.confined / 2
+        self.stalled = ratio < tuning.confined / 2
         scheduled, self.lr_ratio = lr_ratio < self.lr_ratio, lr_ratio
         if ratio < tuning.confined and travelled and not scheduled:
             self.decay = max(_LEAST_DECAY, self.decay * max(ratio / tuning.confined, 0.5))
@@ -134,11 +143,13 @@ class StepLength(Stateful):
             self.decay = min(1.0, self.decay * min(ratio, growth))
 
     def _close_window(self, parameters: FlatParameters) -> tuple[list[float], ...]:
-        """For each tensor: its way's mean square, that way dotted with the last, and `moved`."""
-        marks, moved, before = self.marks, self.moved, self.headings
+        """For each tensor: mean square displacement, its product with the last one, `moved`."""
+        window_start, moved, before = self.window_start, self.moved, self.displacements
         self.begin(parameters)
-        self.headings = [new - old for new, old in zip(self.marks, marks, strict=True)]
-        pairs = zip(self.headings, before or self.headings, strict=True)
+        self.displacements = [
+            new - old for new, old in zip(self.window_start, window_start, strict=True)
+        ]
+        pairs = zip(self.displacements, before or self.displacements, strict=True)
         sums = torch.stack([(new * way).sum() for new, old in pairs for way in (new, old)])
         sums = parameters.shards.total(sums.nan_to_num_()).view(-1, 2).T
         totals, onward, paths = torch.stack([*sums, moved]).tolist()
@@ -172,7 +183,7 @@ def _spacing(numel: int) -> int:
 
 
 def _random_walk(momentum: float, steps: int) -> tuple[float, float]:
-    """For Nesterov's average of unit noise: the squared way a step, and one move's square."""
+    """For Nesterov's average of unit noise: squared displacement per step, and a step's square."""
     first, second = 1 - momentum**2, (1 - momentum) * momentum**2
     square = first**2 + second**2 / (1 - momentum**2)
     next_product = first * second + second**2 * momentum / (1 - momentum**2)
