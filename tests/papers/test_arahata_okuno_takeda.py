@@ -94,3 +94,18 @@ def test_wrong_constants_are_named():
         stepped(lambda x: x[0], scaling=SCALED["scaling"])
     with pytest.raises(ValueError, match="Lipschitz constant is too small"):
         stepped(lambda x: 99 * x[0], **{**FIXED, "lipschitz": 0.01})
+
+
+def test_an_exhausted_lanczos_budget_is_no_pass():
+    """Three products cannot find the one negative eigenvalue beside 49 that are far larger."""
+    spectrum = torch.cat([torch.tensor([-1.0]), torch.linspace(1, 1e3, 49)]).double()
+
+    def at_the_saddle(**options):
+        x = variable([2.0] + [0.0] * 50)
+        optimizer = sosp.NCPDIPM.paper([x], [sosp.Semidefinite(lambda: x[:1, None])], **options)
+        optimizer.step(lambda: 0.1 * x[0] + spectrum @ x[1:].square() / 2)
+        return optimizer._signal, optimizer.stats["barrier_weight"], bool(x[1:].any())
+
+    with pytest.warns(UserWarning, match="Raise lanczos_steps=3"):
+        assert at_the_saddle(lanczos_steps=3) == ("stalled", pytest.approx(MU), False)
+    assert at_the_saddle() == (None, pytest.approx(MU), True)

@@ -79,3 +79,28 @@ def test_the_second_order_method_restarts_after_two_short_steps():
 def test_a_failed_search_ends_no_stage(build):
     end, optimizer = stepped(build, lambda x: x.where(x == 2, math.nan), steps=2)
     assert (end, optimizer._signal, optimizer._method.accuracy) == (2, "stalled", 0.1)
+
+
+def ill_conditioned_step(**options):
+    """From x = 1, where the local norm is Euclidean: the relative residual of (38), and stats."""
+    spectrum, slope = torch.logspace(0, 4, 150).double(), torch.arange(150.0).cos().double() / 10
+    x = variable(torch.ones(150))
+    optimizer = sosp.SOABM.paper([x], [sosp.NonNegative(x)], **options)
+    optimizer.step(lambda: (x - 1) @ (slope + spectrum * (x - 1) / 2))
+    stats, step = optimizer.stats, x.detach() - 1
+    gradient = slope - stats["barrier_weight"]
+    residual = gradient + (spectrum + stats["lipschitz"] * step.norm()) * step
+    return residual.norm() / gradient.norm(), stats
+
+
+def test_the_cubic_subproblem_is_solved_to_rounding():
+    residual, stats = ill_conditioned_step()
+    assert residual < 1e-10 and stats["subproblem_solved"]
+
+
+def test_a_subsolver_that_runs_out_of_steps_says_so():
+    with pytest.warns(UserWarning, match="Raise subsolver_steps=5"):
+        residual, stats = ill_conditioned_step(subsolver_steps=5)
+    assert residual > 1e-3 and not stats["subproblem_solved"]
+    with pytest.raises(TypeError, match="no subsolver"):
+        stepped(sosp.FOABM, lambda x: x, subsolver_steps=5)

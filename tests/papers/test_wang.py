@@ -100,7 +100,36 @@ def test_the_perturbation_leaves_a_saddle():
     x = variable([0.0, 0.0])
     optimizer = sosp.ICPD.paper([x], cubic_weight=4, perturbation=1e-6)
     optimizer.step(lambda: x[0] ** 2 - x[1] ** 2)
-    assert x.abs().tolist() == pytest.approx([0, 1], abs=1e-4) and optimizer.stats["condition_a"]
+    assert x.abs().tolist() == pytest.approx([0, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options", "met"),
+    [
+        (torch.float64, {}, True),
+        (torch.float32, {}, False),
+        (torch.float32, {"subproblem_tol": 1e-4}, True),
+        (torch.float64, {"perturbation": 0.1}, False),
+        (torch.float64, {"perturbation": 1e-4, "subproblem_tol": 1e-4}, True),
+        (torch.float64, {"subsolver_steps": 3}, False),
+    ],
+)
+def test_condition_a_is_reported_only_at_a_residual_that_it_allows(dtype, options, met):
+    spectrum, gradient = torch.linspace(1, 3, 20).to(dtype), torch.arange(20.0).cos().to(dtype)
+    x = torch.zeros(20, dtype=dtype, requires_grad=True)
+    optimizer = sosp.ICPD.paper([x], cubic_weight=2, **options)
+    optimizer.step(lambda: x @ (gradient + spectrum * x / 2))
+    step, omega = x.detach().double(), options.get("subproblem_tol", 1e-12)
+    residual = (gradient + (spectrum + step.norm()) * step).norm()
+    assert optimizer.stats["condition_a"] == met == (residual <= 2 * omega ** (2 / 3))
+
+
+@pytest.mark.parametrize(("options", "met"), [({"perturbation": 0}, False), ({}, True)])
+def test_condition_a_needs_more_than_a_small_residual_at_a_saddle(options, met):
+    x = variable([0.0, 0.0])
+    optimizer = sosp.ICPD.paper([x], cubic_weight=4, **options)
+    optimizer.step(lambda: x[0] ** 2 - x[1] ** 2)
+    assert optimizer.stats["condition_a"] == met == bool(x.any())
 
 
 @pytest.mark.parametrize(("sigma", "after", "moves"), [(1e-3, 2e-3, False), (100, 50, True)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch.optim.optimizer import ParamsT
 
@@ -17,28 +17,46 @@ from torchsosp.papers.dvurechensky_staudigl import (
     PublishedSecondOrder,
 )
 
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
 
 class FOABM(ConstrainedOptimizer):
-    """Gradient steps on F = loss + barrier_weight × barrier, without Hessian products.
+    """Gradient steps that stay inside sets, for a closure that does not change.
 
-    A step is::
+    The name stands for first-order adaptive barrier method. It needs no Hessian products, and
+    `solve` certifies first-order conditions only. With F = loss + barrier_weight × barrier, and
+    within any linear equalities, the default step is::
 
-        v = argmin ∇Fᵀv + ½ ‖v‖²  in the barrier's norm, with A v = 0
-        x ← x + lr v / lipschitz, doubling `lipschitz` until the loss stays under its model
-        restart with a lower barrier_weight once v is short
+        v = −(lipschitz I + barrier_weight ∇²barrier)⁻¹ ∇F
+        x ← x + lr v, with v halved until F falls enough
+        lipschitz ← the loss's curvature along v, as Barzilai and Borwein estimate it
+        a lower barrier_weight once little is left to gain
 
-    Algorithm 1 of Dvurechensky and Staudigl, "Barrier algorithms for constrained non-convex
-    optimization", where `lipschitz` is L and `barrier_weight` is μ. By default the norm is that
-    of lipschitz I + barrier_weight ∇²barrier, so that steps do not shrink near the boundary.
-    `solve` certifies first-order conditions only.
+    The published step, which `FOABM.paper` takes, is scaled by the barrier's Hessian alone.
 
     Args:
-        params: parameters or parameter groups.
-        constraints: sets.
+        params: tensors or parameter groups. A group may set `lr`.
+        constraints: sets (default: none).
         lr: scales the step (default: 1).
         tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
         seed: of the optimizer's own random numbers (default: 0).
         center: start at the analytic centre of the sets that are bounded (default: False).
+
+    Example:
+        The nearest point of the unit square:
+
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.full((2,), 0.5, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = sosp.FOABM([x], [sosp.Box(x, 0, 1)], tol=1e-4)
+        >>> optimizer.solve(lambda: (x[0] - 2) ** 2 + (x[1] - 0.3) ** 2).status
+        'converged'
+        >>> [round(value, 2) for value in x.tolist()]
+        [1.0, 0.3]
+
+    References:
+        Dvurechensky and Staudigl, "Barrier algorithms for constrained non-convex optimization".
     """
 
     _handles = frozenset({"set"})
@@ -58,23 +76,64 @@ class FOABM(ConstrainedOptimizer):
 
     @staticmethod
     def _published(**options: Any) -> MethodFactory:
+        if "subsolver_steps" in options:
+            raise TypeError("FOABM.paper has no subsolver: leave out subsolver_steps.")
         return partial(PublishedFirstOrder, options=BarrierOptions(**options))
+
+    @classmethod
+    def paper(cls, params: ParamsT, constraints: Constraints = (), **options: Any) -> Self:
+        """Algorithm 1 of Dvurechensky and Staudigl, with the restarts of their Remark 3.5.
+
+        Keyword Args:
+            lipschitz (float): L₀, the first estimate of the Lipschitz constant (default: 1).
+            first_tolerance (float | None): ε₀, which each restart halves. None begins at `tol`
+                (default: 0.1).
+            center (bool): start at the analytic centre of the bounded sets (default: True).
+            tol (float): the accuracy that `solve` certifies (default: 1e-4).
+            lr (float): scales the step; the paper's is 1 (default: 1).
+            seed (int): of the optimizer's own random numbers (default: 0).
+        """
+        return super().paper(params, constraints, **options)
 
 
 class SOABM(ConstrainedOptimizer):
-    """Cubic-regularized Newton steps on F = loss + barrier_weight × barrier.
+    """Second-order steps that stay inside sets, for a closure that does not change.
 
-    A step is::
+    The name stands for second-order adaptive barrier method. The default is `ICPD`'s method, on
+    F = loss + barrier_weight × barrier and within any linear equalities::
 
-        v = argmin ∇Fᵀv + ½ vᵀ∇²F v + (cubic_weight / 6) ‖v‖³  in the barrier's norm, with A v = 0
-        x ← x + lr v, raising `cubic_weight` until the model predicts F well
-        restart with a lower barrier_weight once little is left to gain
+        v = argmin  ∇Fᵀv + ½ vᵀ∇²F v + (cubic_weight / 6) ‖v‖³
+        x ← x + lr v, raising cubic_weight until the model predicts F well
+        a lower barrier_weight once little is left to gain
 
-    Algorithm 2 of the paper of `FOABM`, where `cubic_weight` is L. The published model leaves
-    out the barrier's curvature, and its steps stop halfway to the edge of the Dikin ellipsoid.
+    The norm is Euclidean far from the boundary, and the barrier's near it. Up to `dense_limit`
+    parameters v is exact, and beyond that it comes from a Krylov space. Sparse programs with only
+    bounds get interior-point Newton steps instead.
 
-    The arguments are those of `FOABM`, and `dense_limit`: up to this many parameters the Hessian
-    is a dense matrix, and beyond it the subproblem is matrix-free (default: 200).
+    The published method, which `SOABM.paper` runs, leaves the barrier's curvature out of the
+    model, and goes at most halfway to the edge of the Dikin ellipsoid.
+
+    Args:
+        params: tensors or parameter groups. A group may set `lr`.
+        constraints: sets (default: none).
+        lr: scales the step (default: 1).
+        tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
+        seed: of the optimizer's own random numbers (default: 0).
+        center: start at the analytic centre of the sets that are bounded (default: False).
+        dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
+
+    Example:
+        From a saddle point at the centre of a square to its edge:
+
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> result = sosp.SOABM([x], [sosp.Box(x, -1, 1)]).solve(lambda: x[0] ** 2 - x[1] ** 2)
+        >>> result.status, [round(value, 3) for value in x.abs().tolist()]
+        ('converged', [0.0, 1.0])
+
+    References:
+        Dvurechensky and Staudigl, "Barrier algorithms for constrained non-convex optimization".
     """
 
     _handles = frozenset({"set"})
@@ -97,3 +156,20 @@ class SOABM(ConstrainedOptimizer):
     @staticmethod
     def _published(**options: Any) -> MethodFactory:
         return partial(PublishedSecondOrder, options=BarrierOptions(**options))
+
+    @classmethod
+    def paper(cls, params: ParamsT, constraints: Constraints = (), **options: Any) -> Self:
+        """Algorithm 2 of Dvurechensky and Staudigl, with the restarts of their Remark 3.5.
+
+        Keyword Args:
+            lipschitz (float): M₀, the first estimate of the Lipschitz constant (default: 1).
+            first_tolerance (float | None): ε₀, which each restart halves. None begins at `tol`
+                (default: 0.1).
+            center (bool): start at the analytic centre of the bounded sets (default: True).
+            subsolver_steps (int): the largest Krylov space for the cubic subproblem (38). If that
+                is too small, it warns, and `stats["subproblem_solved"]` is 0 (default: 500).
+            tol (float): the accuracy that `solve` certifies (default: 1e-4).
+            lr (float): scales the step; the paper's is 1 (default: 1).
+            seed (int): of the optimizer's own random numbers (default: 0).
+        """
+        return super().paper(params, constraints, **options)

@@ -6,11 +6,12 @@ import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
 
 from torchsosp.autodiff.closures.caller import checked_loss
 from torchsosp.checkpoints import checkpoint, distributed_checkpoint
@@ -22,6 +23,9 @@ from torchsosp.method import Settings
 from torchsosp.minibatch.dual_only import DualOnly
 from torchsosp.sets import projector
 from torchsosp.sets.base import ParameterSet
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 _SHARED = "param_groups", "state", "defaults"
 _DEPTH = 1e-6  # relative: how far inside a set's boundary the moves after training begin
@@ -51,7 +55,7 @@ class Constrained(LoopingOptimizer):
 
     The multipliers' rule is that of `SCPD`. Now and then a few extra backward passes compare the
     constraints' gradients with the loss's, which sets the penalties ρ. There are no second
-    derivatives. Sets are projected on after each step.
+    derivatives. Sets are projected on after each step. No paper describes this method.
 
     Args:
         optimizer: any `torch.optim.Optimizer` whose `step` needs no closure. Its rate, decay and
@@ -63,6 +67,23 @@ class Constrained(LoopingOptimizer):
 
     Attributes:
         inner: the optimizer that was given.
+
+    Example:
+        Fit the mean (1, 1) of noisy batches, with weights that may sum to at most 1:
+
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> _ = torch.manual_seed(0)
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> budget = sosp.Inequality(lambda: w.sum() - 1, name="budget")
+        >>> optimizer = sosp.Constrained(torch.optim.SGD([w], lr=0.1), [budget])
+        >>> for _ in range(100):
+        ...     batch = 1 + 0.1 * torch.randn(32, 2)
+        ...     optimizer.zero_grad()
+        ...     optimizer.constrain((w - batch).square().mean()).backward()
+        ...     _ = optimizer.step()
+        >>> [round(value, 1) for value in w.tolist()]
+        [0.5, 0.5]
     """
 
     _stochastic, _owns_options = True, False
@@ -208,6 +229,11 @@ class Constrained(LoopingOptimizer):
 
     def _first_argument(self, recipe: dict[str, Any]) -> Any:
         return self.inner
+
+    @classmethod
+    def paper(cls, params: ParamsT, constraints: Constraints = (), **options: Any) -> Self:
+        """Raises `TypeError`: no paper describes this method."""
+        return super().paper(params, constraints, **options)
 
 
 def _check_inner(optimizer: Any) -> None:

@@ -19,10 +19,14 @@ from torchsosp.fullbatch.barrier_loop import BarrierTerm
 from torchsosp.fullbatch.local_model import LocalModel
 from torchsosp.fullbatch.log_barrier import LogBarrier, eigenvalues, inverse, log_det
 from torchsosp.fullbatch.searches.line_search import backtrack
-from torchsosp.linalg.lanczos import lowest_eigenpair
+from torchsosp.linalg.lanczos import Eigenpair, lowest_eigenpair
 from torchsosp.method import Iteration, Method, Settings, Signal
+from torchsosp.papers.checked_cubic import FAILURE_PROBABILITY
 
 Operator = Callable[[Tensor], Tensor]
+
+_CURVATURE_MARGIN = 1.1  # Lanczos needs a gap between what it must find and what it rules out
+_STORED_NUMBERS, _FEWEST_VECTORS = 2**25, 64  # the size of its basis
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class InteriorOptions:
     scaling_bounds: tuple[float, float] = (1.0, 1.0)  # h_min and h_max
     dual_scaling: Operator | None = None  # ℋ_ℓ, on the flat constraint entries
     dual_scaling_bounds: tuple[float, float] = (1.0, 1.0)  # κ_min and κ_max
+    lanczos_steps: int = 1000  # the most Hessian products for one test of the curvature
 
     def __post_init__(self) -> None:
         require_positive(
@@ -46,6 +51,7 @@ class InteriorOptions:
             lipschitz=self.lipschitz,
             gradient_lipschitz=self.gradient_lipschitz,
             hessian_lipschitz=self.hessian_lipschitz,
+            lanczos_steps=self.lanczos_steps,
         )
         if (self.gradient_lipschitz is None) != (self.hessian_lipschitz is None):
             raise ValueError("Fixed steps need both gradient_lipschitz and hessian_lipschitz.")
@@ -55,7 +61,7 @@ class InteriorOptions:
 
 
 class _NoStep(Exception):
-    """A condition fails, but its update finds no point that is better."""
+    """A condition cannot be decided, or it fails and its update finds no better point."""
 
 
 class _Norms(NamedTuple):
@@ -140,11 +146,27 @@ class PublishedInteriorPoint(Method):
             return self._update_2(model, norms)
         if not self._options.negative_curvature:
             return None
-        limit, start = mu * scale**2, problem.random(len(model.gradient))
-        pair = lowest_eigenpair(model.product, start, limit * 1.1, 1e-3, 200, threshold=limit)
-        if pair.value < -limit:  # Procedure 3
-            return self._update_3(model, norms, pair.vector, pair.value)
-        return None
+        pair = self._negative_curvature(model, mu * scale**2)  # Procedure 3
+        return None if pair is None else self._update_3(model, norms, pair.vector, pair.value)
+
+    def _negative_curvature(self, model: LocalModel, limit: float) -> Eigenpair | None:
+        """A direction with curvature below `-limit`, or None if Lanczos rules one out."""
+        start, budget = model.problem.random(len(model.gradient)), self._options.lanczos_steps
+        stored = min(len(start), max(_FEWEST_VECTORS, _STORED_NUMBERS // len(start)))
+        tolerance = _CURVATURE_MARGIN * limit
+        pair = lowest_eigenpair(
+            model.product, start, tolerance, FAILURE_PROBABILITY, budget, stored, threshold=limit
+        )
+        if pair.value < -limit:
+            return pair
+        # Within the budget only rounding error denies a certificate, and more products cannot help.
+        if pair.certified or pair.products < budget:
+            return None
+        model.problem.warn_once(
+            "NCPDIPM.paper could neither find negative curvature nor rule it out, so it keeps its "
+            f"barrier weight. Raise lanczos_steps={budget}."
+        )
+        raise _NoStep
 
     def _update_1(self, layout: Layout, slack: Tensor, duals: Tensor, gradient: Tensor) -> Tensor:
         options, mu, nu = self._options, self.weight, self._nu

@@ -6,7 +6,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -17,8 +17,9 @@ from torchsosp.errors import require_positive
 from torchsosp.fullbatch.barrier_loop import BarrierTerm
 from torchsosp.fullbatch.local_model import LocalModel
 from torchsosp.fullbatch.merit import AugmentedLagrangian
-from torchsosp.linalg.cubic import KrylovCubic
+from torchsosp.linalg.basis import norm
 from torchsosp.method import Iteration, Method, Settings, Signal
+from torchsosp.papers.checked_cubic import CheckedCubic, model_residual
 
 _LARGEST_ESTIMATE = 1e60
 
@@ -30,9 +31,17 @@ class BarrierOptions:
     lipschitz: float = 1.0  # L₀ or M₀
     first_tolerance: float | None = 0.1  # ε₀, halved at each restart; None: no restarts
     center: bool = True  # start at the analytic centre, where the sets are bounded
+    subsolver_steps: int = 500  # `SOABM` only: the largest Krylov space for (38)
 
     def __post_init__(self) -> None:
         require_positive(lipschitz=self.lipschitz, first_tolerance=self.first_tolerance)
+        require_positive(subsolver_steps=self.subsolver_steps)
+
+
+class _Step(NamedTuple):
+    point: Tensor | None  # None if no estimate passes
+    finished: bool  # whether the stopping test holds
+    figures: dict[str, float]
 
 
 class _AdaptiveBarrier(Method):
@@ -43,6 +52,7 @@ class _AdaptiveBarrier(Method):
 
     def __init__(self, problem: Problem, options: BarrierOptions) -> None:
         super().__init__(problem)
+        self._options = options
         self.lipschitz = options.lipschitz
         self.accuracy = options.first_tolerance  # ε
         self.uncentred = options.center
@@ -59,13 +69,13 @@ class _AdaptiveBarrier(Method):
         merit = AugmentedLagrangian(problem.layout, self.multipliers, 1.0)
         barrier = BarrierTerm(weight, in_hessian=False)
         model = LocalModel(problem, here, merit, settings.movable(problem), barrier)
-        point, finished = self._step(model, accuracy, complexity)
+        point, finished, own_figures = self._step(model, accuracy, complexity)
         signal: Signal | None = "stalled" if point is None else None
         point = here.point if point is None else point
         if finished:
             self.accuracy, self.short_steps = accuracy / 2, 0
             signal = "stationary" if accuracy <= target else None
-        figures = {"lipschitz": self.lipschitz, "barrier_weight": weight}
+        figures = {"lipschitz": self.lipschitz, "barrier_weight": weight, **own_figures}
         return Iteration(
             settings.scaled_move(problem, here.point, point), evaluation, figures, signal
         )
@@ -75,10 +85,8 @@ class _AdaptiveBarrier(Method):
         return self.strictness > 1e-6
 
     @abstractmethod
-    def _step(
-        self, model: LocalModel, accuracy: float, complexity: float
-    ) -> tuple[Tensor | None, bool]:
-        """The next point, or None if no estimate passes, and whether the stopping test holds."""
+    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> _Step:
+        """One iteration, with its search for the Lipschitz estimate."""
 
 
 class PublishedFirstOrder(_AdaptiveBarrier):
@@ -89,13 +97,11 @@ class PublishedFirstOrder(_AdaptiveBarrier):
     def second_order(self) -> bool:
         return False
 
-    def _step(
-        self, model: LocalModel, accuracy: float, complexity: float
-    ) -> tuple[Tensor | None, bool]:
+    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> _Step:
         direction, estimate = -model.gradient, self.lipschitz  # (23)
         length, slope = float(direction.norm()), _loss_gradient(model.evaluation)
         if not length:
-            return model.evaluation.point, True
+            return _Step(model.evaluation.point, True, {})
         while estimate < _LARGEST_ESTIMATE:
             size = min(1 / (estimate + 2 * model.barrier.weight), 1 / (2 * length))  # (24)
             if estimate > self.lipschitz and model.is_negligible(size * direction):
@@ -104,20 +110,20 @@ class PublishedFirstOrder(_AdaptiveBarrier):
             allowed = estimate / 2 * (size * length) ** 2 + model.noise
             if trial is not None and _above_tangent(model, slope, trial) <= allowed:  # (25)
                 self.lipschitz = max(estimate / 2, 1e-30)
-                return trial.point, length < accuracy / (3 * complexity)
+                return _Step(trial.point, length < accuracy / (3 * complexity), {})
             estimate *= 2
-        return None, False
+        return _Step(None, False, {})
 
 
 class PublishedSecondOrder(_AdaptiveBarrier):
     _divisor = 4.0
     algorithm = "PublishedSecondOrder"
 
-    def _step(
-        self, model: LocalModel, accuracy: float, complexity: float
-    ) -> tuple[Tensor | None, bool]:
+    def _step(self, model: LocalModel, accuracy: float, complexity: float) -> _Step:
         problem, slope = model.problem, _loss_gradient(model.evaluation)
-        cubic = KrylovCubic(model.product, model.gradient, problem.random(len(slope)), 1e-3)
+        random, tolerance = problem.random(len(slope)), problem.parameters.epsilon**0.75
+        most = self._options.subsolver_steps
+        cubic = CheckedCubic(model.product, model.gradient, random, tolerance, most)
         estimate = first = max(self.lipschitz, 144 * accuracy)
         while estimate < _LARGEST_ESTIMATE:
             direction = cubic.solve(estimate).step  # (38)
@@ -131,9 +137,26 @@ class PublishedSecondOrder(_AdaptiveBarrier):
                 self.lipschitz = estimate / 2
                 short = length < math.sqrt(accuracy / (12 * estimate * complexity))
                 self.short_steps = self.short_steps + 1 if short else 0
-                return trial.point, self.short_steps >= 2
+                solved = _is_minimizer(model, cubic, estimate, direction)
+                if not solved:
+                    problem.warn_once(
+                        "SOABM.paper took a step that may not minimize its cubic model, so the "
+                        f"paper's guarantee does not cover it. Raise subsolver_steps={most}, or "
+                        "use float64."
+                    )
+                return _Step(trial.point, self.short_steps >= 2, {"subproblem_solved": solved})
             estimate *= 2
-        return None, False
+        return _Step(None, False, {})
+
+
+def _is_minimizer(model: LocalModel, cubic: CheckedCubic, estimate: float, step: Tensor) -> bool:
+    """Whether `step` is the global minimizer (38), to half of the digits that the dtype has."""
+    accuracy, shift = model.problem.parameters.epsilon**0.5, estimate * norm(step) / 2
+    residual = model_residual(model.product, model.gradient, estimate, step)
+    scale = max(norm(model.gradient), shift * norm(step))
+    if not scale:  # an exactly stationary point, where an eigenvalue of 0 is allowed
+        return cubic.spectrum_is_above(-accuracy)
+    return residual <= accuracy * scale and cubic.spectrum_is_above(-shift * (1 + accuracy))
 
 
 def _loss_gradient(evaluation: Evaluation) -> Tensor:

@@ -21,9 +21,9 @@ from torchsosp.fullbatch.local_model import LocalModel
 from torchsosp.fullbatch.merit import AugmentedLagrangian
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm
-from torchsosp.linalg.cubic import KrylovCubic
-from torchsosp.linalg.lanczos import estimate_norm
+from torchsosp.linalg.lanczos import Lanczos, estimate_norm
 from torchsosp.method import Iteration, Method, MethodFactory, Settings
+from torchsosp.papers.checked_cubic import CheckedCubic, model_residual, spectrum_is_above
 
 _KRYLOV_STEPS, _DESCENT_STEPS, _MOST_RAISES = 250, 2000, 20
 _STORED_HESSIAN = 200  # up to this many parameters a long descent is cheaper with the matrix
@@ -65,27 +65,51 @@ def published_cubic(**options: Any) -> MethodFactory:
 
 
 class ConditionA(NamedTuple):
-    """A test that implies (2.7) without knowing the minimizer s*.
+    """Tests that imply (2.7) without knowing the minimizer s*.
 
-    If H + σ|s|/2 is positive semidefinite and r is the model's gradient at s, then
-    q(s) − q(s*) ≤ |r| (|s| + |s*|) − σ (|s*| − |s|)² (|s| + 2 |s*|) / 12.
+    With r the model's gradient at s, d = s* − s, and m the lowest eigenvalue of H + σ|s|/2,
+    0 ≤ q(s) − q(s*) ≤ |r| |d| − m |d|² / 2 − σ (|s*| − |s|)² (|s| + 2 |s*|) / 12.
     """
 
     cubic_weight: float  # σ
     omega: float
-    rounding: float  # of the gradient: no residual can be told to be smaller
+    rounding: float  # a subsolver stops at this residual, even if the condition needs less
 
     def allowed_residual(self, length: float) -> float:
+        """Where a subsolver stops."""
+        return max(self._sufficient_residual(length), self.rounding)
+
+    def holds(self, length: float, residual: float, is_above: Callable[[float], bool]) -> bool:
+        """`is_above` tells whether every eigenvalue of H is known to be above a number."""
+        sigma, root = self.cubic_weight, self.omega ** (1 / 3)
+        if residual > sigma * root**2:  # (2.7c)
+            return False
+        spare = self._sufficient_residual(length) - residual
+        if spare >= 0:  # a negative m counts like a further residual of |m| (|s| + |s*|) / 2
+            least = -2 * spare / (2 * length + root)
+        else:  # a positive m gives |d| ≤ 2 |r| / m for (2.7a), and |r|² / (2 m) for (2.7b)
+            least = max(2 * residual / root, 9 * residual**2 / (sigma * self.omega))
+        return is_above(least - sigma * length / 2)
+
+    def _sufficient_residual(self, length: float) -> float:
+        """For m = 0."""
         root = self.omega ** (1 / 3)
         for_length = self.cubic_weight * root**2 / 12  # (2.7a), and (2.7c)
         for_value = self.cubic_weight * self.omega / 18 / (2 * length + root)  # (2.7b)
-        return max(min(for_length, for_value), self.rounding)
+        return min(for_length, for_value)
+
+
+class _Subsolver(NamedTuple):
+    """For subproblem (2.4) at one point, with any σ."""
+
+    solve: Callable[[float], tuple[Tensor, bool]]  # a step, and whether the budget was enough
+    meets_condition_a: Callable[[float, Tensor], bool]
 
 
 def gradient_subsolver(
     product: Matvec, gradient: Tensor, random: Tensor, gamma: float, until: ConditionA, most: int
 ) -> tuple[Tensor, bool]:
-    """Algorithm 5.1, and whether it ended by meeting the condition on the perturbed model."""
+    """Algorithm 5.1, and whether the perturbed model's residual fell to what `until` allows."""
     sigma, psi, slope = until.cubic_weight, estimate_norm(product, random), norm(gradient)
     longest = 2 * math.sqrt(slope / sigma) + 2 * psi / sigma  # S
     radius = psi / sigma + math.sqrt((psi / sigma) ** 2 + 2 * slope / sigma)  # R
@@ -130,7 +154,10 @@ class PublishedCubic(Method):
         merit = self._merit(problem, evaluation)
         model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier)
         model.take_curvature_from(curvature)  # step 2
-        step, solved = self._descending_step(model, settings.tol)  # step 3
+        subsolver = self._subsolver(model, settings.tol)
+        step, sigma, solved = self._descending_step(model, subsolver)  # step 3
+        condition_a = subsolver.meets_condition_a(sigma, step)
+        # Rounding can put Condition A out of reach, so the end needs only a finished subsolver.
         finished = solved and max(norm(step), self.step_norm) < settings.tol  # step 4
         self.step_norm, self.iteration = norm(step), self.iteration + 1
         if self._options.adaptive_cubic_weight and not self._passes(model, step):
@@ -139,46 +166,61 @@ class PublishedCubic(Method):
         figures = {
             "cubic_weight": self.excess * self.cubic_weight,
             "penalty": self.penalty,
-            "condition_a": solved,
+            "condition_a": condition_a,
         }
         return Iteration(point, evaluation, figures, "stationary" if finished else None)
 
-    def _descending_step(self, model: LocalModel, tol: float) -> tuple[Tensor, bool]:
-        """With σ as in (3.21) a step lowers the augmented Lagrangian. If not, σ was too small."""
-        solve, self.excess = self._subsolver(model, tol), max(1.0, self.excess / 4)
+    def _descending_step(
+        self, model: LocalModel, subsolver: _Subsolver
+    ) -> tuple[Tensor, float, bool]:
+        """The step, its σ, and whether the subsolver finished.
+
+        With σ as in (3.21) a step lowers the augmented Lagrangian. If not, σ was too small.
+        """
+        self.excess = max(1.0, self.excess / 4)
         for _ in range(_MOST_RAISES):
-            step, solved = solve(self.excess * self.cubic_weight)
+            sigma = self.excess * self.cubic_weight
+            step, solved = subsolver.solve(sigma)
             if self._options.adaptive_cubic_weight or model.is_negligible(step):
                 break
             trial = model.problem.trial(model.destination(step))
             if trial is not None and model.value_at(trial) <= model.value + model.noise:
                 break
             self.excess = min(4 * self.excess, 4.0**_MOST_RAISES)
-        return step, solved
+        return step, sigma, solved
 
-    def _subsolver(self, model: LocalModel, tol: float) -> Callable[[float], tuple[Tensor, bool]]:
-        """From σ to a step for subproblem (2.4), and whether it meets Condition A."""
+    def _subsolver(self, model: LocalModel, tol: float) -> _Subsolver:
         options, gradient, gamma = self._options, model.gradient, self._options.perturbation
         random, epsilon = model.problem.random(len(gradient)), model.problem.parameters.epsilon
         omega, rounding = options.subproblem_tol or tol**3, epsilon**0.75 * norm(gradient)
         most = options.subsolver_steps or (_KRYLOV_STEPS if gamma is None else _DESCENT_STEPS)
+        product: Matvec = model.product
+
+        def meets(is_above: Callable[[float], bool], sigma: float, step: Tensor) -> bool:
+            residual = model_residual(product, gradient, sigma, step)
+            return ConditionA(sigma, omega, rounding).holds(norm(step), residual, is_above)
+
         if gamma is None:
-            cubic = KrylovCubic(model.product, gradient, random, 0.0, most)
+            cubic = CheckedCubic(product, gradient, random, 0.0, most)
 
             def by_krylov(sigma: float) -> tuple[Tensor, bool]:
                 step = cubic.solve(sigma, ConditionA(sigma, omega, rounding).allowed_residual).step
                 return step, cubic.size < most or cubic.size == len(gradient)
 
-            return by_krylov
-        product: Matvec = model.product
+            return _Subsolver(by_krylov, partial(meets, cubic.spectrum_is_above))
         if len(gradient) <= min(_STORED_HESSIAN, most):
             units = torch.eye(len(gradient)).to(gradient)
             product = torch.stack([product(unit) for unit in units]).mv
         # The perturbation is itself a residual of γ, so a far smaller one would gain nothing.
         rounding = max(rounding, gamma / 12)
-        return lambda sigma: gradient_subsolver(
-            product, gradient, random, gamma, ConditionA(sigma, omega, rounding), most
-        )
+
+        def by_descent(sigma: float) -> tuple[Tensor, bool]:
+            until = ConditionA(sigma, omega, rounding)
+            return gradient_subsolver(product, gradient, random, gamma, until, most)
+
+        probe = Lanczos(product, random)
+        is_above = partial(spectrum_is_above, probe, max_size=min(most, _KRYLOV_STEPS))
+        return _Subsolver(by_descent, partial(meets, is_above))
 
     def _merit(self, problem: Problem, evaluation: Evaluation) -> AugmentedLagrangian:
         offset = evaluation.strict - evaluation.values

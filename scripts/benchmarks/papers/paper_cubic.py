@@ -92,7 +92,7 @@ def compared(
         right.plot(steps, violations)
         figures = [f"{value:.3g}" for value in (losses[-1], violations[-1])]
         lines.append([name, steps[-1], *figures, f"{products / steps[-1]:.0f}", f"{seconds:.1f}"])
-    left.set(xlabel="step", ylabel="loss")
+    left.set(xlabel="step", ylabel="loss (lower is better)")
     right.set_yscale("symlog", linthresh=1e-3)
     right.set(xlabel="step", ylabel="sum of the violations", ylim=(0, None))
     figure.legend(loc="outside lower center", ncols=2)

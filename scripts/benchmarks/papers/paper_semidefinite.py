@@ -61,14 +61,25 @@ def projected_gradient(instance: Instance) -> list[float]:
     return losses
 
 
-def table(runs: list[dict[str, Run]]) -> str:
-    header = ["Seed", "`paper`, no curvature", "`paper` (curvature steps)", "Defaults", "Status"]
+def table(runs: list[dict[str, Run]], baselines: list[list[float]]) -> str:
+    header = ["Seed", "Projected gradient", "`paper`, no curvature", "`paper` (curvature steps)"]
+    header += ["Defaults", "Status of the defaults"]
     lines = []
     for seed, forms in enumerate(runs):
         plain, paper, ours = (forms[form] for form in FORMS)
         curved = f"{paper.result.loss:.3g} ({paper.curvature_steps})"
         status = f"{ours.result.status}, {ours.result.steps} steps, {ours.seconds:.1f} s"
-        lines.append([seed, f"{plain.result.loss:.3g}", curved, f"{ours.result.loss:.3g}", status])
+        first_order = f"{baselines[seed][-1]:.3g}"
+        lines.append(
+            [
+                seed,
+                first_order,
+                f"{plain.result.loss:.3g}",
+                curved,
+                f"{ours.result.loss:.3g}",
+                status,
+            ]
+        )
     return report.table(header, lines)
 
 
@@ -82,11 +93,12 @@ def section(full: bool, folder: Path) -> str:
         build = partial(shifted_factorization, 5, 5, 4, SHIFT, spread=spread)
         seeds = range(len(PUBLISHED) if full else 1)
         runs = [{form: solved(build(seed), form) for form in FORMS} for seed in seeds]
-        parts += [f"From {start}:", table(runs)]
+        baselines = [projected_gradient(build(seed)) for seed in seeds]
+        parts += [f"From {start}:", table(runs, baselines)]
         for form, run in runs[0].items():
             axes.semilogy(run.losses, label=form)
-        axes.semilogy(projected_gradient(build(0)), "--", label="projected gradient")
-        axes.set(title=f"From {start}", xlabel="step", ylabel="loss")
+        axes.semilogy(baselines[0], "--", label="projected gradient")
+        axes.set(title=f"From {start}", xlabel="step", ylabel="loss (lower is better)")
     axes.legend()
     figure.savefig(folder / "semidefinite.png")
     published = [(k + 1, a, f"{b:.3g} ({turns})") for k, (a, b, turns) in enumerate(PUBLISHED)]

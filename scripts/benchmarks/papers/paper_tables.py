@@ -15,6 +15,7 @@ import torchsosp as sosp
 from torchsosp.problems.tables import TABLES, Table
 
 FORMS = ("default", "paper")
+OUTLIER = 100  # a run that ends this many times above the published figure missed the answer
 
 
 def solved(table: Table, row: tuple[int, ...], form: str, seed: int) -> dict[str, Any]:
@@ -81,9 +82,14 @@ def summary(name: str, folder: Path) -> str:
 
 def _cell(qualities: list[float], published: float) -> str:
     """One run that ends in another local minimum outweighs all the rest, so show both means."""
-    near = [quality for quality in qualities if quality < 100 * published]
-    cell, far = (
-        f"{mean(qualities):.4g} ({mean(qualities) / published:.3f})",
-        len(qualities) - len(near),
+
+    def shown(values: list[float]) -> str:
+        return f"{mean(values):.4g} ({mean(values) / published:.3f})"
+
+    near = [quality for quality in qualities if quality < OUTLIER * published]
+    if len(near) in (0, len(qualities)):
+        return shown(qualities)
+    return (
+        f"{shown(qualities)} on all {len(qualities)} seeds; {shown(near)} on the {len(near)} "
+        "that found the answer"
     )
-    return f"{cell}; {mean(near) / published:.3f} without {far}" if far and near else cell

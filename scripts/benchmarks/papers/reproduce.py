@@ -6,11 +6,12 @@ import argparse
 from pathlib import Path
 
 import report
-from papers import paper_cubic, paper_semidefinite, paper_tables
+from papers import paper_cubic, paper_semidefinite, paper_sparsa, paper_tables
 from torchsosp.problems.tables import TABLES
 
 # Each takes `full` and the output folder, writes its plots there and returns Markdown.
 SECTIONS = {
+    "sparsa": paper_sparsa.section,
     "cubic-quadratic": paper_cubic.quadratic_section,
     "cubic-neyman-pearson": paper_cubic.neyman_pearson_section,
     "semidefinite": paper_semidefinite.section,
