@@ -63,3 +63,9 @@ def test_a_mean_keeps_its_level_or_has_no_bounds(name, presence):
     wrong = ((found.lower > truth) | (found.upper < truth)) & ~found.heavy_tailed
     # Forty lognormal samples seldom hold the values that make the mean, and nothing shows that.
     assert wrong.double().mean() <= (0.15 if (name, presence) == ("lognormal", 0.02) else 0.06)
+
+
+@pytest.mark.parametrize("arguments", [(5, 3, 0.05), (-1, 3, 0.05), (1, 3, 2)])
+def test_impossible_counts_are_refused(arguments):
+    with pytest.raises(ValueError, match="hits <= count"):
+        rate_bounds(*arguments)

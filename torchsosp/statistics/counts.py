@@ -32,6 +32,11 @@ def rate_bounds(hits: int, count: int, risk: float) -> tuple[float, float]:
         >>> lower, round(upper, 4)
         (0.0, 0.0295)
     """
+    if not (0 <= hits <= count and 0 < risk < 1):
+        raise ValueError(
+            f"Invalid hits={hits!r}, count={count!r} or risk={risk!r}: give 0 <= hits <= count, "
+            "and a risk between 0 and 1."
+        )
     lower = special.betaincinv(hits, count - hits + 1, risk) if hits else 0.0
     upper = 1 - special.betaincinv(count - hits, hits + 1, risk) if hits < count else 1.0
     return float(lower), float(upper)
