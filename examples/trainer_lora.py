@@ -43,13 +43,15 @@ code, prose = (torch.tensor(ids).unfold(0, LENGTH, LENGTH) for ids in tokens)
 pairs = [{"code": one, "prose": other} for one, other in zip(code, prose, strict=False)]
 
 drift = sosp.KLBound(BOUND, name="drift")
+drifts = []  # of each batch, for the plot
 
 
 class DriftTrainer(transformers.Trainer):
     def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
         with torch.no_grad(), self.model.disable_adapter():
             original = model(inputs["prose"]).logits
-        drift(model(inputs["prose"]).logits, original)
+        excess = drift(model(inputs["prose"]).logits, original)
+        drifts.append(excess.item() + BOUND)
         return model(inputs["code"], labels=inputs["code"]).loss
 
 
@@ -80,10 +82,11 @@ print(f"The last batch's drift exceeds {BOUND} by {logs[-1]['sosp/violation/drif
 
 figure = Figure(figsize=(9, 3.5), layout="constrained")
 left, right = figure.subplots(1, 2)
-steps = [log["step"] for log in logs]
-left.plot(steps, [log["loss"] for log in logs], ".-")
+left.plot([log["step"] for log in logs], [log["loss"] for log in logs], ".-")
 left.set(xlabel="step", ylabel="loss on code")
-right.plot(steps, [log["sosp/violation/drift"] for log in logs], ".-")
-right.set(xlabel="step", ylabel=f"the batch's drift in excess of {BOUND}")
+right.plot(drifts)
+right.axhline(BOUND, color="gray", linestyle="--", label="bound")
+right.set(xlabel="batch", ylabel="drift on the batch of prose")
+right.legend()
 figure.savefig("trainer_lora.png")
 print("The plot is in trainer_lora.png.")

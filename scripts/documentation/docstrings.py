@@ -7,7 +7,9 @@ import griffe
 
 class AsInHelp(griffe.Extension):
     def on_instance(self, *, obj, **_):
-        if obj.docstring:
+        if obj.name == "__init__":
+            obj.docstring = None  # the class's own docstring lists the arguments
+        elif obj.docstring:
             # reStructuredText's "::" announces an indented block. Markdown needs only the indent.
             text = re.sub(r"::$", ":", obj.docstring.value, flags=re.MULTILINE)
             # Griffe looks for doctests only under the plural heading.

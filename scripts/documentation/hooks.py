@@ -38,6 +38,8 @@ def exports():
     sections = {title: {} for title in [*SECTIONS, OTHER_SECTION]}
     for name in map(str, package.exports):
         target = package[name].final_target
+        if target.is_module:  # Griffe lets a module hide the function that has its name
+            target = target[name]
         part = target.path.split(".")[1]
         title = next((title for title in SECTIONS if part in SECTIONS[title]), OTHER_SECTION)
         sections[title][name] = target
@@ -54,7 +56,7 @@ def add_reference(files, config):
         for name, target in members.items():
             # The kind keeps `Audit` and `audit` apart where file names ignore case.
             page = f"reference/{target.kind.value}/{name}.md"
-            files.append(File.generated(config, page, content=f"::: torchsosp.{name}\n"))
+            files.append(File.generated(config, page, content=f"::: {target.path}\n"))
             navigation[-1][title].append({name: page})
             summary = target.docstring.value.split("\n\n")[0] if target.docstring else ""
             index += f"| [`{name}`]({page}) | {' '.join(summary.split())} |\n"
