@@ -51,7 +51,8 @@ def test_a_pickled_optimizer_keeps_its_state_and_settings(version, form, stage):
     assert optimizer.stats["step"] == steps + 2
     # These algorithms do not change. Format 1 ran Wang's without Condition A or (3.21).
     if form.endswith(".paper") and "CPD" not in form:
-        torch.testing.assert_close(small.x.detach(), case["later"], atol=1e-5, rtol=1e-5)
+        atol = 1e-4 if form == "SOABM.paper" else 1e-5  # both formats solved its (38) roughly
+        torch.testing.assert_close(small.x.detach(), case["later"], atol=atol, rtol=1e-5)
 
 
 def test_a_subclass_keeps_its_attributes(version):
