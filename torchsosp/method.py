@@ -104,6 +104,9 @@ class Method(Stateful, ABC):
     @abstractmethod
     def iterate(self, problem: Problem, settings: Settings) -> Iteration: ...
 
+    def widen(self, problem: Problem) -> None:
+        """Once nothing can fail, after a step that worked on only its batch's entries."""
+
     def adopt(self, multipliers: Tensor) -> None:
         """Go on from multipliers that were found by other means."""
         self.multipliers = multipliers.to(self.multipliers)

@@ -3,6 +3,7 @@
 from functools import partial
 
 import pytest
+import torch
 
 import torchsosp as sosp
 from tests.optimizers import Training, assert_identical
@@ -68,9 +69,14 @@ def test_accumulation_is_refused_before_any_step(accelerator_with, prepared, bac
     assert training.run(1).optimizer.stats["step"] == 1  # apart from accelerate, it still works
 
 
-def test_with_constrain_accumulation_and_clipping_equal_a_plain_loop(accelerator_with):
+def around_adam(params, constraints):
+    return sosp.Constrained(torch.optim.Adam(params, 0.01), constraints)
+
+
+@pytest.mark.parametrize("build", [sosp.SCPD, around_adam])
+def test_with_constrain_accumulation_and_clipping_equal_a_plain_loop(accelerator_with, build):
     accelerator = accelerator_with(gradient_accumulation_steps=2)
-    training, plain = Training(sosp.SCPD), Training(sosp.SCPD)
+    training, plain = Training(build), Training(build)
     model, prepared = accelerator.prepare(training.model, training.optimizer)
     for _ in range(16):
         with accelerator.accumulate(model):

@@ -290,6 +290,20 @@ def separate_groups():
         torch.testing.assert_close(job.outcome(), alone.outcome())
         with pytest.warns(UserWarning, match="ranks' weights differ"):
             Job(build).loop(10)
+    x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    box, wanted = sosp.Box(x, -1, 1), dist.get_rank() / 2
+
+    def distance():
+        return (x - wanted).square().sum()
+
+    for build in (sosp.FOABM, sosp.SOABM, sosp.NCPDIPM):
+        build([x], [box], process_group=own).solve(distance)
+        assert x.item() == pytest.approx(wanted, abs=1e-5)
+    assert sosp.certify([x], distance, [box], process_group=own)
+    accuracy = sosp.RateBound("accuracy", at_least=0.8)
+    batch = torch.linspace(1, 2, 100) * (1 - 2 * dist.get_rank()), torch.ones(100)
+    report = sosp.audit(sosp.chunks(accuracy, [batch]), [accuracy], process_group=own)
+    assert report.status == ["holds", "violated"][dist.get_rank()]
     with pytest.raises(ValueError, match="process_group="):
         Job(sosp.SCPD, wrapper={"process_group": own}).run(1)
 

@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff import graph
-from torchsosp.autodiff.closures import habits, refusals
-from torchsosp.autodiff.closures.caller import HESSIAN_SLOT, Caller, Chunk, Output, chunks_of
-from torchsosp.autodiff.closures.differences import Differences, Fallback
+from torchsosp.autodiff.closures import refusals
+from torchsosp.autodiff.closures.caller import HESSIAN_SLOT, Caller, Chunk, chunks_of
+from torchsosp.autodiff.closures.differences import Fallback
 from torchsosp.autodiff.distributed import processes
-from torchsosp.autodiff.distributed.averaged import AveragedEvaluation, Part
-from torchsosp.autodiff.distributed.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
-from torchsosp.autodiff.distributed.sharded_parameters import ShardedParameters
 from torchsosp.autodiff.evaluation import Counts, Evaluation
-from torchsosp.autodiff.graph_evaluation import GraphEvaluation
-from torchsosp.autodiff.live.live_evaluation import Live, LiveEvaluation
+from torchsosp.autodiff.evaluator import Evaluator, Narrow
+from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
 from torchsosp.autodiff.structure import Structure
 from torchsosp.autodiff.switches import plain_arithmetic
@@ -187,18 +182,11 @@ class Problem(Stateful):
             yield self.enter(parameters.read()) if self._region else parameters.stand_in()
 
     @contextmanager
-    def live(self, loss: Tensor, weight_decay: Sequence[float]) -> Iterator[Live]:
+    def live(self, loss: Tensor, weight_decay: Sequence[float], narrow: Narrow) -> Iterator[Live]:
         """Takes up a forward pass that the user has run. Its values are not checked for NaN."""
-        outputs: list[Output] = []
-
-        def take_up() -> processes.Shapes:
-            outputs.append(self._noted(self._caller.take_up(loss, weight_decay)))
-            return self.layout.unknown(outputs[0].recording.shapes)
-
-        for shapes in processes.agreed(take_up, loss.device) if processes.active() else [take_up()]:
-            self.layout.register(shapes)
+        output = self._evaluator.taken_up(loss, weight_decay, narrow)
         with self.holding() as point:
-            yield Live(*self._live_evaluations(outputs[0], point))
+            yield self._evaluator.live(output, point)
         for constraint in self.layout.constraints:
             take_pending(constraint)  # a checkpoint may have called it again
 
@@ -230,6 +218,11 @@ class Problem(Stateful):
         evaluation = self._evaluation(self._chunks, point)
         self._latest = evaluation if self._fixed else None
         return evaluation
+
+    def evaluate_batch(self, narrow: Narrow) -> Evaluation:
+        """The first evaluation of a minibatch step."""
+        assert self._start is not None, "only inside `using`"
+        return self._evaluation(self._chunks, self._start, narrow)
 
     def is_repeatable(self, first: Evaluation) -> bool:
         """Whether another call at the same point gives the same, as it must for trial points."""
@@ -280,22 +273,15 @@ class Problem(Stateful):
         if self._parameters.sharded:
             raise TypeError(f"This call is refused: {ONLY_THE_LOOP}.")
 
+    @property
+    def _evaluator(self) -> Evaluator:
+        """Not kept, as the cycle of references would delay freeing the copy of the weights."""
+        parts = self._caller, self._region, self.counts, self.fallback
+        return Evaluator(*parts, self.warn_once, self._keeps_edits)
+
     def _evaluate_again(self, point: Tensor | None) -> Evaluation:
         self._latest = None
         return self.evaluate(point)
-
-    def _live_evaluations(self, output: Output, point: Tensor) -> tuple[LiveEvaluation, Evaluation]:
-        """This rank's, and that of all ranks."""
-        parameters, differences = self._parameters, self._differences(lambda _: None, output)
-        if isinstance(parameters, ShardedParameters):
-            gathered = GatheredEvaluation(parameters, output, differences, self.counts)
-            return gathered, ShardedEvaluation(gathered, self.layout, self.counts)
-        own = LiveEvaluation(parameters, point, output, differences, self.counts)
-        if not processes.active():
-            return own, own
-        return own, AveragedEvaluation(
-            point, [Part(lambda: own, 1)], self.layout, self.counts, live=True
-        )
 
     def _shared(self, point: Tensor) -> Tensor:
         """As under DistributedDataParallel, all ranks begin from the first one's parameters."""
@@ -305,80 +291,10 @@ class Problem(Stateful):
         self.seed = int(processes.from_first_rank(torch.tensor([self.seed], device=point.device)))
         return processes.from_first_rank(point)
 
-    def _evaluation(self, chunks: Sequence[Chunk], point: Tensor) -> Evaluation:
-        evaluation: Evaluation
-        if len(chunks) > 1:
-            parts = [Part(partial(self._of_chunk, c, point), c.weight) for c in chunks]
-            if processes.active():
-                self._outputs_on_all_ranks(chunks, point)
-            evaluation = AveragedEvaluation(point, parts, self.layout, self.counts)
-        elif processes.active():
-            output = self._outputs_on_all_ranks(chunks, point)
-            local = self._of_output(output, chunks[0], point)
-            parts = [Part(lambda: local, chunks[0].weight)]
-            evaluation = AveragedEvaluation(point, parts, self.layout, self.counts)
-        else:
-            evaluation = self._of_chunk(chunks[0], point)
+    def _evaluation(
+        self, chunks: Sequence[Chunk], point: Tensor, narrow: Narrow | None = None
+    ) -> Evaluation:
+        evaluation = self._evaluator.of_chunks(chunks, point, narrow)
         if self._trials or self._region:
             evaluation.require_finite(self.layout)
         return evaluation
-
-    def _outputs_on_all_ranks(self, chunks: Sequence[Chunk], point: Tensor) -> Output:
-        """Agree on the layout, although a rank may miss a constraint. Returns the last output."""
-        last: list[Output] = []
-
-        def find() -> processes.Shapes:
-            new: processes.Shapes = {}
-            for chunk in chunks:
-                last[:] = [self._called(chunk, point)]
-                new |= self.layout.unknown(last[0].recording.shapes)
-            return new
-
-        for shapes in processes.agreed(find, point.device):
-            self.layout.register(shapes)
-        return last[0]
-
-    def _called(self, chunk: Chunk, point: Tensor) -> Output:
-        self.counts.closure_calls += 1
-        return self._noted(self._caller.call(chunk, point))
-
-    def _noted(self, output: Output) -> Output:
-        if output.recording.edited and not self._keeps_edits:
-            self.warn_once(habits.EDITED)
-        for message in output.recording.warnings():
-            self.warn_once(message)
-        return output
-
-    def _of_chunk(self, chunk: Chunk, point: Tensor) -> GraphEvaluation:
-        return self._of_output(self._called(chunk, point), chunk, point)
-
-    def _of_output(self, output: Output, chunk: Chunk, point: Tensor) -> GraphEvaluation:
-        def nearby(other: Tensor) -> Evaluation | None:
-            other = self._parameters.rounded(other)
-            if self._region.outside(other) and not self._region.outside(point):
-                return None
-            try:
-                return self._of_chunk(chunk, other)
-            except refusals.UNDEFINED:
-                return None
-
-        differences = self._differences(nearby, output)
-        return GraphEvaluation(self._parameters, point, output, differences, self.counts)
-
-    def _differences(
-        self, nearby: Callable[[Tensor], Evaluation | None], output: Output
-    ) -> Differences:
-        @cache
-        def epsilon() -> float:
-            """Under autocast the model computes in a lower precision than its weights have."""
-            outputs = [output.loss, *(one.values for one in output.recording.readings.values())]
-            return max(self._parameters.epsilon, graph.coarsest_epsilon(outputs))
-
-        return Differences(self.fallback, nearby, self._region.tangent, self._give_up, epsilon)
-
-    def _give_up(self, reason: str) -> None:
-        self.fallback.active = True
-        self.warn_once(
-            f"Second derivatives now come from differences of gradients, because {reason}. They "
-            "cost two closure calls each and are less accurate; float64 helps."
-        )

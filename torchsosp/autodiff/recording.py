@@ -41,7 +41,10 @@ class Recording:
     Args:
         guarded: a constraint that does not hold strictly raises `Outside`.
         pool: for a minibatch step, whose rates are linearized.
-        scatter: if not, a call with `index=` keeps only its own `entries`.
+
+    Attributes:
+        entries: by position, those of a call with `index=`. Its `readings` have only these until
+            they are `joined`.
     """
 
     def __init__(
@@ -51,9 +54,8 @@ class Recording:
         guarded: bool = False,
         default_weight: float = 1.0,
         pool: Pool | None = None,
-        scatter: bool = True,
     ) -> None:
-        self._pool, self._scatter = pool, scatter
+        self._pool = pool
         self.entries: dict[int, Tensor] = {}
         self._sums: dict[int, Tensor] = {}
         self._guarded, self._default_weight = guarded, default_weight
@@ -165,10 +167,14 @@ class Recording:
         parts = []
         for block in self._layout.blocks:
             part = self.readings.get(block.position)
+            if part is not None and block.position in self.entries:
+                places, kept = self._layout.places(block, self.entries[block.position])
+                part = self.readings[block.position] = _scattered(block, places, kept, part)
             if part is None:
                 absent = self._parameters.zeros(block.span.stop - block.span.start)
                 part = Readings(absent, None, absent)
             parts.append(part)
+        self.entries = {}
         if len(parts) == 1:
             return parts[0]
         if not parts:
@@ -195,25 +201,19 @@ class Recording:
             present = weight > 0
             value = torch.where(present, value, 0)
             strict = None if strict is None else torch.where(present, strict, 0)
+        shape = tuple(value.shape)
         if call.entries is not None:
             shape, rows = _checked_index(constraint, call.entries, value)
-            if not self._scatter:
-                width = math.prod(shape[1:])
-                within = torch.arange(width, device=rows.device)
-                self.entries[self._positions[id(constraint)]] = (
-                    rows[:, None] * width + within
-                ).ravel()
-                return shape, Readings(
-                    value.ravel(), strict if strict is None else strict.ravel(), weight.ravel()
-                )
-            return shape, _scattered(shape, rows, Readings(value, strict, weight))
-        if constraint.size not in (None, value.numel(), *value.shape[:1]):
+            width = math.prod(shape[1:])
+            entries = rows[:, None] * width + torch.arange(width, device=rows.device)
+            self.entries[self._positions[id(constraint)]] = entries.ravel()
+        elif constraint.size not in (None, value.numel(), *value.shape[:1]):
             raise ValueError(
                 f"Constraint {constraint.name!r} has size={constraint.size} but a value of shape "
                 f"{tuple(value.shape)}. Pass index= to say which entries these are."
             )
         flat_strict = None if strict is None else strict.reshape(-1)
-        return tuple(value.shape), Readings(value.reshape(-1), flat_strict, weight.reshape(-1))
+        return shape, Readings(value.reshape(-1), flat_strict, weight.reshape(-1))
 
 
 def _as_upper_bound(constraint: Constraint, call: Call, epsilon: float) -> Call:
@@ -267,15 +267,14 @@ def _checked_index(
     return (size, *value.shape[index.dim() :]), index.reshape(-1).long()
 
 
-def _scattered(shape: tuple[int, ...], rows: Tensor, seen: Readings) -> Readings:
-    """Place those rows among all. Repeats are averaged by weight."""
-    value = seen.values
+def _scattered(block: Block, places: Tensor, kept: Tensor, seen: Readings) -> Readings:
+    """Put the readings in those places of the block. Repeats are averaged by weight."""
+    shares = seen.weight * kept
 
     def total(part: Tensor) -> Tensor:
-        part = part.reshape(len(rows), *shape[1:])
-        return value.new_zeros(shape).index_add(0, rows, part).reshape(-1)
+        return part.new_zeros(block.span.stop - block.span.start).index_add(0, places, part)
 
-    weight = total(seen.weight)
+    weight = total(shares)
     divisor = torch.where(weight > 0, weight, 1)
-    strict = None if seen.strict is None else total(seen.strict * seen.weight) / divisor
-    return Readings(total(value * seen.weight) / divisor, strict, weight)
+    strict = None if seen.strict is None else total(seen.strict * shares) / divisor
+    return Readings(total(seen.values * shares) / divisor, strict, weight)

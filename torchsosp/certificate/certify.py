@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.report import Certificate
@@ -25,6 +26,7 @@ def certify(
     max_products: int = 2000,
     seed: int = 0,
     sampled: bool = False,
+    process_group: Any = None,
 ) -> Certificate:
     """Test whether the parameters are a second-order stationary point. Nothing is changed.
 
@@ -43,6 +45,7 @@ def certify(
         seed: for the random vectors.
         sampled: take the chunks as independent samples, and allow each condition its sampling
             error. This is the test for a model that was trained on minibatches.
+        process_group: the ranks that hold the data together (default: all).
 
     Returns:
         A `Certificate`, which is true if the point passed.
@@ -61,7 +64,8 @@ def certify(
     tensors = _tensors(params)
     parameters = FlatParameters(tensors, precise=True)
     problem = Problem(parameters, listed_restrictions(constraints, tensors), seed)
-    with problem.using(closure, keep_effects=False, observing=True):
+    ranks = processes.within(processes.checked_group(process_group))
+    with ranks, problem.using(closure, keep_effects=False, observing=True):
         evaluation = problem.evaluate()
         problem.warn_of_unseen()
         tol = tol or parameters.default_tolerance

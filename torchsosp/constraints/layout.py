@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import operator
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -25,13 +26,19 @@ class Block(NamedTuple):
     kind: str
     indexed: bool  # a batch may see only some of its entries
     position: int  # in `Layout.constraints`
+    whole_size: int  # its entries, with those that `narrow` has left out
 
 
 class Layout(Stateful):
-    """A constraint joins the end of the vector when it is first seen, as that reveals its shape."""
+    """A constraint joins the end of the vector when it is first seen, as that reveals its shape.
+
+    Between `narrow` and `widen`, the vector has only some rows of the constraints with `index=`.
+    """
 
     _saved = declare("sightings")
     _prices: tuple[list[Any], Tensor] | None
+    _whole: Layout | None
+    _entries: Tensor | None
 
     def __init__(self, constraints: Sequence[Constraint], device: torch.device) -> None:
         for name, count in Counter(c.name for c in constraints).items():
@@ -56,6 +63,11 @@ class Layout(Stateful):
     @property
     def size(self) -> int:
         return self._size
+
+    @property
+    def entries(self) -> Tensor | None:
+        """Their rising places in the whole vector, if the layout is narrowed."""
+        return self._entries
 
     @property
     def inequality(self) -> Tensor:
@@ -101,6 +113,9 @@ class Layout(Stateful):
 
     def unknown(self, shapes: dict[int, tuple[int, ...]]) -> dict[int, tuple[int, ...]]:
         """The new ones among the constraints at these positions. Others must keep their shape."""
+        if self._whole is not None:
+            self._whole.unknown(shapes)
+            return {}  # one that only a trial point calls has no part in this step
         for position, shape in shapes.items():
             block = self._blocks.get(position)
             if block is not None and block.shape != shape:
@@ -116,6 +131,56 @@ class Layout(Stateful):
         if new:
             self.sightings = self.sightings + [{"position": at, "shape": list(s)} for at, s in new]
             self._after_load()
+
+    def entries_with(self, indices: Mapping[int, Tensor], called: Collection[int]) -> Tensor:
+        """What a batch needs of the vector. `indices` are its `index=` entries, by position.
+
+        Each constraint's first row is always among them.
+        """
+        pieces = []
+        for at, block in self._blocks.items():
+            partial = block.indexed and (at in indices or at not in called)
+            count = math.prod(block.shape[1:]) if partial else block.whole_size
+            pieces.append(block.span.start + torch.arange(count, device=self._device))
+            if at in indices:
+                pieces.append(block.span.start + indices[at])
+        return torch.cat(pieces).unique()
+
+    def union(self, each: Sequence[Tensor | None]) -> Tensor | None:
+        """Of several batches' `entries`."""
+        known = [entries.to(self._device) for entries in each if entries is not None]
+        return torch.cat(known).unique() if known and len(known) == len(each) else None
+
+    def narrow(self, entries: Tensor) -> None:
+        whole, blocks = copy.copy(self), {}
+        bounds = entries.new_tensor([[b.span.start, b.span.stop] for b in self._blocks.values()])
+        spans = torch.searchsorted(entries, bounds).tolist()
+        for (at, block), (start, stop) in zip(self._blocks.items(), spans, strict=True):
+            blocks[at] = block._replace(span=slice(start, stop))
+            if stop - start < block.whole_size:
+                row = block.shape[1:]
+                blocks[at] = blocks[at]._replace(shape=((stop - start) // math.prod(row), *row))
+        self._arrange(blocks)
+        self._whole, self._entries = whole, entries
+
+    def widen(self) -> None:
+        if self._whole is not None:
+            self.__dict__ = self._whole.__dict__
+
+    def places(self, block: Block, entries: Tensor) -> tuple[Tensor, Tensor]:
+        """Where in its block these `index=` entries lie, and whether they are in it at all."""
+        if self._whole is None or self._entries is None:
+            return entries, torch.ones_like(entries, dtype=torch.bool)
+        kept = self._entries[block.span] - self._whole._blocks[block.position].span.start
+        places = torch.searchsorted(kept, entries).clamp_max_(len(kept) - 1)
+        return places, kept[places] == entries
+
+    def placed(self, vector: Tensor, entries: Tensor | None) -> Tensor:
+        """A vector from a time when the layout had these `entries`, with 0 for the further ones."""
+        if entries is None:
+            return self.pad(vector)
+        places = entries if self._entries is None else torch.searchsorted(self._entries, entries)
+        return vector.new_zeros(self._size).index_copy_(0, places, vector)
 
     def unseen(self) -> list[str]:
         return [c.name for i, c in enumerate(self._constraints) if i not in self._blocks]
@@ -134,6 +199,8 @@ class Layout(Stateful):
 
     def prices(self, like: Tensor) -> Tensor:
         """Infinite where there is none."""
+        if self._whole is not None:
+            return self._whole.prices(like)[self._entries]
         given = [constraint.price for constraint in self._constraints]
         if self._prices is None or any(map(operator.is_not, given, self._prices[0])):
             self._prices = given, self._option("price", math.inf, like)
@@ -212,10 +279,15 @@ class Layout(Stateful):
             span = slice(size, size + math.prod(shape))
             indexed = constraint.size is not None
             blocks[position] = Block(
-                constraint.name, span, shape, constraint.kind, indexed, position
+                constraint.name, span, shape, constraint.kind, indexed, position, math.prod(shape)
             )
             size = span.stop
-        self._blocks, self._size = blocks, size
+        self._arrange(blocks)
+        self._whole = self._entries = None
+
+    def _arrange(self, blocks: dict[int, Block]) -> None:
+        self._blocks = blocks
+        self._size = max((block.span.stop for block in blocks.values()), default=0)
         self._equality, self._inequality = self._mask("equality"), self._mask("inequality")
         self._indexed = torch.zeros_like(self._equality)
         for block in blocks.values():

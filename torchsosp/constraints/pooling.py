@@ -80,19 +80,37 @@ class Pool(Stateful):
 
     def settle(
         self, layout: Layout, sums: Tensor, parts: int, strict: Tensor, weight: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Take in a whole batch. Returns `strict` and `weight`, with its rates' true ones."""
-        strict, weight = strict.clone(), weight.clone()
-        for block in layout.blocks:
-            if (rate := self._rates.get(block.position)) is not None:
-                value, seen = rate._exact(_parts(rate, sums[self._spans[block.position]])[0])
-                weight[block.span] = seen.expand(value.shape).reshape(-1) / parts
-                strict[block.span] = value.reshape(-1) * weight[block.span].sign()
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Take in a whole batch.
+
+        Returns `strict` and `weight` with its rates' true ones, and what drives the multipliers.
+        """
         earlier = sums[:0] if self.earlier is None else self.earlier
         self.earlier = sums + _DECAY * torch.cat(
             [earlier, sums.new_zeros(len(sums) - len(earlier))]
         )
-        return strict, weight
+        strict, weight, driving = strict.clone(), weight.clone(), strict.clone()
+        for block in layout.blocks:
+            if (rate := self._rates.get(block.position)) is not None:
+                span = self._spans[block.position]
+                counts, usual = (_parts(rate, one[span])[0] for one in (sums, self.earlier))
+                value, seen = rate._exact(counts)
+                weight[block.span] = seen.expand(value.shape).reshape(-1) / parts
+                present = weight[block.span].sign()
+                strict[block.span] = value.reshape(-1) * present
+                driving[block.span] = (value - _bias(rate, counts, usual)).reshape(-1) * present
+        return strict, weight, driving
+
+
+def _bias(rate: Rate, counts: Tensor, usual: Tensor) -> Tensor:
+    """What a batch's own mix of groups does to its value, if each group has its `usual` rate.
+
+    A group that makes up most of a small batch is close to that batch's overall rate, whatever
+    its true gap.
+    """
+    rates = usual[0] / usual[1].where(usual[1] != 0, 1)
+    mixed = torch.stack([rates * counts[1], counts[1]])
+    return rate._exact(mixed)[0] - rate._exact(usual)[0]
 
 
 def _sums(counter: Counter, smooth: Tensor, size: Tensor) -> Tensor:

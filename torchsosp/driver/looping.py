@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -59,12 +60,18 @@ class LoopingOptimizer(ConstrainedOptimizer):
         self._follow_parameters()
         engine, problem, settings = self._engine(), self._problem, self._settings()
         self._accumulation.follow(problem.parameters)
-        with rollback_on_error(problem, engine), problem.live(loss, settings.coupled_decay) as live:
-            engine.admit(problem, live.shared)
-            prepared = self._prepare(live)
-            added = live.added(engine.applied(problem, settings, live.shared))
+        narrow, decay = partial(engine.narrow, problem, updating=False), settings.coupled_decay
+        try:
+            with rollback_on_error(problem, engine), problem.live(loss, decay, narrow) as live:
+                engine.admit(problem, live.shared)
+                part = Part(
+                    Spent.of(live.shared, problem.layout), self._prepare(live), live.own.called
+                )
+                added = live.added(engine.applied(problem, settings, live.shared))
+        finally:
+            engine.widen(problem)
         output = loss + (added - added.detach()).to(loss.dtype)
-        self._accumulation.add(Part(Spent.of(live.shared), prepared, live.own.called), output)
+        self._accumulation.add(part, output)
         return output
 
     @unwrapped
@@ -151,6 +158,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
         evaluations = [part.evaluation for part in parts]
 
         def iterate(start: Tensor) -> Iteration:
+            engine.narrow(problem, problem.layout.union([one.entries for one in evaluations]))
             batch = Spent.pooled(evaluations, problem.layout, start)
             return engine.finish(problem, self._settings(), batch, prepared, len(parts))
 

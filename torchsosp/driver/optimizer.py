@@ -150,11 +150,14 @@ class ConstrainedOptimizer(PicklableOptimizer):
                     problem.parameters.write(iteration.point)
                     figures = partial(dict, _move_figures(iteration, start))
                 committing.enter_context(uninterrupted())
+                committing.callback(self._method.widen, problem)
             if iteration.commit is not None:
                 with plain_arithmetic(start.device):
                     figures = iteration.commit()
             self._steps, self._signal = self._steps + 1, iteration.signal
             self._stats = Stats(self._steps, problem, iteration.evaluation, figures)
+            if problem.layout.indexed_spans:  # they describe the batch, whose layout is about to go
+                self._stats = dict(self._stats)
         replicas.check(problem, self._steps)
         return iteration.evaluation.closure_loss
 

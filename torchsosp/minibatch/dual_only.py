@@ -78,7 +78,7 @@ class DualOnly(DualStages, LoopMethod):
         return Prepared(slope=slope)
 
     def applied(self, problem: Problem, settings: Settings, part: Evaluation) -> Tensor:
-        return self.dual.applied(problem.layout, part.readings, self.multipliers, self._leverage())
+        return self._applied(problem, part, self._leverage())
 
     def finish(
         self,
@@ -90,10 +90,10 @@ class DualOnly(DualStages, LoopMethod):
     ) -> Iteration:
         self._follow(problem, batch)
         self._check(problem, batch)
-        self._settle_rates(problem, batch, parts)
+        readings = self._settled(problem, batch, parts)
         if settings.lr:
             self.schedule.follow(settings.lr)
-            self._update_dual(problem, batch, self._leverage(), problem.warn_once)
+            self._update_dual(problem, readings, self._leverage(), problem.warn_once)
         snapshots = _snapshots(problem.parameters) if prepared.slope and settings.lr else []
         self._move()
         if snapshots:

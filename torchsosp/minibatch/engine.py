@@ -105,7 +105,7 @@ class Engine(DualStages):
         super().load_state_dict(state, convert)
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
-        evaluation = problem.evaluate()
+        evaluation = problem.evaluate_batch(partial(self.narrow, problem))
         if not self.residual.applies(problem, settings, evaluation):
             return self._iterate_at(problem, settings, evaluation)
 
@@ -131,7 +131,7 @@ class Engine(DualStages):
         escape = self._measure(batch) if self.measuring and problem.allows_products else None
         sizes = self.step.sizes(settings, self.schedule)
         correction, leverage = self._correction(batch, sizes), self._leverage(settings, sizes)
-        applied = self.dual.applied(problem.layout, evaluation.readings, self.multipliers, leverage)
+        applied = self._applied(problem, evaluation, leverage)
         raw = evaluation.by_parameter(
             problem.parameters, applied, last=not self.step.takes_products
         )
@@ -152,8 +152,7 @@ class Engine(DualStages):
         problem, evaluation = batch.problem, batch.evaluation
         gradients = self.interior.gradients(problem, batch.view, raw) if batch.view else raw
         energies = self._checked(batch, gradients, correction)
-        self._settle_rates(problem, evaluation, parts)
-        self._update_multipliers(batch, leverage, correction)
+        self._update_multipliers(batch, leverage, correction, parts)
         self.step.reserve(batch, parts)
         if applied is not None and self.step.takes_products:
             stiffness = self.dual.stiffness(problem.layout, applied)
@@ -200,7 +199,7 @@ class Engine(DualStages):
         )
 
     def _update_multipliers(
-        self, batch: Batch, leverage: Leverage, correction: Correction | None
+        self, batch: Batch, leverage: Leverage, correction: Correction | None, parts: int
     ) -> None:
         if self.dual.has_exact:
             self.projected_share = (
@@ -208,7 +207,8 @@ class Engine(DualStages):
             )
             leverage = leverage._replace(projected_share=self.projected_share)
         warn = (lambda _: None) if self.residual.hides_plain_step else batch.problem.warn_once
-        self._update_dual(batch.problem, batch.evaluation, leverage, warn)
+        readings = self._settled(batch.problem, batch.evaluation, parts)
+        self._update_dual(batch.problem, readings, leverage, warn)
 
     def _measure(self, batch: Batch, live: bool = False) -> Tensor | None:
         """Renew what is due. Returns a confirmed direction of negative curvature, if any."""

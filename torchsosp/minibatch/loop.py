@@ -52,8 +52,7 @@ class LoopEngine(Engine, LoopMethod):
     def applied(self, problem: Problem, settings: Settings, part: Evaluation) -> Tensor:
         if settings.lr == 0:
             return self.dual.held(problem.layout, part.weight, self.multipliers)
-        leverage = self._leverage(settings)
-        return self.dual.applied(problem.layout, part.readings, self.multipliers, leverage)
+        return self._applied(problem, part, self._leverage(settings))
 
     def finish(
         self,

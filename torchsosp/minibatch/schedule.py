@@ -78,6 +78,11 @@ class Schedule(Stateful):
         wanted = min(max(tuning.memory / 2, tuning.window * self.window), tuning.longest_wait)
         return length if length >= wanted else 0
 
+    def ends_epoch(self, steps: float) -> bool:
+        """Whether this step completes a window in which an epoch of about so many steps ended."""
+        epoch = 1 << (int(steps).bit_length() - 1)  # a power of 2 hardly varies with the batch
+        return bool(self.window_length) and (self.count + 1) // epoch > self.window // epoch
+
     def follow(self, lr: float) -> float:
         if lr > self.peak > 0:
             self.peak_step = self.count

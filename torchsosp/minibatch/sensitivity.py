@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchsosp import _private
-from torchsosp._state import Stateful, declare
+from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation, Slopes
 from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.row_norms import estimated_row_norms
+from torchsosp.minibatch.dual.tables import Entrywise
 from torchsosp.minibatch.tuning import Tuning
 
 _MOST_PASSES = 16  # with more constraints than this, all are measured as one
@@ -23,7 +24,7 @@ _WORTH = 0.1  # of the loss: a guess at what a typical violation costs
 _FARTHEST = 1e3  # where its gradient vanishes, a violated entry is this far away, not infinitely
 
 
-class Sensitivity(Stateful):
+class Sensitivity(Entrywise):
     """Measured now and then, from products with the Jacobian J.
 
     Attributes:
@@ -38,6 +39,7 @@ class Sensitivity(Stateful):
     """
 
     _saved = declare("lengths units peaks responses shares", doubtful="unmeasured")
+    _common = ("lengths", "units", "peaks", "unmeasured")
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
@@ -99,7 +101,7 @@ class Sensitivity(Stateful):
             return
         layout, values, seen = problem.layout, evaluation.strict, evaluation.weight > 0
         sizes = layout.pooled(mean_squares.sqrt().maximum(values.abs()))
-        one_by_one = layout.size <= self._tuning.probes
+        one_by_one = layout.size <= self._tuning.probes and not layout.indexed_spans
         lengths = (
             torch.zeros_like(values)
             if one_by_one

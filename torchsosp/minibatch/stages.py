@@ -8,13 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp._state import declare
+from torchsosp._state import declare, uninterrupted
 from torchsosp.autodiff.evaluation import Evaluation, Slopes
 from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.recording import Readings
 from torchsosp.method import Iteration, Method, Settings
 from torchsosp.minibatch.dual.multipliers import Dual, Leverage
 from torchsosp.minibatch.dual.reach import Warn
+from torchsosp.minibatch.dual.tables import Tables
 from torchsosp.minibatch.projection import Correction
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.sensitivity import Sensitivity
@@ -26,6 +28,7 @@ _FEW_SAMPLES = 16
 class DualStages(Method):
     pools_rates = True
     _saved = declare("schedule sensitivity dual")
+    _tables: Tables | None = None
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         super().__init__(problem)
@@ -49,6 +52,28 @@ class DualStages(Method):
             getattr(self, name).load_state_dict(getattr(earlier, name).state_dict(), lambda x: x)
         self.sensitivity.rearrange(sources)
         self.schedule.measure_now()
+
+    def narrow(self, problem: Problem, entries: Tensor | None, updating: bool = True) -> None:
+        """Until `widen`, the layout and the state have only the `index=` entries of this batch.
+
+        They have all entries if a constraint is new, and about once in an epoch, for `Dual.watch`.
+        """
+        layout = problem.layout
+        if not layout.indexed_spans:
+            return
+        self._tables = Tables(self, "multipliers")
+        if entries is not None and self._tables.cover(layout):
+            epoch = layout.size / len(entries)
+            if not (updating and self.schedule.ends_epoch(epoch)):
+                layout.narrow(entries)
+        self._tables.take(layout)
+
+    def widen(self, problem: Problem) -> None:
+        if self._tables is not None:
+            with uninterrupted():
+                self._tables.put_back()
+                self._tables = None
+                problem.layout.widen()
 
     def _follow(self, problem: Problem, evaluation: Evaluation) -> None:
         """Make room for new constraints, and fill in the strict values that were not measured."""
@@ -83,6 +108,10 @@ class DualStages(Method):
                 slopes = live.own.frontier(compiled=True)[0]
                 self.sensitivity.measure(problem, at, slopes, self.multipliers, squares, 1 / parts)
 
+    def _applied(self, problem: Problem, at: Evaluation, leverage: Leverage) -> Tensor:
+        steps = self.schedule.count
+        return self.dual.applied(problem.layout, at.readings, self.multipliers, leverage, steps)
+
     def _alarm(self, problem: Problem, evaluation: Evaluation) -> Tensor:
         """Positive if an entry has become violated whose unit is only a guess."""
         if not self.sensitivity.any_unmeasured:
@@ -90,20 +119,21 @@ class DualStages(Method):
         return self.sensitivity.alarm(problem.layout, self.dual.tracker.mean, evaluation.weight)
 
     @staticmethod
-    def _settle_rates(problem: Problem, batch: Evaluation, parts: int) -> None:
-        """Once the gradient has been taken, the batch's rates become those of its pooled counts."""
-        if batch.sums is not None:
-            settled = problem.pool.settle(
-                problem.layout, batch.sums, parts, batch.strict, batch.weight
-            )
-            batch.strict, batch.weight = settled
+    def _settled(problem: Problem, batch: Evaluation, parts: int) -> Readings:
+        """What drives the multipliers. The batch's rates become those of its pooled counts."""
+        if batch.sums is None:
+            return batch.readings
+        batch.strict, batch.weight, driving = problem.pool.settle(
+            problem.layout, batch.sums, parts, batch.strict, batch.weight
+        )
+        return Readings(batch.values, driving, batch.weight)
 
     def _update_dual(
-        self, problem: Problem, evaluation: Evaluation, leverage: Leverage, warn: Warn
+        self, problem: Problem, readings: Readings, leverage: Leverage, warn: Warn
     ) -> None:
         layout, schedule = problem.layout, self.schedule
-        new = self.dual.update(layout, evaluation.readings, self.multipliers, leverage, schedule)
-        self.multipliers = self.dual.watch(layout, new, leverage, schedule, warn)
+        new = self.dual.update(layout, readings, self.multipliers, leverage, schedule)
+        self.multipliers = self.dual.watch(layout, readings.weight, new, leverage, schedule, warn)
 
 
 class Prepared(NamedTuple):
@@ -122,6 +152,10 @@ class LoopMethod(Method):
     @property
     @abstractmethod
     def measuring(self) -> bool: ...
+
+    @abstractmethod
+    def narrow(self, problem: Problem, entries: Tensor | None, updating: bool = True) -> None:
+        """Before `admit`, and if `updating` before `finish`."""
 
     @abstractmethod
     def admit(self, problem: Problem, evaluation: Evaluation) -> None:

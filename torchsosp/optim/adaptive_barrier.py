@@ -42,6 +42,7 @@ class FOABM(ConstrainedOptimizer):
         tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
         seed: of the optimizer's own random numbers (default: 0).
         center: start at the analytic centre of the sets that are bounded (default: False).
+        process_group: the ranks that train this model together (default: all).
 
     Example:
         The nearest point of the unit square:
@@ -70,8 +71,17 @@ class FOABM(ConstrainedOptimizer):
         tol: float | None = None,
         seed: int = 0,
         center: bool = False,
+        process_group: Any = None,
     ) -> None:
-        super().__init__(params, constraints, gradient_method(center), lr=lr, tol=tol, seed=seed)
+        super().__init__(
+            params,
+            constraints,
+            gradient_method(center),
+            lr=lr,
+            tol=tol,
+            seed=seed,
+            process_group=process_group,
+        )
         self._constructor_options = {"center": center}
 
     @staticmethod
@@ -92,6 +102,7 @@ class FOABM(ConstrainedOptimizer):
             tol (float): the accuracy that `solve` certifies (default: 1e-4).
             lr (float): scales the step; the paper's is 1 (default: 1).
             seed (int): of the optimizer's own random numbers (default: 0).
+            process_group (ProcessGroup): the ranks that train together (default: all).
         """
         return super().paper(params, constraints, **options)
 
@@ -121,6 +132,7 @@ class SOABM(ConstrainedOptimizer):
         seed: of the optimizer's own random numbers (default: 0).
         center: start at the analytic centre of the sets that are bounded (default: False).
         dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
+        process_group: the ranks that train this model together (default: all).
 
     Example:
         From a saddle point at the centre of a square to its edge:
@@ -148,9 +160,12 @@ class SOABM(ConstrainedOptimizer):
         seed: int = 0,
         center: bool = False,
         dense_limit: int = DENSE_LIMIT,
+        process_group: Any = None,
     ) -> None:
         method = cubic_method(dense_limit, center)
-        super().__init__(params, constraints, method, lr=lr, tol=tol, seed=seed)
+        super().__init__(
+            params, constraints, method, lr=lr, tol=tol, seed=seed, process_group=process_group
+        )
         self._constructor_options = {"center": center, "dense_limit": dense_limit}
 
     @staticmethod
@@ -171,5 +186,6 @@ class SOABM(ConstrainedOptimizer):
             tol (float): the accuracy that `solve` certifies (default: 1e-4).
             lr (float): scales the step; the paper's is 1 (default: 1).
             seed (int): of the optimizer's own random numbers (default: 0).
+            process_group (ProcessGroup): the ranks that train together (default: all).
         """
         return super().paper(params, constraints, **options)

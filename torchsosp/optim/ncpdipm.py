@@ -44,6 +44,7 @@ class NCPDIPM(ConstrainedOptimizer):
         seed: of the optimizer's own random numbers (default: 0).
         primal: keep no dual matrices, so that Z = barrier_weight X⁻¹ (default: False).
         dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
+        process_group: the ranks that train this model together (default: all).
 
     Example:
         The largest off-diagonal entry of a 2 by 2 correlation matrix:
@@ -74,9 +75,12 @@ class NCPDIPM(ConstrainedOptimizer):
         seed: int = 0,
         primal: bool = False,
         dense_limit: int = DENSE_LIMIT,
+        process_group: Any = None,
     ) -> None:
         method = interior_method(primal, dense_limit)
-        super().__init__(params, constraints, method, lr=lr, tol=tol, seed=seed)
+        super().__init__(
+            params, constraints, method, lr=lr, tol=tol, seed=seed, process_group=process_group
+        )
         self._constructor_options = {"primal": primal, "dense_limit": dense_limit}
 
     @staticmethod
@@ -103,5 +107,6 @@ class NCPDIPM(ConstrainedOptimizer):
             tol (float): the accuracy that `solve` certifies (default: 1e-4).
             lr (float): scales the step; the paper's is 1 (default: 1).
             seed (int): of the optimizer's own random numbers (default: 0).
+            process_group (ProcessGroup): the ranks that train together (default: all).
         """
         return super().paper(params, constraints, **options)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchsosp.autodiff.closures.caller import chunks_of
+from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.parameters import default_tolerance
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.restrictions import Constraints, Restriction, listed_restrictions
@@ -34,7 +35,12 @@ observers: list[Callable[[Audit, Sequence[Restriction]], None]] = []
 
 
 def audit(
-    chunks: Any, constraints: Constraints, *, confidence: float = 0.95, tol: float | None = None
+    chunks: Any,
+    constraints: Constraints,
+    *,
+    confidence: float = 0.95,
+    tol: float | None = None,
+    process_group: Any = None,
 ) -> Audit:
     """Confidence bounds on all entries together. It changes nothing, and takes no gradients.
 
@@ -49,6 +55,7 @@ def audit(
         constraints: those to judge. Calls of others are ignored.
         confidence: the chance that all the bounds are right.
         tol: the violation allowed where there is no sampling (default: as for `certify`).
+        process_group: the ranks that hold the data together (default: all).
 
     Returns:
         An `Audit`, which is true if every constraint holds. Print it for a table.
@@ -64,7 +71,8 @@ def audit(
         ('undecided', 'holds')
     """
     restrictions = listed_restrictions(constraints)
-    return announced(audited(chunks, restrictions, confidence, tol), restrictions)
+    with processes.within(processes.checked_group(process_group)):
+        return announced(audited(chunks, restrictions, confidence, tol), restrictions)
 
 
 def announced(report: Audit, restrictions: Sequence[Restriction]) -> Audit:

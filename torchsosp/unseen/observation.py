@@ -133,7 +133,7 @@ class _Observer:
     def _read(
         self, calls: Sequence[tuple[Any, ...]], size: float, is_fixed: Callable[[Any], bool]
     ) -> dict[int, Observation]:
-        recording = Recording(self.layout, self._like, default_weight=size, scatter=False)
+        recording = Recording(self.layout, self._like, default_weight=size)
         found = {}
         for constraint, call in calls:
             value = call.value.detach().cpu() if isinstance(call.value, Tensor) else call.value

@@ -72,7 +72,7 @@ class Caller:
         self, parameters: FlatParameters, layout: Layout, guarded: bool, pool: Pool
     ) -> None:
         self._pool, self.pooling = pool, False
-        self._parameters, self._layout, self.guarded = parameters, layout, guarded
+        self.parameters, self.layout, self.guarded = parameters, layout, guarded
         self._automatic = [i for i, c in enumerate(layout.constraints) if needs_no_arguments(c)]
         self._plain: set[int] = set()  # hashes of closures' code known not to call backward()
         self._inspected: set[int] = set()  # and of those whose graphs have been looked at
@@ -99,22 +99,22 @@ class Caller:
         If `watching`, it runs eagerly, so that `Replay` finds its modules.
         """
         interception.refuse_accelerate_accumulation()
-        extra_passes.refuse_opacus(self._parameters.tensors[:1])
-        kind = self._parameters.device.type
+        extra_passes.refuse_opacus(self.parameters.tensors[:1])
+        kind = self.parameters.device.type
         self._autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         self._weight_decay = weight_decay
-        for constraint in self._layout.constraints:
+        for constraint in self.layout.constraints:
             take_pending(constraint)  # or its graph would stay alive
         replay = self.replay = Replay(
-            self._parameters.device, self._modules, random_state, watching, products, repeating
+            self.parameters.device, self._modules, random_state, watching, products, repeating
         )
         succeeded = False
         try:
             with (
-                plain_arithmetic(self._parameters.device),
+                plain_arithmetic(self.parameters.device),
                 EAGER.held() if watching else nullcontext(),
                 PLAIN_ATTENTION.held() if products else nullcontext(),
-                WITHOUT_TF32.held() if self._parameters.precise else nullcontext(),
+                WITHOUT_TF32.held() if self.parameters.precise else nullcontext(),
             ):
                 yield replay
             succeeded = True
@@ -124,15 +124,15 @@ class Caller:
             torch.clear_autocast_cache()
 
     def call(self, chunk: Chunk, point: Tensor) -> Output:
-        self._parameters.write(point)
+        self.parameters.write(point)
         guarded = self.guarded and not self.without_loss
         if guarded:
-            with listening(Recording(self._layout, self._parameters, guarded).hear):
+            with listening(Recording(self.layout, self.parameters, guarded).hear):
                 for position in self._automatic:
-                    self._layout.constraints[position]()
+                    self.layout.constraints[position]()
         recording = Recording(
-            self._layout,
-            self._parameters,
+            self.layout,
+            self.parameters,
             guarded,
             chunk.weight,
             self._pool if self.pooling else None,
@@ -147,12 +147,12 @@ class Caller:
 
     def take_up(self, loss: Tensor, weight_decay: Sequence[float]) -> Output:
         """The output of a forward pass that the user has run."""
-        extra_passes.refuse_opacus(self._parameters.tensors[:1])
+        extra_passes.refuse_opacus(self.parameters.tensors[:1])
         # All ranks together weigh 1, so that a checkpoint's averages fit any number of them.
         recording = Recording(
-            self._layout, self._parameters, False, 1 / processes.count(), self._pool
+            self.layout, self.parameters, False, 1 / processes.count(), self._pool
         )
-        constraints = self._layout.constraints
+        constraints = self.layout.constraints
         for constraint, waiting in [(one, take_pending(one)) for one in constraints]:
             if waiting is not None:
                 recording.hear(constraint, waiting.call)
@@ -168,13 +168,13 @@ class Caller:
         """Call the constraints that need no arguments, and add the weight decay."""
         for position in self._automatic:
             if position not in recording.readings:
-                self._layout.constraints[position]()
-        pairs = zip(weight_decay, self._parameters.tensors, strict=False)
+                self.layout.constraints[position]()
+        pairs = zip(weight_decay, self.parameters.tensors, strict=False)
         terms = [decay / 2 * real(param).square().sum() for decay, param in pairs if decay]
         loss = loss + plain(sum(terms[1:], terms[0])) if terms else loss
         if spoiled := recording.spoiled():
             graph.silence_nans(spoiled, loss)
-        if len(self._traced) < len(self._layout.constraints):
+        if len(self._traced) < len(self.layout.constraints):
             self._trace(recording)
         return loss
 
@@ -183,15 +183,15 @@ class Caller:
             if position not in self._traced and values.requires_grad:
                 self._traced.add(position)
                 hidden = extra_passes.barriers(graph.nodes([values]))
-                if not (hidden or graph.reaches(values, self._parameters.leaves)):
-                    recording.unconnected.append(self._layout.constraints[position].name)
+                if not (hidden or graph.reaches(values, self.parameters.leaves)):
+                    recording.unconnected.append(self.layout.constraints[position].name)
 
     @contextmanager
     def _modes(self, chunk: Chunk) -> Iterator[None]:
         assert self.replay is not None, "only inside a session"
         # Autocast keeps its casts of the weights, and would not see them change.
         torch.clear_autocast_cache()
-        kind, dtype = self._parameters.device.type, self._autocast
+        kind, dtype = self.parameters.device.type, self._autocast
         with (
             self.replay.call(chunk.slot, counts=chunk.slot != HESSIAN_SLOT),
             torch.enable_grad(),
@@ -204,7 +204,7 @@ class Caller:
         function = getattr(chunk.closure, "func", chunk.closure)
         code = hash(getattr(function, "__code__", type(function)))
         # Interception slows every operation down, so it lasts only until it has proved needless.
-        params, began = self._parameters.tensors, habits.node_count()
+        params, began = self.parameters.tensors, habits.node_count()
         interceptor, versions = interception.BackwardInterceptor(params), _versions(params)
         with nullcontext() if code in self._plain else interceptor:
             returned = chunk.closure()
@@ -231,7 +231,7 @@ class Caller:
         return loss, returned if isinstance(returned, Tensor) and returned.numel() == 1 else loss
 
     def _until_constraints(self, chunk: Chunk, recording: Recording) -> Tensor:
-        awaited = set(range(len(self._layout.constraints))) - set(self._automatic)
+        awaited = set(range(len(self.layout.constraints))) - set(self._automatic)
 
         def hear(constraint: Constraint, call: Call) -> None:
             recording.hear(constraint, call)
@@ -241,7 +241,7 @@ class Caller:
         if awaited:
             with suppress(Outside), listening(hear), interception.BackwardInterceptor(()):
                 chunk.closure()
-        return 0 * real(self._parameters.tensors[0]).sum()
+        return 0 * real(self.parameters.tensors[0]).sum()
 
 
 def _versions(params: Sequence[Tensor]) -> list[int]:

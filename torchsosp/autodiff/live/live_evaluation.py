@@ -136,8 +136,10 @@ class Live(NamedTuple):
 class Spent(Evaluation):
     """What is left of evaluations once their graphs are gone."""
 
+    entries: Tensor | None = None  # those of the layout at the time
+
     @staticmethod
-    def of(evaluation: Evaluation) -> Spent:
+    def of(evaluation: Evaluation, layout: Layout) -> Spent:
         spent = Spent.__new__(Spent)  # the tensors are detached copies already
         for name in (
             "point",
@@ -150,6 +152,7 @@ class Spent(Evaluation):
             "_counts",
         ):
             setattr(spent, name, getattr(evaluation, name))
+        spent.entries = layout.entries
         return spent
 
     @staticmethod
@@ -158,7 +161,9 @@ class Spent(Evaluation):
         if len(parts) == 1 and parts[0].values.shape[0] == layout.size:
             parts[0].point = point
             return parts[0]
-        found = [[layout.pad(row) for row in (p.values, p.strict, p.weight)] for p in parts]
+        found = [
+            [layout.placed(x, p.entries) for x in (p.values, p.strict, p.weight)] for p in parts
+        ]
         values, strict, total = found[0]
         measured = any(part.strict is not part.values for part in parts)
         for more_values, more_strict, weight in found[1:]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful, declare
+from torchsosp._state import declare
 from torchsosp.constraints.layout import Layout
+from torchsosp.minibatch.dual.tables import Entrywise
 from torchsosp.minibatch.tuning import Tuning
 
 
-class Approach(Stateful):
+class Approach(Entrywise):
     """Relaxes each noise-free inequality by its first violation, and takes that back linearly.
 
     Projections could meet such a bound within a few steps, but that harms an untrained model, as

@@ -7,15 +7,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful, declare
+from torchsosp._state import declare
 from torchsosp.constraints.layout import Layout
+from torchsosp.minibatch.dual.tables import Entrywise
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.tuning import Tuning
 
 EVERY = 4  # steps between two updates
 
 
-class Ceiling(Stateful):
+class Ceiling(Entrywise):
     """Rises only while the violation's trend would not reach 0 by the end of the run.
 
     A noisy bound that has never been met may be one that only learning can reach, and a large

@@ -9,18 +9,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful, declare
+from torchsosp._state import declare
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch.dual.approach import Approach
 from torchsosp.minibatch.dual.ceiling import EVERY, Ceiling
 from torchsosp.minibatch.dual.reach import Reach, Warn, Window
+from torchsosp.minibatch.dual.tables import Entrywise
 from torchsosp.minibatch.dual.tracking import StrictOffsets, Tracker, coverage_of
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.tuning import Tuning
 
 _ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
 _CLEAR = 0.25  # of a typical value: a forecast this far from 0 is about three standard errors
+_MOST_GAIN = 0.5  # of an `index=` entry, which is updated seldom
 _LONGER = 10.0  # such an entry keeps its dual step size until lr is this much lower
 
 
@@ -33,7 +35,7 @@ class Leverage(NamedTuple):
     projected_share: Tensor | float = 1.0  # below 1, the projection was cut short
 
 
-class Dual(Stateful):
+class Dual(Entrywise):
     """y = project(λ + ρ c) and λ ← λ + gain (y - λ), with ρ = (|λ| + unit / 2) / size of c.
 
     An entry's unit is the multiplier at which its gradient is as long as the loss's. It is "exact"
@@ -49,6 +51,7 @@ class Dual(Stateful):
     """
 
     _saved = declare("strict tracker approach ceiling reach target penalties limit")
+    _common = ("limit",)
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
@@ -80,9 +83,14 @@ class Dual(Stateful):
         return True
 
     def applied(
-        self, layout: Layout, readings: Readings, multipliers: Tensor, leverage: Leverage
+        self,
+        layout: Layout,
+        readings: Readings,
+        multipliers: Tensor,
+        leverage: Leverage,
+        steps: int,
     ) -> Tensor:
-        """The y for a batch or a part of one. No state changes."""
+        """The y for a batch or a part of one, after so many `steps`. No state changes."""
         tracker = self.tracker
         # The constraint is on the mean over samples, so a batch counts by its samples.
         shares = (readings.weight / tracker.mean_weight).nan_to_num_(0.0, 1.0)
@@ -90,7 +98,7 @@ class Dual(Stateful):
             return self.target * shares
         seen = readings.weight.sign()
         coverage = coverage_of(layout, seen)
-        present, _ = self._target(layout, multipliers, readings.driving, leverage, coverage)
+        present, _ = self._target(layout, multipliers, readings.driving, leverage, coverage, steps)
         seen = seen if coverage is None else seen * coverage
         return torch.where(tracker.immediate, present * seen, self.target * shares)
 
@@ -113,7 +121,9 @@ class Dual(Stateful):
         self.reach.add(eased, seen)
         if schedule.count % EVERY == 0:
             self._renew_limit(layout, eased, leverage, coverage, schedule)
-        self.target, self.penalties = self._target(layout, multipliers, means, leverage, coverage)
+        self.target, self.penalties = self._target(
+            layout, multipliers, means, leverage, coverage, schedule.count
+        )
         # Lower the dual step size along with lr, or λ would drift with the noise while the weights
         # hardly move. Do so later for an entry whose value is clearly not 0.
         slowing = min(1.0, 2 * schedule.lr_ratio)
@@ -127,12 +137,13 @@ class Dual(Stateful):
                 ~tracker.exact, seen * leverage.projected_share * slowing * tuning.slow_gain
             )
         if coverage is not None:
-            gain.mul_(coverage).clamp_max_(0.5)
+            gain.mul_(coverage).clamp_max_(_MOST_GAIN)
         return multipliers.lerp(self.target, gain)
 
     def watch(
         self,
         layout: Layout,
+        weight: Tensor,
         multipliers: Tensor,
         leverage: Leverage,
         schedule: Schedule,
@@ -145,8 +156,10 @@ class Dual(Stateful):
         # A violation at about its price is what the user asked for.
         unpriced = multipliers.abs() < layout.prices(multipliers) / 2
         far_from_feasible = exact & (leverage.projected_share < 1) & unpriced
+        steps, coverage = schedule.count + 1 - schedule.window, coverage_of(layout, weight.sign())
         window = Window(
-            steps=schedule.count + 1 - schedule.window,
+            steps=steps,
+            summed=weight.new_tensor(steps) if coverage is None else coverage.clamp_min(steps),
             end=schedule.count + 1,
             multipliers=multipliers,
             saturated=(self._saturated(layout) & unpriced) | far_from_feasible,
@@ -193,7 +206,7 @@ class Dual(Stateful):
         schedule: Schedule,
     ) -> None:
         sizes, saturated = layout.pooled(self.tracker.mean_square).sqrt(), self._saturated(layout)
-        unreachable = self.reach.unreachable(layout)
+        unreachable, saturated = self.reach.unreachable(layout), saturated & ~layout.indexed
         for block in unreachable:
             saturated[block.span] = False
         self.ceiling.update(layout, means, sizes, saturated, self.tracker.exact, schedule)
@@ -212,6 +225,7 @@ class Dual(Stateful):
         values: Tensor,
         leverage: Leverage,
         coverage: Tensor | None,
+        steps: int,
     ) -> tuple[Tensor, Tensor]:
         """y and ρ. A matrix has one penalty and limit, which keeps y in the cone."""
         tuning, exact = self._tuning, self.tracker.exact
@@ -224,6 +238,11 @@ class Dual(Stateful):
         if leverage.max_penalties is not None:
             penalties = penalties.minimum(leverage.max_penalties)
         wanted = layout.project(multipliers.addcmul(penalties.nan_to_num_(0.0, 0.0), values))
+        if coverage is not None:
+            # A ceiling would hardly see an `index=` entry. So beyond the limit, its λ rises by as
+            # much in one update as it would under dual ascent in all the steps since its last.
+            gain = (coverage * _noisy_gain(steps, tuning)).clamp_max_(_MOST_GAIN)
+            held = held * (1 + layout.indexed * coverage / (max(steps, tuning.memory) * gain))
         limit = self.limit.maximum(held)
         if layout.priced:
             limit = limit.minimum(layout.prices(limit))

@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful, declare
+from torchsosp._state import declare
 from torchsosp.constraints.layout import Block, Layout
+from torchsosp.minibatch.dual.tables import Entrywise
 from torchsosp.minibatch.tuning import Tuning
 
 Warn = Callable[[str], None]
@@ -22,6 +22,7 @@ class Window(NamedTuple):
     """The end of a window of steps. The tensors have one number for each entry."""
 
     steps: int
+    summed: Tensor  # the steps in `Reach.total`: with `index=`, at least an epoch
     end: int  # the steps of the whole run
     multipliers: Tensor
     saturated: Tensor  # whether the multiplier is at its limit
@@ -40,7 +41,7 @@ class _Record(NamedTuple):
     failures: float = 0  # windows since then in which a very large multiplier did not help
 
 
-class Reach(Stateful):
+class Reach(Entrywise):
     """If a far larger multiplier does not lower a violation, the bound counts as out of reach.
 
     A warning then names it. Its multiplier goes back to where it last helped, or to one unit, and
@@ -73,24 +74,30 @@ class Reach(Stateful):
         """For the end of a schedule, when there is no time left for slow progress."""
         excess = layout.excess(self.total).abs()
         violated = (
-            excess > _SIGNIFICANT * math.sqrt(window.steps) * window.noise
+            excess > _SIGNIFICANT * window.summed.sqrt() * window.noise
         ) | window.far_from_feasible
         for block in layout.blocks:
             if bool(violated[block.span].any()):
                 warn(_message(block))
 
     def judge(self, layout: Layout, window: Window, warn: Warn) -> Tensor:
-        """End a window. Returns the multipliers."""
-        excess = layout.excess(self.total / window.steps)
+        """End a window. Returns the multipliers.
+
+        For a constraint with `index=`, the window goes on until a step has all of its entries.
+        """
+        excess = layout.excess(self.total / window.summed)
         # Count a violation only if its multiplier is at the limit, or grows at nearly the highest
         # rate, which it does once the mean dominates the value's mean square.
         excess = excess * (window.saturated | (excess.square() > window.noise.square() / 2))
-        self.total = torch.zeros_like(self.total)
+        narrowed = layout.entries is not None
+        self.total = self.total.where(layout.indexed & narrowed, 0)
         if window.end < self._tuning.longest_wait / 2:
             return window.multipliers  # the first windows are too short to show progress
         window = window._replace(multipliers=window.multipliers.clone())
         self.records = [
-            list(self._judged(block, _Record(*record), excess[block.span], window, warn))
+            record
+            if block.indexed and narrowed
+            else list(self._judged(block, _Record(*record), excess[block.span], window, warn))
             for block, record in zip(layout.blocks, self.records, strict=True)
         ]
         return window.multipliers
@@ -108,7 +115,8 @@ class Reach(Stateful):
         if violation < max(wanted, 1 / 2) * record.violation:
             return _Record(violation, now, latest=now)
         if record.failures >= tuning.max_failures:
-            multipliers.mul_(1 + window.steps / window.end)
+            if not block.indexed:  # those rise whenever they are seen
+                multipliers.mul_(1 + window.steps / window.end)
             return record
         # Until the constraint outweighs the loss, the multiplier may only have been too small.
         # The units have been measured since the last window, and may have grown along with it.

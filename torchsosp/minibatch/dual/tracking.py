@@ -7,9 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchsosp._state import Stateful, declare
+from torchsosp._state import declare
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
+from torchsosp.minibatch.dual.tables import Entrywise
 from torchsosp.minibatch.tuning import Tuning
 
 _SAME = 1e-4  # of the change before: what kernels that are not deterministic may leave
@@ -17,16 +18,16 @@ _SAME = 1e-4  # of the change before: what kernels that are not deterministic ma
 
 def coverage_of(layout: Layout, seen: Tensor) -> Tensor | None:
     """How many `index=` entries each one that was seen stands for. None if there are none."""
-    spans = layout.indexed_spans
-    if not spans:
+    if not layout.indexed_spans:
         return None
     coverage = torch.ones_like(seen)
-    for span in spans:
-        coverage[span] = len(seen[span]) / seen[span].sum().clamp_min(1)
+    for block in layout.blocks:
+        if block.indexed:
+            coverage[block.span] = block.whole_size / seen[block.span].sum().clamp_min(1)
     return coverage
 
 
-class Tracker(Stateful):
+class Tracker(Entrywise):
     """Averages each entry, and finds out which are exact: the same whatever the batch.
 
     The test is two batches at the same parameters: an exact value is the same on both.
@@ -44,6 +45,7 @@ class Tracker(Stateful):
         roughness="squared_change",
         sightings="batch_counts",
     )
+    _common = ("mean_square",)
     _least_gain: Tensor | None
     _exact_blocks: list[int]
     _undecided: bool
@@ -150,7 +152,7 @@ class Tracker(Stateful):
         self._least_gain, self._exact_blocks, self._undecided = None, [], False
 
 
-class StrictOffsets(Stateful):
+class StrictOffsets(Entrywise):
     """Estimates `strict=` values between measurements, as the smooth value plus an offset.
 
     Repeating the last measurement instead would delay the dual update's feedback.
