@@ -79,7 +79,11 @@ GRAPHS = {
 @both
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_the_bound_holds_whatever_the_graph_allows(build, graph):
-    Run(build, GRAPHS[graph]).run(150).assert_met()
+    if graph == "selective" and not hasattr(torch._C._autograd.SavedTensor, "unpack_hook"):
+        with pytest.raises(RuntimeError, match="Upgrade torch"):
+            Run(build, selective).run(1)
+    else:
+        Run(build, GRAPHS[graph]).run(150).assert_met()
 
 
 @both

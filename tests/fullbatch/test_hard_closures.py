@@ -34,6 +34,23 @@ def test_a_kink_in_a_constraint_is_not_infeasible():
     assert x.tolist() == pytest.approx([1, 0, 0], abs=1e-3)
 
 
+def test_newton_steps_do_not_zigzag_across_a_kink_for_ever():
+    x = variable(3.0, -2.0)
+    ball = sosp.Inequality(lambda: x.abs().sum() - 1)
+    result = sosp.BarrierAL([x], [ball]).solve(lambda: (x - variable(2, 0.5)).square().sum())
+    assert result.steps < 400 and x.tolist() == pytest.approx([1, 0], abs=1e-3)
+
+
+def test_a_root_at_its_bound_is_no_kink():
+    torch.manual_seed(2)
+    matrix, x = (torch.rand(30, 40) < 0.3).double(), variable(*[10.0] * 40)
+    counts = torch.poisson(300 * matrix[:, :4].sum(1) + 1)
+    result = sosp.SOABM([x], [sosp.NonNegative(x)]).solve(
+        lambda: (matrix @ x - counts * (matrix @ x + 1).log()).sum() + 2 * x.sqrt().sum()
+    )
+    assert result.status == "converged"
+
+
 @BUILDS
 def test_the_scale_of_a_steep_start_is_forgotten(build):
     x = variable(2.0, 1e-4)

@@ -43,7 +43,12 @@ def one_rank():
 def test_a_fresh_optimizer_resumes_from_a_saved_folder(build, option, tmp_path, one_rank):
     whole, resumed = Training(build).run(8), Training(build)
     options = StateDictOptions(**{option: True})
-    dcp.save(state_of(whole, options), checkpoint_id=tmp_path)
+    try:
+        state = state_of(whole, options)
+    except NotImplementedError:
+        assert options.flatten_optimizer_state_dict and torch.__version__ < "2.13"
+        pytest.skip("this release of torch cannot flatten nested state")
+    dcp.save(state, checkpoint_id=tmp_path)
     loaded(resumed, tmp_path, options)
     assert_identical(resumed.run(3).everything()["model"], whole.run(3).everything()["model"])
     assert resumed.optimizer.stats["step"] == 11 and resumed.optimizer.param_groups[0]["lr"] == 1

@@ -33,7 +33,7 @@ def test_the_dual_stage_alone_finds_the_root_and_ignores_the_batchs_own_noise(un
     for noise in 0.5 * torch.randn(1500, 1):
         readings = Readings(value + noise, None, one)
         dual.follow(layout, readings, multipliers)
-        applied = dual.applied(layout, readings, multipliers, leverage)
+        applied = dual.applied(layout, readings, multipliers, leverage, schedule.count)
         multipliers = dual.update(layout, readings, multipliers, leverage, schedule)
         value = value.lerp(3 - applied, 0.02)
         schedule.end_step()

@@ -26,7 +26,7 @@ class Block(NamedTuple):
     kind: str
     indexed: bool  # a batch may see only some of its entries
     position: int  # in `Layout.constraints`
-    whole_size: int  # its entries, with those that `narrow` has left out
+    whole_size: int = 0  # with the entries that `narrow` has left out; older pickles lack it
 
 
 class Layout(Stateful):

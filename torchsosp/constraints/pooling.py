@@ -2,7 +2,7 @@
 
 A rate is a ratio of counts, and one sample says nothing of a gap between groups. So each part
 contributes the ratio's linearization at the counts of earlier batches, which is a plain sum over
-samples. The multipliers follow the true rate of the whole batch's counts.
+samples. The multipliers follow the true rate of the whole batch's counts, less its bias.
 """
 
 from __future__ import annotations

@@ -19,6 +19,7 @@ from torchsosp.residuals.tuning import TUNING
 
 Stepped = tuple[Iteration, Tensor]  # with the new multipliers
 
+_FIRST_STEP_SIZE = 0.01  # scales the sets' coordinates until a step has been made
 _ANOTHER_BATCH = (
     "each call of the closure gives another batch, so trial points cannot be compared. Draw the "
     "batch outside the closure, or with torch's global generator"
@@ -42,7 +43,7 @@ class ResidualSteps(Stateful):
         self._wanted, self._insisting = subsolver in ("auto", "gauss-newton"), subsolver != "auto"
         self.solver, self.race = GaussNewton(), Race()
         self.expected = self.alone = self.over = self.checked = False
-        self.step_size = 0.01
+        self.step_size = _FIRST_STEP_SIZE
 
     @property
     def hides_plain_step(self) -> bool:

@@ -17,6 +17,7 @@ from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.lanczos import Lanczos
 from torchsosp.minibatch.tuning import Tuning
 
+_FRESH = 0.1  # the random part of a search that starts from the last one
 _LARGE = 2**20  # beyond this many parameters no Lanczos basis is stored
 
 
@@ -68,7 +69,7 @@ class SaddleSearch(Stateful):
             return
         start /= found
         if self.candidate is not None:
-            start.mul_(0.1).add_(parameters.whole(self.candidate))  # go on from the last search
+            start.mul_(_FRESH).add_(parameters.whole(self.candidate))  # go on from the last search
         lowest = _by_descent if size > _LARGE else _by_lanczos
         self.lowest, direction = lowest(hessian, start, products)
         self.pending = self.lowest < -(parameters.epsilon**0.5) * found / math.sqrt(size)

@@ -7,6 +7,7 @@ from torchsosp.autodiff.evaluation import Counts
 from torchsosp.minibatch.tuning import Tuning
 
 # Rough costs, in ordinary steps. Timing them would make runs and ranks differ.
+_WARM_UPS = 3  # a trend shows a warm-up for so many times its length
 _BACKWARD, _JACOBIAN_PRODUCT, _HESSIAN_PRODUCT = 0.7, 1.5, 4.0
 _FIRST_WAIT, _GROWTH = 6, 4
 _ENDING = 0.02  # of the largest lr
@@ -64,7 +65,9 @@ class Schedule(Stateful):
     @property
     def warming(self) -> bool:
         """Whether a trend still shows the slow start of a scheduler's warm-up."""
-        return self.count < min(3 * self.peak_step, self.peak_step + self._tuning.longest_wait)
+        return self.count < min(
+            _WARM_UPS * self.peak_step, self.peak_step + self._tuning.longest_wait
+        )
 
     @property
     def ending(self) -> bool:

@@ -16,7 +16,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm as length
 from torchsosp.linalg.row_norms import estimated_row_norms
-from torchsosp.minibatch.dual.tables import Entrywise
+from torchsosp.minibatch.dual.entrywise import Entrywise
 from torchsosp.minibatch.tuning import Tuning
 
 _MOST_PASSES = 16  # with more constraints than this, all are measured as one

@@ -18,6 +18,7 @@ from torchsosp.minibatch.tuning import Tuning
 from torchsosp.sets.piece import Piece
 from torchsosp.sets.region import Region
 
+_LEAST_MARGIN = 1e-12  # keeps 1 / margin finite
 _LEAST_SHARE, _ROUNDINGS = 1e-3, 30  # keep a gap clear of the parameter's rounding error
 
 
@@ -157,7 +158,7 @@ class Interior(Stateful):
         ):
             epsilon, width = torch.finfo(piece.dtype).eps, _width(piece)
             least_gap = min(_ROUNDINGS * epsilon, _LEAST_SHARE) * size * width
-            margin = max(rates[at] * width, least_gap / tuning.gap, 1e-12)
+            margin = max(rates[at] * width, least_gap / tuning.gap, _LEAST_MARGIN)
             # Against a curved boundary, steps stall if the weight falls before they are centred.
             residual = scaled * (2 * width / tuning.gap if piece.sets.bodies else 1)
             share = min(1.0, max(residual / plain, _LEAST_SHARE)) if plain else 1.0

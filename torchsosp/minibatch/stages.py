@@ -14,9 +14,9 @@ from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.recording import Readings
 from torchsosp.method import Iteration, Method, Settings
+from torchsosp.minibatch.dual.entrywise import Tables
 from torchsosp.minibatch.dual.multipliers import Dual, Leverage
 from torchsosp.minibatch.dual.reach import Warn
-from torchsosp.minibatch.dual.tables import Tables
 from torchsosp.minibatch.projection import Correction
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.sensitivity import Sensitivity

@@ -51,7 +51,16 @@ def unnoticed(outputs: Sequence[Tensor]) -> Iterator[None]:
                 wrapper = _private.DDP_OWNER.require(node)()
                 if wrapper.static_graph:
                     stack.enter_context(_private.DDP_FIRST_PASS_DONE.set_to(wrapper, True))
-        yield
+        try:
+            yield
+        except RuntimeError as error:
+            if "selective activation checkpoint" not in str(error):
+                raise
+            raise RuntimeError(
+                "This release of torch does not show where a graph has selective checkpointing, "
+                "which the optimizer's own backward passes must avoid. Upgrade torch, or call "
+                "checkpoint() without context_fn."
+            ) from error
 
 
 def refuse_opacus(params: Sequence[Tensor]) -> None:

@@ -52,6 +52,7 @@ _ESCAPE_WEIGHT = 1e-6  # the least μ afterwards, as steps along a bound crawl a
 
 # Stalls. The powers are of the loss's relative rounding error.
 _RUNAWAY = 1e12  # parameters this large suggest an unbounded problem, which only descent can tell
+_MOST_PAIRS = 100  # in the filter at one μ: steps then only trade loss for violation, as at a kink
 _SHORT_STEP = 1e-3  # of the Newton step: a shorter one counts as stalled
 _ROUNDING_POWER = 2 / 3  # smaller errors and steps count as 0,
 _STALLED_FALL = 10  # and after such a step μ falls by this factor
@@ -127,6 +128,7 @@ class PrimalDual(Stateful):
         if (
             end is None
             or self.escapes > TUNING.direct_patience
+            or len(self.filter.pairs) > _MOST_PAIRS
             or length_scale(end.evaluation.point) > _RUNAWAY
         ):
             return None

@@ -23,6 +23,7 @@ _STEPS_LEFT = 3  # convergence is linear, so a few times the last decrease is st
 _FIRST_LENGTH = 1e-3  # of the parameters' size: BFGS starts short, as the kink is near
 _NEGLIGIBLE_POWER = 0.4  # at a kink, a decrease below noise / ε^this is no progress
 _LOOK_AHEAD = 30  # in lengths of the stalled step: far enough to be past the kink
+_GAPS = 2.0  # so many such moves must fit between the point and the boundary
 _JUMP_OVER_HESSIAN = 10  # a gradient has jumped if it misses the Hessian's prediction so many times
 _JUMP_OVER_SLOPE = 0.1  # over, and by this share of its own length
 
@@ -114,8 +115,11 @@ def _has_kink(model: LocalModel, length: float) -> bool:
     length = max(_LOOK_AHEAD * length, epsilon**0.5 * length_scale(at.point))
     if not length * slope > model.noise:
         return False
-    beyond = model.problem.trial(model.destination(model.gradient * (-length / slope)))
-    if beyond is None:
+    point, region = model.destination(model.gradient * (-length / slope)), model.problem.region
+    # A root or a logarithm bends sharply over any move as long as the gap to its set's boundary.
+    if region and any(region.outside(at.point.lerp(point, k)) for k in (-_GAPS, _GAPS)):
+        return False
+    if (beyond := model.problem.trial(point)) is None:
         return False
     try:
         change = beyond.gradient(multipliers) - at.gradient(multipliers)

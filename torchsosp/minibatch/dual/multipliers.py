@@ -14,12 +14,14 @@ from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch.dual.approach import Approach
 from torchsosp.minibatch.dual.ceiling import EVERY, Ceiling
+from torchsosp.minibatch.dual.entrywise import Entrywise
 from torchsosp.minibatch.dual.reach import Reach, Warn, Window
-from torchsosp.minibatch.dual.tables import Entrywise
 from torchsosp.minibatch.dual.tracking import StrictOffsets, Tracker, coverage_of
 from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.tuning import Tuning
 
+_FIRST_GAIN = 0.1  # of a noisy entry
+_AT_LIMIT = 0.999  # of it, which allows for rounding
 _ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
 _CLEAR = 0.25  # of a typical value: a forecast this far from 0 is about three standard errors
 _MOST_GAIN = 0.5  # of an `index=` entry, which is updated seldom
@@ -194,8 +196,8 @@ class Dual(Entrywise):
         return frame.weighing(self.penalties * frame.paired(active, torch.logical_and))
 
     def _saturated(self, layout: Layout) -> Tensor:
-        """The entries whose y was clipped to the limit in the last step, up to rounding."""
-        return (layout.pooled(self.target.abs()) > 0.999 * self.limit) & (self.limit > 0)
+        """The entries whose y was clipped to the limit in the last step."""
+        return (layout.pooled(self.target.abs()) > _AT_LIMIT * self.limit) & (self.limit > 0)
 
     def _renew_limit(
         self,
@@ -254,4 +256,4 @@ class Dual(Entrywise):
 
 def _noisy_gain(count: int, tuning: Tuning) -> float:
     """The dual step size: large at first, as a run may be short, and then as 1 / steps."""
-    return max(tuning.least_gain, min(0.1, tuning.memory / 2 / (count + 1)))
+    return max(tuning.least_gain, min(_FIRST_GAIN, tuning.memory / 2 / (count + 1)))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsosp._state import declare
 from torchsosp.constraints.layout import Block, Layout
-from torchsosp.minibatch.dual.tables import Entrywise
+from torchsosp.minibatch.dual.entrywise import Entrywise
 from torchsosp.minibatch.tuning import Tuning
 
 Warn = Callable[[str], None]

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchsosp._state import declare
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
-from torchsosp.minibatch.dual.tables import Entrywise
+from torchsosp.minibatch.dual.entrywise import Entrywise
 from torchsosp.minibatch.tuning import Tuning
 
+_ROUNDINGS = 16  # a difference within so many is no new measurement
 _SAME = 1e-4  # of the change before: what kernels that are not deterministic may leave
 
 
@@ -190,7 +191,7 @@ class StrictOffsets(Entrywise):
             return
         seen = weight > 0
         # The mean of several parts' stand-ins is one only up to rounding.
-        rounding = 16 * torch.finfo(values.dtype).eps * (values.abs() + self.offsets.abs())
+        rounding = _ROUNDINGS * torch.finfo(values.dtype).eps * (values.abs() + self.offsets.abs())
         measured = seen & ((strict - values - self.offsets).abs() > rounding)
         ages = self.ages + seen
         recent = self.smooth.lerp(values, self._tuning.value_gain).where(ages.isfinite(), values)

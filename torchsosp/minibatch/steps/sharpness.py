@@ -14,6 +14,7 @@ from torchsosp.linalg import Matvec
 from torchsosp.minibatch.directions.direction import is_matrix, sides
 from torchsosp.minibatch.tuning import Tuning
 
+_MOST_FALL = 4  # an earlier measurement counts as at most so many times a new one
 _TYPICAL = 25.0  # sharpness for each matrix, as measured on MLPs, CNNs and transformers
 
 
@@ -80,7 +81,7 @@ class Sharpness(Stateful):
                 after += scale.mul_(change).mul_(change).sum()
             new = math.sqrt(float(total(after)) / before_total)
             # Batches differ, so the last measurement counts too, unless it is far out of date.
-            self.value = math.sqrt(new * min(self._current(rms), 4 * new)) or new
+            self.value = math.sqrt(new * min(self._current(rms), _MOST_FALL * new)) or new
         self.rms = rms
 
     def assume(self, rms: float) -> None:
