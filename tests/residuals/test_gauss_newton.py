@@ -263,3 +263,17 @@ def test_the_figures_reach_tensorboard(tmp_path):
     log = EventAccumulator(str(tmp_path)).Reload()
     for tag in ("damping", "cubic_weight", "step_norm", "violation/edge"):
         assert [event.value > 0 for event in log.Scalars(tag)] == [True] * 3
+
+
+def test_rounding_does_not_raise_the_damping():
+    """In float32, the last digits of a fit make the gain of a step look random."""
+    torch.manual_seed(0)
+    truth, x = torch.randn(20).double(), torch.zeros(20, requires_grad=True)
+    optimizer, dampings = sosp.SCPD([x], subsolver="gauss-newton"), []
+    for rows in torch.randn(60, 30, 20):
+        optimizer.step(
+            lambda rows=rows: sosp.mean_square(rows @ x - (rows.double() @ truth).float())
+        )
+        dampings.append(optimizer.stats["damping"])
+    assert (x - truth).abs().max() < 1e-5
+    assert max(dampings[20:]) < dampings[0] / 100

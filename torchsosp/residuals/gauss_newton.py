@@ -188,15 +188,13 @@ class GaussNewton(Stateful):
 
         system, length = LeastSquares(jacobian), min(1.0, self._tuning.relaxation * settings.lr)
         last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
-        rounding, first = TUNING.roundings * problem.parameters.epsilon, self.damping
+        noise, first = model.rounding(problem.parameters.epsilon), self.damping
         corrections = self._tuning.corrections
         for _ in range(TUNING.trials):
             proposal = self._proposal(
                 model, system, self._tuning.momentum * last - rest / self.damping
             )
-            trial = proposal and _tried(
-                model, proposal, length, rest, measure, rounding, corrections
-            )
+            trial = proposal and _tried(model, proposal, length, rest, measure, noise, corrections)
             if trial is not None:
                 # A step that a schedule has shortened is bound to do well, which proves little.
                 fall = TUNING.fall ** (settings.lr / self.peak) ** 2
@@ -232,12 +230,12 @@ def _tried(
     length: float,
     rest: Tensor,
     measure: Callable[[Tensor], Measured | None],
-    rounding: float,
+    noise: float,
     corrections: int,
 ) -> _Trial | None:
-    """None unless the merit falls, or changes by no more than the share `rounding` of it."""
+    """None unless the merit falls, or changes by no more than `noise`."""
     start, step = model.start, length * proposal.direction
-    predicted, noise = start.rows + length * proposal.change, rounding * abs(start.merit)
+    predicted = start.rows + length * proposal.change
     before, after = (model.counted(rows).square().sum() for rows in (start.rows, predicted))
     expected = float((before - after) / 2 - rest @ step)
     if not expected > -noise or (end := measure(step)) is None:

@@ -13,6 +13,9 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.residuals import Linearization
 from torchsosp.constraints.layout import Block, Layout
 from torchsosp.residuals.least_squares import likeliest_damping
+from torchsosp.residuals.tuning import TUNING
+
+_ROWS_AT_ONCE = 128  # so that the Jacobian is not copied whole
 
 
 class Measured(NamedTuple):
@@ -105,6 +108,14 @@ class PenaltyModel:
 
     def active(self, rows: Tensor) -> Tensor | None:
         return None if self.one_sided is None else ~self.one_sided | (rows > 0)
+
+    def rounding(self, epsilon: float) -> float:
+        """A change of the merit that says nothing. Rounding the weights alone moves every row."""
+        point, rows = self.start.evaluation.point, self.counted(self.start.rows)
+        slopes = [(part * point).norm(dim=1) for part in self.jacobian.split(_ROWS_AT_ONCE)]
+        errors = epsilon * torch.cat(slopes) * (rows != 0)
+        of_rows = float((rows * errors).norm() + errors.square().sum())
+        return TUNING.roundings * epsilon * abs(self.start.merit) + of_rows
 
     def violation_cost(self, rows: Tensor) -> float:
         """Half the squares of how far an update of the multipliers would shift the rows."""
