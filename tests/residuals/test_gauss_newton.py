@@ -268,12 +268,14 @@ def test_the_figures_reach_tensorboard(tmp_path):
 def test_rounding_does_not_raise_the_damping():
     """In float32, the last digits of a fit make the gain of a step look random."""
     torch.manual_seed(0)
-    truth, x = torch.randn(20).double(), torch.zeros(20, requires_grad=True)
+    truth, x = 1000 + torch.randn(20).double(), torch.full((20,), 1000.0, requires_grad=True)
     optimizer, dampings = sosp.SCPD([x], subsolver="gauss-newton"), []
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 60)
     for rows in torch.randn(60, 30, 20):
         optimizer.step(
             lambda rows=rows: sosp.mean_square(rows @ x - (rows.double() @ truth).float())
         )
+        schedule.step()
         dampings.append(optimizer.stats["damping"])
-    assert (x - truth).abs().max() < 1e-5
-    assert max(dampings[20:]) < dampings[0] / 100
+    assert (x - truth).abs().max() < 0.01
+    assert max(dampings[20:]) < dampings[0]

@@ -21,10 +21,10 @@ from torchsosp.minibatch.schedule import Schedule
 from torchsosp.minibatch.tuning import Tuning
 
 _FIRST_GAIN = 0.1  # of a noisy entry
-_AT_LIMIT = 0.999  # of it, which allows for rounding
+_MOST_GAIN = 0.5  # of an `index=` entry, which is updated seldom
+_AT_LIMIT = 0.999  # of the limit, which allows for rounding
 _ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
 _CLEAR = 0.25  # of a typical value: a forecast this far from 0 is about three standard errors
-_MOST_GAIN = 0.5  # of an `index=` entry, which is updated seldom
 _LONGER = 10.0  # such an entry keeps its dual step size until lr is this much lower
 
 
