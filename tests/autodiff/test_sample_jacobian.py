@@ -9,13 +9,14 @@ from torch import nn
 from tests.known import normal
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
+from torchsosp.problems.instance import mlp
 from torchsosp.problems.physics import derivative
 
 
 class Model(nn.Module):
     def __init__(self, width):
         super().__init__()
-        self.net = nn.Sequential(nn.Linear(2, width), nn.Tanh(), nn.Linear(width, 3)).double()
+        self.net = mlp(width, nn.Tanh, 2, width, width, 3).double()
         self.matrix, self.bias, self.scalar = (
             nn.Parameter(normal(*shape, seed=1)) for shape in ((2, 2), (2,), ())
         )
@@ -53,7 +54,7 @@ COUPLED = {
 
 @pytest.mark.parametrize("name", FAST | COUPLED)
 @settings(max_examples=3, deadline=None, derandomize=True)
-@given(st.integers(12, 20), st.integers(2, 14), st.integers(0, 100))
+@given(st.integers(12, 20), st.sampled_from([2, 9, 30]), st.integers(0, 100))
 def test_it_is_right_and_fast_unless_the_samples_are_coupled(name, count, width, seed):
     torch.manual_seed(seed)
     model = Model(width)
@@ -69,5 +70,6 @@ def test_it_is_right_and_fast_unless_the_samples_are_coupled(name, count, width,
 
     finder = SampleJacobian(residuals, parameters, stacked, parameters.epsilon)
     found, guess = finder.compute(0, normal(residuals.numel()))
-    torch.testing.assert_close(found, torch.stack([row(r) for r in residuals.flatten()]))
+    matrix = found.whole(parameters.sizes, residuals.detach())
+    torch.testing.assert_close(matrix, torch.stack([row(r) for r in residuals.flatten()]))
     assert (guess is None) == (name in COUPLED)

@@ -21,6 +21,7 @@ import torchsosp as sosp
 from tests.integrations import ranks
 from tests.known import normal
 from tests.optimizers import assert_identical
+from torchsosp.problems.instance import mlp
 
 INPUTS = normal(32, 3)
 TARGETS = INPUTS[:, 0] * INPUTS[:, 1] + 1
@@ -238,7 +239,7 @@ def gauss_newton():
 
     def run(inside, edge_rows):
         torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(3, 6), nn.Tanh(), nn.Linear(6, 1)).double()
+        model = mlp(0, nn.Tanh, 3, 40, 40, 1).double()  # its middle layer's rows stay in factors
         edge, mean = sosp.EverySample(equal=True, name="edge"), sosp.Inequality(name="mean")
         optimizer = sosp.SCPD(model.parameters(), [edge, mean], subsolver="gauss-newton")
 

@@ -181,6 +181,46 @@ def test_a_group_at_lr_zero_stays_and_chunks_act_as_one_batch():
     torch.testing.assert_close(fitted(True), fitted(False))
 
 
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_wide_network_takes_the_same_steps_without_room_for_its_jacobian(chunked, monkeypatch):
+    def fitted():
+        model, x = mlp(0, nn.Tanh, 1, 90, 90, 1).double(), normal(40, 1).erf().requires_grad_()
+        edge, mean = sosp.EverySample(equal=True), sosp.Inequality()
+        groups = [{"params": model[2].parameters(), "lr": 0.5}]
+        groups.append({"params": [*model[0].parameters(), *model[4].parameters()]})
+
+        def loss(rows):
+            edge(model(x[:3].detach() + 2) - 1)
+            mean((u := model(points := x[rows])).mean() + 1)
+            return sosp.mean_square(derivative(u, points) - u)
+
+        chunks = [(partial(loss, slice(10)), 10), (partial(loss, slice(10, 40)), 30)]
+        train(insisting(groups, [edge, mean]), chunks if chunked else partial(loss, slice(40)), 4)
+        return list(model.parameters())
+
+    with monkeypatch.context() as patch:
+        patch.setattr("torchsosp.residuals.jacobian._worth_factoring", lambda *_: [])
+        expected = fitted()
+    monkeypatch.setattr("torchsosp.autodiff.row_block.MOST_NUMBERS", 3 * 90 * 90)
+    torch.testing.assert_close(fitted(), expected)
+
+
+@pytest.mark.parametrize("build", [sosp.SCPD, sosp.ICPD])
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_jacobian_without_factors_or_room_gets_one_warning(build, chunked, monkeypatch):
+    def fitted(square):
+        x = variable([1.0] * 4)
+        closures = [lambda: square((A @ x - B).cumsum(0)[:4])] * 2
+        train(build([x]), closures if chunked else closures[0], 5)
+        return x
+
+    monkeypatch.setattr("torchsosp.autodiff.row_block.MOST_NUMBERS", 10)
+    with pytest.warns(UserWarning, match="too large to hold") as caught:
+        found = fitted(sosp.mean_square)
+    assert len(caught) == 1
+    torch.testing.assert_close(found, fitted(lambda r: r.square().mean()))
+
+
 def test_noisy_labels_end_exactly_where_the_layerwise_step_does():
     def fitted(square):
         model, steps = mlp(0, nn.Tanh, 8, 24, 24, 1), iter(range(130))

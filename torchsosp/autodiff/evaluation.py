@@ -165,8 +165,13 @@ class Evaluation(ABC):
     def residuals(self) -> Rows:
         raise NotImplementedError("only if there is a `residual_count`")
 
-    def linearized(self, guesses: dict[str, int], random: Callable[[int], Tensor]) -> Linearization:
-        """`guesses` remembers how each Jacobian was found, and `random` draws the probes."""
+    def linearized(
+        self, parameters: FlatParameters, guesses: dict[str, int], random: Callable[[int], Tensor]
+    ) -> Linearization:
+        """`guesses` remembers how each Jacobian was found, and `random` draws the probes.
+
+        Raises `TooLargeError`, on all ranks alike.
+        """
         raise NotImplementedError("only if there is a `residual_count`")
 
     def usage(self, parameters: FlatParameters) -> tuple[float, list[Use]]:

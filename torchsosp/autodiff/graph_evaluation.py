@@ -17,6 +17,7 @@ from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
 from torchsosp.autodiff.live import extra_passes
 from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
+from torchsosp.autodiff.row_block import RowBlock
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
 from torchsosp.autodiff.switches import ignoring
 
@@ -70,12 +71,14 @@ class GraphEvaluation(Evaluation):
         samples = {at: one.detach().reshape(-1).to(dtype) for at, one in self._samples.items()}
         return Rows(torch.cat([self.values[:0], *scaled]), samples)
 
-    def linearized(self, guesses: dict[str, int], random: Callable[[int], Tensor]) -> Linearization:
-        parameters, recording, slow = self._parameters, self._recording, False
+    def linearized(
+        self, parameters: FlatParameters, guesses: dict[str, int], random: Callable[[int], Tensor]
+    ) -> Linearization:
+        recording, slow = self._recording, False
         stacked, epsilon = partial(self._rows, batched=True), parameters.epsilon
         parameters.write(self.point)
 
-        def jacobian(name: str, tensor: Tensor, per_sample: bool = True) -> Tensor:
+        def jacobian(name: str, tensor: Tensor, per_sample: bool = True) -> RowBlock:
             nonlocal slow
             finder = SampleJacobian(tensor, parameters, stacked, epsilon)
             found, guess = finder.compute(guesses.get(name, 0), random(tensor.numel()))
@@ -83,17 +86,15 @@ class GraphEvaluation(Evaluation):
             slow |= per_sample and guess is None and tensor.numel() > _FEW_ROWS
             return found
 
-        empty = parameters.zeros(0).view(0, parameters.size)
-        pieces = [jacobian(f"term {n}", one).mul_(k) for n, (one, k) in enumerate(self._scaled)]
-        samples = {at: jacobian(f"constraint {at}", one) for at, one in self._samples.items()}
-        entries = empty.new_zeros(len(self.values), parameters.size)
+        loss = [jacobian(f"term {n}", one).scaled(k) for n, (one, k) in enumerate(self._scaled)]
+        samples = {at: [jacobian(f"constraint {at}", one)] for at, one in self._samples.items()}
+        entries = {}
         for block in recording.called_blocks():
             if block.position not in samples:
                 with torch.enable_grad():
                     values = recording.readings[block.position].values.view(block.shape or (1,))
-                entries[block.span] = jacobian(f"constraint {block.position}", values, False)
-        loss = pieces[0] if len(pieces) == 1 else torch.cat([empty, *pieces])
-        return Linearization(Rows(loss, samples), entries, self._rest_gradient(), slow)
+                entries[block.position] = jacobian(f"constraint {block.position}", values, False)
+        return Linearization(loss, samples, entries, self._rest_gradient(), slow)
 
     @cached_property
     def _samples(self) -> dict[int, Tensor]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsosp.autodiff import graph
+from torchsosp.autodiff.row_block import RowBlock
 
 
 class Term(NamedTuple):
@@ -19,15 +20,16 @@ class Term(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Flat residuals, or their Jacobians. The loss is half the squares of `loss`, and a rest."""
+    """Flat residuals. The loss is half the squares of `loss`, and a rest."""
 
     loss: Tensor
     samples: dict[int, Tensor]  # of each `EverySample` that was called, by its position
 
 
 class Linearization(NamedTuple):
-    jacobians: Rows
-    entries: Tensor  # the Jacobian of the constraints' values, and 0 for those in `samples`
+    loss: list[RowBlock]  # the Jacobians of `Rows`
+    samples: dict[int, list[RowBlock]]
+    entries: dict[int, RowBlock]  # of the other constraints' values, by position; missing if 0
     rest: Tensor  # the gradient of the loss's other terms
     slow: bool  # whether some residuals needed a backward pass each
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,14 @@ from torch import Tensor
 from torchsosp import _private
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.row_block import (
+    Piece,
+    RowBlock,
+    TooLargeError,
+    require_room,
+    summed_by_row,
+    transposed_times,
+)
 
 Stacker = Callable[[Callable[[Tensor], Tensor], int], Tensor]  # a product with each unit vector
 
@@ -27,7 +36,6 @@ _OPERANDS = {  # the other one, by a product's node and the weight's place in it
     ("MmBackward0", 1): _private.SAVED_SELF,
     ("MmBackward0", 0): _private.SAVED_RIGHT,
 }
-_CHUNK = 2**22  # numbers in the outer products that are held at once
 
 
 class _Site(NamedTuple):
@@ -62,20 +70,28 @@ class SampleJacobian:
         self._residuals, self._parameters, self._stacked = residuals, parameters, stacked
         self._epsilon, self._count = epsilon, residuals.numel()
 
-    def compute(self, first_guess: int, probe: Tensor) -> tuple[Tensor, int | None]:
+    def compute(self, first_guess: int, probe: Tensor) -> tuple[RowBlock, int | None]:
         """With the number of the guess that held, or None if each row took a pass of its own."""
         if not self._residuals.requires_grad or not self._count:
-            return self._zeros(), 0
-        sites, others = _sites(self._residuals, self._parameters.tensors)
-        columns = sum(self._parameters.sizes[at] for at in others)
-        if self._count > 2 and columns < self._count and not self._parameters.complex:
+            return RowBlock(self._count, {}), 0
+        parameters = self._parameters
+        sites, others = _sites(self._residuals, parameters.tensors)
+        columns = sum(parameters.sizes[at] for at in others)
+        if self._count > 2 and columns < self._count and not parameters.complex:
+            self._require_passes(columns)
             expected, base = self._pulled_back(probe), self._other_columns(others)
             for number, guess in enumerate(self._guesses(sites)):
                 if number >= first_guess and base is not None:
-                    jacobian = self._guessed(guess, sites, base)
-                    if self._agrees(jacobian, probe, expected):
-                        return jacobian, number
-        return self._stacked(self._pulled_back, self._count), None
+                    with suppress(TooLargeError):  # a later guess may need less
+                        pieces = base | self._guessed(guess, sites)
+                        if self._agrees(pieces, probe, expected):
+                            return RowBlock(self._count, pieces), number
+        self._require_passes(self._count)
+        return RowBlock.of(self._stacked(self._pulled_back, self._count), parameters.sizes), None
+
+    def _require_passes(self, count: int) -> None:
+        """Allow as many passes as there is room for whole gradients, which also bounds the time."""
+        require_room(count * self._parameters.size)
 
     def _guesses(self, sites: Sequence[_Site]) -> Iterator[_Guess]:
         """A pass for each column; then for parts joined end to end, or flattened from columns."""
@@ -90,48 +106,43 @@ class SampleJacobian:
         for sizes in _joined_sizes(self._residuals):
             yield _Guess(indices.split_with_sizes(sizes), True)
 
-    def _guessed(self, guess: _Guess, sites: Sequence[_Site], base: dict[int, Tensor]) -> Tensor:
-        jacobian, sizes = self._zeros(), self._parameters.sizes
-        for at, columns in base.items():
-            jacobian.split_with_sizes(sizes, 1)[at].copy_(columns)
+    def _guessed(self, guess: _Guess, sites: Sequence[_Site]) -> dict[int, Piece]:
+        self._require_passes(len(guess.passes))
+        products: dict[int, list[Sequence[Tensor]]] = defaultdict(list)
         for members in guess.passes if sites else ():
-            alone = len(guess.passes) == 1
-            part = jacobian if alone else jacobian[members]
-            self._add_pass(part.split_with_sizes(sizes, 1), members, guess.numbered, sites)
-            if not alone:
-                jacobian[members] = part
-        return jacobian
+            for position, *found in self._products(members, guess.numbered, sites):
+                products[position].append(found)
+        pieces: dict[int, Piece] = {}
+        for position, own in products.items():
+            rows, left, right = map(torch.cat, zip(*own, strict=True))
+            if len(rows):
+                pieces[position] = summed_by_row(self._count, rows, left, right)
+                require_room(sum(one.numel() for one in pieces.values() if isinstance(one, Tensor)))
+        return pieces
 
-    def _add_pass(
-        self, pieces: Sequence[Tensor], members: Tensor, numbered: bool, sites: Sequence[_Site]
-    ) -> None:
-        numbers = torch.arange(1, len(members) + 1).to(self._residuals)
+    def _products(
+        self, members: Tensor, numbered: bool, sites: Sequence[_Site]
+    ) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
+        """For each site: its parameter, the residuals that its rows feed, and two factors."""
+        parameters, numbers = (
+            self._parameters,
+            torch.arange(1, len(members) + 1).to(self._residuals),
+        )
         gradients = self._gradients(sites, members, torch.ones_like(numbers))
         multiples = self._gradients(sites, members, numbers) if numbered else {}
-        factors: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         for site in sites:
             if site.node not in gradients:
                 continue
-            piece, gradient = pieces[site.position], site.by_rows(gradients[site.node])
-            left, right = _factors(site, gradient.to(piece.dtype), piece.shape[1])
+            gradient = site.by_rows(gradients[site.node])
+            factors = _factors(site, gradient.to(parameters.dtype), parameters.sizes[site.position])
             if not numbered:
-                factors[site.position].append((left, right))
+                yield site.position, members, *factors
                 continue
-            ratios = (site.by_rows(multiples[site.node]) * gradient).sum(1) / gradient.square().sum(
-                1
-            )
+            squares = gradient.square().sum(1)
+            ratios = (site.by_rows(multiples[site.node]) * gradient).sum(1) / squares
             fed = ratios.nan_to_num_(1.0).round_().clamp_(1, len(members)).long() - 1
-            if len(fed) and int(fed.bincount().max()) == 1:  # then one product serves all sites
-                spread = (x.new_zeros(len(members), x.shape[1]) for x in (left, right))
-                left, right = map(Tensor.index_copy_, spread, (0, 0), (fed, fed), (left, right))
-                factors[site.position].append((left, right))
-                continue
-            chunk = max(1, _CHUNK // piece.shape[1])
-            for rows, a, b in zip(*(x.split(chunk) for x in (fed, left, right)), strict=True):
-                piece.index_add_(0, rows, (a[:, :, None] * b[:, None, :]).flatten(1))
-        for position, pairs in factors.items():
-            lefts, rights = zip(*pairs, strict=True)
-            pieces[position].add_(torch.stack(lefts, 2).bmm(torch.stack(rights, 1)).flatten(1))
+            used = gradient.any(1).nonzero()[:, 0]
+            yield site.position, members[fed[used]], factors[0][used], factors[1][used]
 
     def _gradients(
         self, sites: Sequence[_Site], members: Tensor, seeds: Tensor
@@ -155,7 +166,7 @@ class SampleJacobian:
                 hook.remove()
         return found
 
-    def _other_columns(self, positions: Sequence[int]) -> dict[int, Tensor] | None:
+    def _other_columns(self, positions: Sequence[int]) -> dict[int, Piece] | None:
         """For parameters such as an equation's coefficients, with a product for each entry."""
         if not positions:
             return {}
@@ -171,15 +182,19 @@ class SampleJacobian:
             )
         except RuntimeError:
             return None  # there is no double backward; a real fault comes up again
-        pieces = columns.T.split_with_sizes([param.numel() for param in params], 1)
+        pieces = columns.T.to(self._parameters.dtype).split_with_sizes(
+            [param.numel() for param in params], 1
+        )
         return dict(zip(positions, pieces, strict=True))
 
-    def _agrees(self, jacobian: Tensor, probe: Tensor, expected: Tensor) -> bool:
+    def _agrees(self, pieces: Mapping[int, Piece], probe: Tensor, expected: Tensor) -> bool:
         """Tensor by tensor, so that a large gradient cannot hide a wrong small one."""
-        split = self._parameters.split
-        errors, sizes = (
-            _private.norms(split(flat)) for flat in (probe @ jacobian - expected, expected)
-        )
+        wanted = expected.split_with_sizes(self._parameters.sizes)
+        missed = [
+            own - transposed_times(pieces[at], probe) if at in pieces else own
+            for at, own in enumerate(wanted)
+        ]
+        errors, sizes = _private.norms(missed), _private.norms(list(wanted))
         rounding = self._epsilon**0.5 * sizes + 100 * self._epsilon * sizes.max()
         return bool((errors <= rounding).all())
 
@@ -193,10 +208,6 @@ class SampleJacobian:
         return torch.autograd.grad(
             self._residuals, inputs, seed, True, create_graph=create_graph, allow_unused=True
         )
-
-    def _zeros(self) -> Tensor:
-        size = self._parameters.size
-        return self._parameters.zeros(self._count * size).view(self._count, size)
 
 
 def _joined_sizes(residuals: Tensor) -> Iterator[list[int]]:

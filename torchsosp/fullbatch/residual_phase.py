@@ -7,9 +7,10 @@ from typing import Literal
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.row_block import TooLargeError
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Settings
-from torchsosp.residuals.gauss_newton import GaussNewton, Outcome, obstacle
+from torchsosp.residuals.gauss_newton import TOO_LARGE, GaussNewton, Outcome, obstacle
 from torchsosp.residuals.tuning import ON_FIXED_POINTS
 from torchsosp.residuals.tuning import TUNING as LIMITS
 
@@ -40,10 +41,13 @@ class ResidualPhase(Stateful):
         if self.stage == "waiting" and not self._are_small(problem, at):
             return None
         self.stage, outcome = "running", None
-        if reason := obstacle(problem, settings, at):
+        try:
+            if not (reason := obstacle(problem, settings, at)):
+                outcome = self.solver.step(problem, settings, at, 0 * at.values)
+        except TooLargeError:
+            reason = TOO_LARGE
+        if reason:
             problem.warn_once(f"There are no Gauss-Newton steps, as {reason}. Descent goes on.")
-        else:
-            outcome = self.solver.step(problem, settings, at, 0 * at.values)
         if outcome is None:
             self.end()
             return None

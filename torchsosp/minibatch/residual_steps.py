@@ -11,10 +11,11 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.row_block import TooLargeError
 from torchsosp.method import Iteration, Settings
 from torchsosp.minibatch.race import Race, Runner
 from torchsosp.minibatch.set_scaling import Interior
-from torchsosp.residuals.gauss_newton import Coordinates, GaussNewton, Outcome, obstacle
+from torchsosp.residuals.gauss_newton import TOO_LARGE, Coordinates, GaussNewton, Outcome, obstacle
 from torchsosp.residuals.tuning import TUNING
 
 Stepped = tuple[Iteration, Tensor]  # with the new multipliers
@@ -74,14 +75,16 @@ class ResidualSteps(Stateful):
     ) -> Stepped:
         racing = not (self._insisting or self.race.won)
         newton, plain = self.race.runners(problem, shown) if racing else (shown, shown)
-        outcome = self._step(problem, settings, newton, interior)
+        try:
+            outcome = self._step(problem, settings, newton, interior)
+        except TooLargeError:
+            self._give_up(problem, TOO_LARGE)
+            return plain_step(plain)
         if outcome is None:
             return plain_step(shown)
         size = shown.evaluation.residual_count * problem.parameters.size
         if racing and outcome.slow and size > TUNING.slow_numbers:
-            self.over = True
-            self.race.forget()
-            _say(problem, "that does not pay at this size")
+            self._give_up(problem, "that does not pay at this size")
             return plain_step(plain)
         if racing:
             self.over = self.race.judge(outcome.lead(plain.evaluation), outcome.is_noise)
@@ -91,6 +94,11 @@ class ResidualSteps(Stateful):
         self.race.forget()
         end = outcome.evaluation.point
         return Iteration(end, shown.evaluation, outcome.figures), outcome.multipliers
+
+    def _give_up(self, problem: Problem, reason: str) -> None:
+        self.over = True
+        self.race.forget()
+        _say(problem, reason)
 
     def _step(
         self, problem: Problem, settings: Settings, runner: Runner, interior: Interior

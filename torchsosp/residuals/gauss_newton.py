@@ -13,12 +13,15 @@ from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.residuals import Linearization
+from torchsosp.autodiff.row_block import MOST_NUMBERS
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.anderson import Anderson
 from torchsosp.method import Settings
 from torchsosp.residuals.least_squares import LeastSquares
 from torchsosp.residuals.penalty_model import Measured, PenaltyModel
 from torchsosp.residuals.tuning import TUNING, Tuning
+
+TOO_LARGE = "the Jacobian of the residuals is too large to hold"
 
 
 class Coordinates(NamedTuple):
@@ -60,8 +63,8 @@ def obstacle(problem: Problem, settings: Settings, at: Evaluation) -> str | None
     if settings.decoupled_decay:
         return "a decoupled weight decay is no part of the loss that they model"
     rows = at.residual_count + layout.size
-    if rows * size > TUNING.dense_numbers or min(rows, size) > TUNING.dense_side:
-        return "the Jacobian of the residuals is too large to hold"
+    if min(rows, size) > TUNING.dense_side or (problem.region and rows * size > MOST_NUMBERS):
+        return TOO_LARGE
     return None
 
 
@@ -98,16 +101,19 @@ class GaussNewton(Stateful):
         multipliers: Tensor,
         coordinates: Coordinates | None = None,
     ) -> Outcome | None:
-        """None if a run starts where the model is flat, so that only curvature shows a way."""
+        """None if a run starts where the model is flat, so that only curvature shows a way.
+
+        Raises `TooLargeError`, as only the graph shows whether a wide Jacobian has factors.
+        """
         layout, self.peak = problem.layout, max(self.peak, settings.lr)
         known = layout.pad(at.values[:0] if self.estimates is None else self.estimates, math.inf)
         news = at.strict.lerp(known, 1 - TUNING.value_gain)
         estimates = news.where(known.isfinite() & ~layout.indexed, at.strict)
         model = PenaltyModel(
-            layout, at, self._linearized(problem, at), multipliers, estimates, self.weights
+            problem, at, self._linearized(problem, at), multipliers, estimates, self.weights
         )
         start = model.start
-        gradient = model.counted(start.rows) @ model.jacobian + model.rest
+        gradient = model.jacobian.transposed_times(model.counted(start.rows)) + model.rest
         require_finite_derivative(slope := float(gradient.abs().max()), "Jacobian")
         if self.last is None and not (slope and model.unit):
             return None
@@ -137,7 +143,7 @@ class GaussNewton(Stateful):
 
     def _linearized(self, problem: Problem, at: Evaluation) -> Linearization:
         self.guesses = dict(self.guesses)
-        found = at.linearized(self.guesses, problem.random)
+        found = at.linearized(problem.parameters, self.guesses, problem.random)
         if found.slow:
             problem.warn_once(
                 "The Jacobian of some residuals takes a backward pass for each of them, which is "
@@ -175,11 +181,12 @@ class GaussNewton(Stateful):
         """Raise the damping until a step lowers the merit."""
         jacobian, rest, origin = model.jacobian, model.rest, model.start.evaluation.point
         if coordinates is not None:
-            jacobian, rest = (coordinates.pull(x.to(origin)).to(x) for x in (jacobian, rest))
+            jacobian = jacobian.mapped(lambda rows: coordinates.pull(rows.to(origin)).to(rows))
+            rest = coordinates.pull(rest.to(origin)).to(rest)
         # A group's lr scales its part of the metric, and the largest one the whole step.
         metric = (settings.factor(problem) / settings.lr) ** 0.5
         if isinstance(metric, Tensor):
-            jacobian, rest = jacobian * metric, rest * metric
+            jacobian, rest = jacobian.with_metric(metric), rest * metric
 
         def measure(step: Tensor) -> Measured | None:
             move = step.to(origin) * metric
@@ -212,12 +219,12 @@ class GaussNewton(Stateful):
     ) -> _Proposal | None:
         """The damped solution near `prior`. A few solves find the inequalities that bind."""
         rows, jacobian, proposal = model.start.rows, system.jacobian, None
-        drifted, active = rows + jacobian @ prior, model.active(rows)
+        drifted, active = rows + jacobian.times(prior), model.active(rows)
         for _ in range(TUNING.active_sets):
             if (solve := system.solver(self.damping, active)) is None:
                 return None
             direction = prior - solve(drifted)
-            proposal = _Proposal(direction, jacobian @ direction, solve)
+            proposal = _Proposal(direction, jacobian.times(direction), solve)
             before, active = active, model.active(rows + proposal.change)
             if active is None or before is None or torch.equal(active, before):
                 break

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.residuals import Linearization
-from torchsosp.constraints.layout import Block, Layout
+from torchsosp.autodiff.row_block import RowBlock
+from torchsosp.constraints.layout import Block
+from torchsosp.residuals.jacobian import Jacobian
 from torchsosp.residuals.least_squares import likeliest_damping
 from torchsosp.residuals.tuning import TUNING
-
-_ROWS_AT_ONCE = 128  # so that the Jacobian is not copied whole
 
 
 class Measured(NamedTuple):
@@ -51,7 +53,7 @@ class PenaltyModel:
 
     def __init__(
         self,
-        layout: Layout,
+        problem: Problem,
         at: Evaluation,
         found: Linearization,
         multipliers: Tensor,
@@ -60,31 +62,31 @@ class PenaltyModel:
     ) -> None:
         self._weights, self._precise, self.slow = weights, _precise(at.point), found.slow
         corrections = self._corrections = estimates - at.values
-        samples, pieces = found.jacobians.samples, [found.jacobians.loss]
-        self.unit = float(torch.linalg.vector_norm(pieces[0])) ** 2
+        layout, like = problem.layout, at.values.new_zeros(0, dtype=self._precise)
+        pieces = [_row_blocks(found, block) for block in layout.blocks]
+        # A set's coordinates mix the columns, so they need the whole matrix.
+        self.jacobian = Jacobian(
+            [*found.loss, *chain(*pieces)], problem.parameters.sizes, like, not problem.region
+        )
+        squares, self._loss_rows = self.jacobian.row_squares(), sum(x.rows for x in found.loss)
+        first, self.unit = self._loss_rows, float(squares[: self._loss_rows].sum())
         self._scale, self.blocks = (self.unit or 1.0) ** -0.5, []
-        self._loss_rows = first = len(pieces[0])
-        sided, shifts = [layout.inequality.new_zeros(first)], [at.values.new_zeros(first)]
-        for block in layout.blocks:
-            per_sample = block.position in samples
-            piece = samples[block.position] if per_sample else found.entries[block.span]
-            length = float(torch.linalg.vector_norm(piece))
-            scale = weights.get(block.position, 1.0) ** 0.5 / length if length else 0.0
-            self.blocks.append(_Rows(block, per_sample, scale, slice(first, first + len(piece))))
-            first, shift = first + len(piece), piece.new_zeros(len(piece))
+        scales = torch.full_like(squares, self._scale)
+        self._shifts = torch.zeros_like(squares)
+        one_sided = torch.zeros_like(squares, dtype=torch.bool)
+        for block, own in zip(layout.blocks, pieces, strict=True):
+            span = slice(first, first + sum(piece.rows for piece in own))
+            per_sample, square = block.position in found.samples, float(squares[span].sum())
+            scale = (weights.get(block.position, 1.0) / square) ** 0.5 if square else 0.0
+            self.blocks.append(_Rows(block, per_sample, scale, span))
             if scale and not per_sample:
                 force = multipliers[block.span] / ((self.unit or 1.0) * scale)
                 shift = (force + scale * corrections[block.span]) * at.weight[block.span].sign()
+                self._shifts[span] = shift
             equal = getattr(layout.constraints[block.position], "equal", block.kind == "equality")
-            pieces.append(piece)
-            shifts.append(shift)
-            sided.append(layout.inequality.new_full((len(piece),), not equal))
-        self.jacobian = torch.cat(pieces).to(self._precise)
-        self.jacobian[: self._loss_rows] *= self._scale
-        for rows in self.blocks:
-            self.jacobian[rows.span] *= rows.scale
+            first, scales[span], one_sided[span] = span.stop, scale, not equal
+        self.jacobian.scale_rows_(scales)
         self.rest = found.rest.to(self._precise) * self._scale**2
-        self._shifts, one_sided = torch.cat(shifts).to(self._precise), torch.cat(sided)
         self.one_sided = one_sided if bool(one_sided.any()) else None
         start = self.measured(at)
         assert start is not None, "the model was made from these rows"
@@ -112,8 +114,7 @@ class PenaltyModel:
     def rounding(self, epsilon: float) -> float:
         """A change of the merit that says nothing. Rounding the weights alone moves every row."""
         point, rows = self.start.evaluation.point, self.counted(self.start.rows)
-        slopes = [(part * point).norm(dim=1) for part in self.jacobian.split(_ROWS_AT_ONCE)]
-        errors = epsilon * torch.cat(slopes) * (rows != 0)
+        errors = epsilon * self.jacobian.row_squares(point.to(rows)).sqrt() * (rows != 0)
         of_rows = float((rows * errors).norm() + errors.square().sum())
         return TUNING.roundings * epsilon * abs(self.start.merit) + of_rows
 
@@ -148,7 +149,7 @@ class PenaltyModel:
         return math.copysign(math.log1p(abs(difference) / (min(here, there) or 1.0)), difference)
 
     def likeliest_damping(self) -> float:
-        return likeliest_damping(*(x[: self._loss_rows] for x in (self.jacobian, self.start.rows)))
+        return likeliest_damping(self.jacobian, self.start.rows[: self._loss_rows])
 
     def multipliers(self, rows: Tensor, like: Tensor) -> Tensor:
         """The penalty's derivatives. For samples, it is that by their root mean square."""
@@ -159,6 +160,12 @@ class PenaltyModel:
                 own = own.view(-1, entries).norm(dim=0) * (len(own) / entries) ** 0.5
             multipliers[block.span] = own
         return multipliers
+
+
+def _row_blocks(found: Linearization, block: Block) -> list[RowBlock]:
+    if block.position in found.samples:
+        return found.samples[block.position]
+    return [found.entries.get(block.position, RowBlock(block.span.stop - block.span.start, {}))]
 
 
 def _precise(like: Tensor) -> torch.dtype:

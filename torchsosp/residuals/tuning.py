@@ -29,8 +29,7 @@ class Tuning:
     weight_growth: float = 1.05  # in a step
     heaviest: float = 0.38  # as a power of 1 / ε: beyond it the loss's rows lose too many digits
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
-    dense_numbers: int = 2**26  # in the Jacobian
-    slow_numbers: int = 2**21  # the same if each row takes a backward pass, unless the user insists
+    slow_numbers: int = 2**21  # in a Jacobian that takes a pass for each row, under "auto"
     dense_side: int = 4096  # of the Gram matrix
 
 

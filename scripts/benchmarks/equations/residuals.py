@@ -20,8 +20,10 @@ import report
 import torchsosp as sosp
 from budget import Trainer, train
 from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.row_block import RowBlock
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
 from torchsosp.problems.sampled_physics import EQUATIONS, Equation
+from torchsosp.residuals.jacobian import Jacobian
 from torchsosp.residuals.least_squares import LeastSquares
 
 
@@ -60,7 +62,7 @@ def spring(equation: Equation, weight: float, damping: float) -> Trainer:
     parameters = FlatParameters(list(equation.model.parameters()))
     rates, last = torch.optim.SGD(parameters.params, lr=0.3), parameters.zeros(parameters.size)
 
-    def jacobian(rows: torch.Tensor) -> torch.Tensor:
+    def jacobian(rows: torch.Tensor) -> RowBlock:
         finder = SampleJacobian(rows, parameters, None, parameters.epsilon)
         return finder.compute(0, torch.randn(rows.numel(), dtype=rows.dtype))[0]
 
@@ -69,10 +71,10 @@ def spring(equation: Equation, weight: float, damping: float) -> Trainer:
         blocks = [(equation.residual(inside), 1.0), (equation.boundary(line), weight)]
         blocks = [rows * math.sqrt(factor / rows.numel()) for rows, factor in blocks]
         with torch.no_grad():
-            system = LeastSquares(torch.cat([jacobian(rows) for rows in blocks]))
+            system = LeastSquares(Jacobian([*map(jacobian, blocks)], parameters.sizes, last))
             rows = torch.cat([rows.flatten() for rows in blocks])
             if solve := system.solver(damping):
-                last.mul_(0.9).sub_(solve(rows + system.jacobian @ last))
+                last.mul_(0.9).sub_(solve(rows + system.jacobian.times(last)))
                 length = rates.param_groups[0]["lr"] * min(1.0, 1 / float(last.norm()))
                 parameters.add(parameters.split(length * last))
 

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
 from torchsosp.autodiff.residuals import Linearization, Rows
+from torchsosp.autodiff.row_block import RowBlock, TooLargeError, require_room
 from torchsosp.constraints.layout import Layout
 
 
@@ -52,7 +54,8 @@ class AveragedEvaluation(Evaluation):
                 losses[:3] += part.weight * torch.stack(own)
                 if found.residual_count:
                     losses[3] += found.residual_count
-                    self._own_rows.append(_weighted(found.residuals(), part.weight))
+                    rows_of_loss, samples = found.residuals()
+                    self._own_rows.append(Rows(rows_of_loss * math.sqrt(part.weight), samples))
                 if found.sums is not None:
                     self.sums = found.sums if self.sums is None else self.sums + found.sums
                 rows = torch.stack([found.values, found.strict, torch.ones_like(found.values)])
@@ -68,7 +71,7 @@ class AveragedEvaluation(Evaluation):
             self.sums = processes.total(lambda: own_sums, own_sums)
         (loss, closure_loss, total), (values, strict, weight) = totals[:3], totals[4:].view(3, -1)
         self._total, count = totals[2:4].tolist()
-        self._parts, self.residual_count = parts, round(count)
+        self._parts, self._blocks, self.residual_count = parts, list(layout.blocks), round(count)
         self._taken, self._factor = list(range(len(parts))), 1.0
         self._divisor = torch.where(weight > 0, weight, 1)
         readings = Readings(values / self._divisor, strict / self._divisor, weight)
@@ -86,43 +89,59 @@ class AveragedEvaluation(Evaluation):
         return sum(processes.gathered(len(self._parts)))
 
     def residuals(self) -> Rows:
-        return self._joined(self._own_rows)
-
-    def linearized(self, guesses: dict[str, int], random: Callable[[int], Tensor]) -> Linearization:
-        own: list[Rows] = []
-        # One draw whatever the parts, as all ranks' random streams must stay the same.
-        probes = random(self.residual_count + len(self.values))
-
-        def local() -> Tensor:
-            sums = self.point.new_zeros(len(self.values) + 2, len(self.point))
-            for at in self._taken:
-                part, shares, share = self._shares(at)
-                found = part.linearized(tried, lambda size: probes[:size])
-                own.append(_weighted(found.jacobians, self._parts[at].weight))
-                sums[:-2] += found.entries * shares[:, None]
-                sums[-2] += found.rest * share
-                sums[-1] += found.slow
-            return sums
-
-        tried = dict(guesses)
-        sums = processes.total(local, self.point.expand(len(self.values) + 2, -1))
-        guesses.update(processes.gathered(tried)[0])
-        return Linearization(self._joined(own), sums[:-2], sums[-2], bool(sums[-1].any()))
-
-    def _joined(self, own: list[Rows]) -> Rows:
-        """The rows of all parts on all ranks."""
+        own, device = self._own_rows, self.point.device
         if processes.active():
             own = [Rows(r.loss.cpu(), {k: x.cpu() for k, x in r.samples.items()}) for r in own]
-        every, device = (
-            [rows for part in processes.gathered(own) for rows in part],
-            self.point.device,
-        )
+        every = [rows for rank in processes.gathered(own) for rows in rank]
         samples = {
             at: torch.cat([rows.samples[at] for rows in every if at in rows.samples]).to(device)
             for at in sorted({at for rows in every for at in rows.samples})
         }
         loss = torch.cat([rows.loss for rows in every] or [self.values[:0]])
         return Rows(loss.to(device) / math.sqrt(self._total), samples)
+
+    def linearized(
+        self, parameters: FlatParameters, guesses: dict[str, int], random: Callable[[int], Tensor]
+    ) -> Linearization:
+        """The samples' rows are joined. An entry's row is a sum over parts, so it is held whole."""
+        blocks, sizes, device = self._blocks, parameters.sizes, self.point.device
+        require_room(len(self.values) * len(self.point))
+        # One draw whatever the parts, as all ranks' random streams must stay the same.
+        probes, tried = random(self.residual_count + len(self.values)), dict(guesses)
+        own: list[tuple[int | None, RowBlock]] = []  # with the constraint's position
+        fits, slow, sent_from = True, False, "cpu" if processes.active() else device
+
+        def local() -> Tensor:
+            nonlocal fits, slow
+            sums = self.point.new_zeros(len(self.values) + 1, len(self.point))
+            for at in self._taken:
+                part, shares, share = self._shares(at)
+                try:
+                    found = part.linearized(parameters, tried, lambda size: probes[:size])
+                except TooLargeError:
+                    fits = False
+                    break
+                scale = math.sqrt(self._parts[at].weight / self._total)
+                own.extend((None, one.scaled(scale).to(sent_from)) for one in found.loss)
+                own.extend((k, x.to(sent_from)) for k, some in found.samples.items() for x in some)
+                for position, rows in found.entries.items():
+                    span = blocks[position].span
+                    sums[span] += rows.whole(sizes, sums) * shares[span, None]
+                sums[-1] += found.rest * share
+                slow |= found.slow
+            return sums
+
+        sums = processes.total(local, self.point.expand(len(self.values) + 1, -1))
+        all_fit, any_slow, all_tried = zip(*processes.gathered((fits, slow, tried)), strict=True)
+        if not all(all_fit):
+            raise TooLargeError
+        guesses.update(all_tried[0])
+        loss: list[RowBlock] = []
+        samples: dict[int, list[RowBlock]] = {}
+        for position, rows in chain(*processes.gathered(own)):
+            (loss if position is None else samples.setdefault(position, [])).append(rows.to(device))
+        entries = {block.position: RowBlock.of(sums[block.span], sizes) for block in blocks}
+        return Linearization(loss, samples, entries, sums[-1], any(any_slow))
 
     def by_part(self, quantity: Callable[[Evaluation, Tensor, float], Tensor]) -> Tensor:
         """A row on the CPU for each part of each rank.
@@ -224,7 +243,3 @@ class AveragedEvaluation(Evaluation):
             return result
 
         return processes.total(local, like)
-
-
-def _weighted(rows: Rows, weight: float) -> Rows:
-    return rows._replace(loss=rows.loss * math.sqrt(weight))
