@@ -57,6 +57,28 @@ def test_descent_finds_the_multiplier_where_residuals_remain(build):
     torch.testing.assert_close(x.detach(), inverse @ (a.T @ b - multiplier), atol=1e-5, rtol=0)
 
 
+@both
+def test_a_bound_that_the_fit_resists_is_left_to_descent(build):
+    """The network could go on fitting the noise for thousands of steps, under a weak penalty."""
+    model, data = mlp(0, nn.Tanh, 2, 40, 1).double(), normal(200, 3)
+    mean = sosp.Inequality(lambda: model(data[:, :2]).mean() + 1)
+    optimizer = build(model.parameters(), [mean])
+    for _ in range(90):
+        optimizer.step(lambda: sosp.mean_square(model(data[:, :2]) - data[:, 2:]))
+    assert mean() < 0.5  # that penalty leaves over 0.8
+
+
+@both
+def test_a_start_at_a_saddle_gets_its_gauss_newton_steps_later(build):
+    u, v, target = variable([0.0] * 3), variable([0.0] * 3), torch.outer(*normal(2, 3))
+    optimizer, fitted = build([u, v]), []
+    for _ in range(20):
+        optimizer.step(lambda: sosp.mean_square(torch.outer(u, v) - target))
+        fitted.append("damping" in optimizer.stats)
+    assert any(fitted) and not fitted[0]
+    torch.testing.assert_close(torch.outer(u, v), target, atol=1e-7, rtol=0)
+
+
 def test_anderson_mixing_solves_a_linear_system_in_one_more_step_than_its_size():
     a, b, mixing = torch.eye(4) + normal(4, 4) / 2, normal(4, seed=1), Anderson()
     x = 0 * b

@@ -1,7 +1,8 @@
-"""Gauss-Newton steps on a fixed closure, once its declared residuals have become small."""
+"""Gauss-Newton steps on a fixed closure, while its declared residuals and the violations fall."""
 
 from __future__ import annotations
 
+import math
 from typing import Literal
 
 from torchsosp._state import Stateful, declare
@@ -18,29 +19,33 @@ from torchsosp.residuals.tuning import TUNING as LIMITS
 class ResidualPhase(Stateful):
     """Decides when Gauss-Newton steps take the place of descent.
 
-    Their model leaves out the residuals' own curvature, so it needs them small. Any earlier, it
-    also tends to fit the given points with a function that is wrong between them.
-
-    The constraints are penalized, without multipliers. Once the steps stall, descent goes on with
-    the exact Hessian: it finds the multipliers, leaves saddles, and can tell infeasibility.
+    They penalize the constraints, without multipliers, and leave out the residuals' own curvature.
+    That suits a fit in which both vanish together. Once the merit or the violation stalls, descent
+    goes on with the exact Hessian: it finds the multipliers, leaves saddles, and can tell
+    infeasibility. If that happens before the residuals are small, there is one more attempt then.
 
     Attributes:
+        stage: "early" and "late" are the attempts before and after the residuals are small.
         peaks: the largest norms so far of the residuals and of the violations.
+        record, record_age: the violations' norm when it last fell, and the steps since then.
     """
 
-    _saved = declare("stage solver peaks idle_steps")
+    _saved = declare("stage solver peaks record record_age idle_steps")
 
     def __init__(self, wanted: bool) -> None:
-        self.stage: Literal["waiting", "running", "over"] = "waiting" if wanted else "over"
-        self.solver, self.peaks, self.idle_steps = GaussNewton(ON_FIXED_POINTS), [0.0, 0.0], 0
+        self.stage: Literal["early", "waiting", "late", "over"] = "early" if wanted else "over"
+        self.solver, self.peaks = GaussNewton(ON_FIXED_POINTS), [0.0, 0.0]
+        self.record, self.record_age, self.idle_steps = math.inf, 0, 0
 
     def step(self, problem: Problem, settings: Settings, at: Evaluation) -> Outcome | None:
         """None if descent should take this step."""
         if self.stage == "over" or not (settings.lr and _suits(problem, at)):
             return None
-        if self.stage == "waiting" and not self._are_small(problem, at):
+        if self._are_small(problem, at):
+            self.stage = "late"
+        if self.stage == "waiting":
             return None
-        self.stage, outcome = "running", None
+        outcome = None
         try:
             if not (reason := obstacle(problem, settings, at)):
                 outcome = self.solver.step(problem, settings, at, 0 * at.values)
@@ -48,18 +53,30 @@ class ResidualPhase(Stateful):
             reason = TOO_LARGE
         if reason:
             problem.warn_once(f"There are no Gauss-Newton steps, as {reason}. Descent goes on.")
+            self.stage = "over"
         if outcome is None:
             self.end()
             return None
-        self.idle_steps = self.idle_steps + 1 if outcome.decrease < TUNING.idle_gain else 0
-        costly = outcome.slow and at.residual_count * len(at.point) > LIMITS.slow_numbers
-        if costly or self.idle_steps >= TUNING.idle_steps:
+        self._watch(problem, outcome, settings.tol)
+        if outcome.slow and at.residual_count * len(at.point) > LIMITS.slow_numbers:
+            self.stage = "over"
+        if self.idle_steps >= TUNING.idle_steps or self.record_age >= TUNING.violated_steps:
             self.end()
         return outcome
 
     def end(self) -> None:
-        if self.stage == "running":
-            self.stage, self.solver.last = "over", None
+        self.stage = "waiting" if self.stage in ("early", "waiting") else "over"
+        self.solver = GaussNewton(ON_FIXED_POINTS)
+        self.record, self.record_age, self.idle_steps = math.inf, 0, 0
+
+    def _watch(self, problem: Problem, outcome: Outcome, tol: float) -> None:
+        self.idle_steps = self.idle_steps + 1 if outcome.decrease < TUNING.idle_gain else 0
+        self.record_age += 1
+        excess = problem.layout.excess(outcome.evaluation.values)
+        if (size := float(excess.norm())) < TUNING.new_record * self.record:
+            self.record, self.record_age = size, 0
+        elif bool((excess.abs() <= tol).all()):
+            self.record_age = 0
 
     def _are_small(self, problem: Problem, at: Evaluation) -> bool:
         sizes = [float(x.norm()) for x in (at.residuals().loss, problem.layout.excess(at.values))]

@@ -21,8 +21,10 @@ class Tuning:
     largest_weight: float = 1e100  # nor overflow
 
     # Gauss-Newton steps.
-    small_residual: float = 0.1  # they begin at this share of the peak residuals and violations
+    small_residual: float = 0.1  # of the peak residuals and violations: then both count as small
     idle_gain: float = 1e-4  # of the merit: such a step that gains less has stalled
+    new_record: float = 0.9  # the violation has fallen once it is below this share of its record
+    violated_steps: int = 50  # without such a fall; it often rises first, while the residuals fall
 
     # The method of multipliers.
     first_penalty: float = 10.0  # times the loss's curvature: a weaker one loses feasibility

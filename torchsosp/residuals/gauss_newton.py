@@ -109,6 +109,8 @@ class GaussNewton(Stateful):
         known = layout.pad(at.values[:0] if self.estimates is None else self.estimates, math.inf)
         news = at.strict.lerp(known, 1 - TUNING.value_gain)
         estimates = news.where(known.isfinite() & ~layout.indexed, at.strict)
+        least = {block.position: self._tuning.least_weight for block in layout.blocks}
+        self.weights = least | self.weights
         model = PenaltyModel(
             problem, at, self._linearized(problem, at), multipliers, estimates, self.weights
         )
@@ -164,12 +166,10 @@ class GaussNewton(Stateful):
 
     def _reweigh(self, model: PenaltyModel, pace: float, epsilon: float) -> None:
         """A constraint gains weight until it is far nearer to being met than the residuals are."""
-        self.weights, growth = dict(self.weights), self._tuning.weight_growth**pace
+        growth, least = self._tuning.weight_growth**pace, self._tuning.least_weight
         for position, distance in model.distances().items():
-            weight = self.weights.get(position, 1.0) * (
-                growth if distance > TUNING.nearer else 1 / growth
-            )
-            self.weights[position] = min(epsilon**-TUNING.heaviest, max(1.0, weight))
+            weight = self.weights[position] * (growth if distance > TUNING.nearer else 1 / growth)
+            self.weights[position] = min(epsilon**-TUNING.heaviest, max(least, weight))
 
     def _search(
         self,
@@ -209,7 +209,7 @@ class GaussNewton(Stateful):
                 self.damping = max(self.damping * factor, TUNING.least_damping)
                 self.last = trial.direction.to(origin)
                 return trial.end
-            self.damping, last = self.damping * TUNING.retreat, last / 2
+            self.damping, last = self.damping * TUNING.retreat, last * self._tuning.kept
         self.damping = min(self.damping, max(first, TUNING.most_damping))
         self.last = None if self.last is None else torch.zeros_like(origin)
         return model.start

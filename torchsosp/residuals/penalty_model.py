@@ -43,7 +43,7 @@ class PenaltyModel:
 
     Args:
         estimates: of the entries' values on all the data.
-        weights: for each constraint, by its position (default: 1).
+        weights: for each constraint, by its position.
 
     Attributes:
         unit: of the merit, in the loss's units.
@@ -77,7 +77,7 @@ class PenaltyModel:
         for block, own in zip(layout.blocks, pieces, strict=True):
             span = slice(first, first + sum(piece.rows for piece in own))
             per_sample, square = block.position in found.samples, float(squares[span].sum())
-            scale = (weights.get(block.position, 1.0) / square) ** 0.5 if square else 0.0
+            scale = (weights[block.position] / square) ** 0.5 if square else 0.0
             self.blocks.append(_Rows(block, per_sample, scale, span))
             if scale and not per_sample:
                 force = multipliers[block.span] / ((self.unit or 1.0) * scale)
@@ -133,7 +133,7 @@ class PenaltyModel:
             own = violations[span]  # the few rows that violate a bound stand for all
             violation = float(own.norm()) * (len(own) / max(1, int(own.count_nonzero()))) ** 0.5
             if per_sample or scale * float(self._corrections[block.span].norm()) <= violation / 100:
-                unweighted = violation / self._weights.get(block.position, 1.0) ** 0.5
+                unweighted = violation / self._weights[block.position] ** 0.5
                 found[block.position] = unweighted / size if size else float(bool(violation))
         return found
 

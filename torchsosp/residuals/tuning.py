@@ -20,12 +20,14 @@ class Tuning:
     retreat: float = 4.0  # the damping's factor after a trial that failed
     trials: int = 8  # in one step
     momentum: float = 0.9  # carries what earlier batches said of directions that this one lacks
+    kept: float = 0.5  # of the momentum, after a trial that failed
     corrections: int = 4  # each pulls a trial's residuals back to their prediction
     active_sets: int = 4  # solves that may change which inequalities bind
     value_gain: float = 0.1  # with which a batch's value enters a constraint's estimate
     dual_gain: float = 0.3
     relaxation: float = 0.5  # of d: a whole step would undo much of the last batch's
     nearer: float = 0.003  # how far a constraint may be from 0, over how far the residuals are
+    least_weight: float = 1.0  # of a constraint, and its first one
     weight_growth: float = 1.05  # in a step
     heaviest: float = 0.38  # as a power of 1 / ε: beyond it the loss's rows lose too many digits
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
@@ -35,12 +37,15 @@ class Tuning:
 
 TUNING = Tuning()
 # On fixed points no step undoes another's work, and a factor costs far more than a correction.
+# Heavy constraints would be met at once, by a function that is wrong between the points.
 ON_FIXED_POINTS = replace(
     TUNING,
-    first_damping=1e-6,
+    first_damping=1e-3,
     relaxation=1.0,
     momentum=0.7,
+    kept=0.0,
     corrections=16,
     dual_gain=0.0,
+    least_weight=0.03,
     weight_growth=1.0,
 )

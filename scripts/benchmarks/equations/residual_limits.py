@@ -6,6 +6,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +20,8 @@ from torchsosp.problems.instance import mlp
 from torchsosp.problems.physics import derivative
 from torchsosp.problems.sampled_physics import Helmholtz
 
-SIZES = ((256, 24), (2560, 24), (256, 79), (2560, 79))  # points, and the width of three layers
+# Points, and the width of three layers.
+SIZES = ((256, 24), (2560, 24), (256, 79), (2560, 79), (256, 256), (256, 1024))
 LABELS = ((1, 64, 0.1), (2, 256, 0.01), (8, 128, 0.0), (8, 128, 0.03), (8, 128, 0.3))
 
 
@@ -42,6 +44,17 @@ def step_cost(points: int, width: int) -> list[object]:
 def growth() -> str:
     rows = [in_new_process(step_cost, *size) for size in SIZES]
     return table(["Residuals", "Parameters", "Seconds a step", "Peak MB"], rows)
+
+
+def wide_error(subsolver: str) -> float:
+    torch.manual_seed(0)
+    equation = Helmholtz(0, (256,) * 3)
+    train(ours(equation, partial(sosp.SCPD, subsolver=subsolver)), 160.0, dict, 1)
+    return equation.error()
+
+
+def wide() -> str:
+    return table(["Layerwise", "Auto"], [[f"{wide_error(s):.1e}" for s in ("layerwise", "auto")]])
 
 
 def fitted(inputs: int, batch: int, noise: float, subsolver: str) -> float:
@@ -97,7 +110,7 @@ def energy() -> str:
     return table(["Points", "Layerwise", "Krylov: cubic", "Krylov: capped CG"], rows)
 
 
-PARTS = {part.__name__: part for part in (growth, labels, energy)}
+PARTS = {part.__name__: part for part in (growth, wide, labels, energy)}
 
 
 def main() -> None:
