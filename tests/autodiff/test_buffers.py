@@ -127,6 +127,8 @@ KINDS = {
 
 @pytest.fixture(params=KINDS)
 def kind(request):
+    if request.param.startswith(("script", "trace")) and not hasattr(torch.jit, "script"):
+        pytest.skip("this torch has no TorchScript")
     torch.manual_seed(0)
     yield KINDS[request.param]
     if "compiled" in request.param:

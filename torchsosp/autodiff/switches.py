@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import Context
 from typing import Any
 
 import torch
@@ -41,12 +42,13 @@ class Shared:
     def __init__(self, context: Callable[[], AbstractContextManager[object]]) -> None:
         self._context, self._stack = context, ExitStack()
         self._lock, self._holders = threading.Lock(), 0
+        self._variables = Context()  # a context variable cannot be reset from another thread's
 
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                self._stack.enter_context(self._context())
+                self._variables.run(self._stack.enter_context, self._context())
             self._holders += 1
         try:
             yield
@@ -54,7 +56,7 @@ class Shared:
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
-                    self._stack.close()
+                    self._variables.run(self._stack.close)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ optimizers' classes or constants, as those change while the format it reads does
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -57,6 +58,7 @@ def _from_format_2(record: Record) -> Record:
         method = minibatch_format_2.upgraded_method(method, record["parameter shapes"])
     if record["algorithm"] == "DescentMethod":
         phase = {"stage": "over", "peaks": [0.0, 0.0], "idle_steps": 0}
+        phase |= {"record": math.inf, "record_age": 0}
         method = {**method, "residual": {**phase, "solver": minibatch_format_2.GAUSS_NEWTON}}
     return {**record, "groups": [], "trainable": None, "problem": problem, "method": method}
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsosp import _private
 
 _MEAN_REDUCTION = {"gradient_divide_factor": None, "reduce_scatter_reduce_op": None}
+_WIDENED = "unsharded_accumulated_grad"  # a waiting gradient, in the reduction's precision
 
 
 class Wrappers:
@@ -75,7 +76,8 @@ class Wrappers:
     def _gradient_places(self) -> list[tuple[Any, str]]:
         whole = [_unsharded(one) for one in self._members]
         places: list[tuple[Any, str]] = [(one, "grad") for one in whole if one is not None]
-        return places + [(one, "unsharded_accumulated_grad") for one in self._members]
+        # Later releases keep these in `.grad`, and have the name only as a property.
+        return places + [(one, _WIDENED) for one in self._members if _WIDENED in vars(one)]
 
     @staticmethod
     def _reshard(groups: Sequence[Any]) -> None:
