@@ -24,6 +24,8 @@ from torchsosp.linalg.shards import plain
 
 INPUTS = normal(64, 3)
 TARGETS = INPUTS[:, 0] * INPUTS[:, 1] + 1
+# With equal units a probe can cancel on the last bias, and rounding decides if that one is touched.
+UNITS = torch.tensor([1.0, 1.125, 0.75])
 
 
 class Network(nn.Module):
@@ -67,7 +69,8 @@ class Job:
         rows = rows if self.mesh is None else rows[dist.get_rank() :: 2]
         outputs = self.model(INPUTS[rows].to(self.model.first.bias.dtype)).squeeze(1)
         members = torch.stack([rows % 4 == 1, rows % 3 == 0, rows == 5]).to(outputs)
-        self.groups(members @ outputs / members.sum(1) - 0.3, weight=members.sum(1))
+        sizes = members.sum(1)
+        self.groups(UNITS.to(outputs) * (members @ outputs / sizes - 0.3), weight=sizes)
         return (outputs - TARGETS[rows].to(outputs)).square().mean()
 
     def run(self, steps, start=0):
