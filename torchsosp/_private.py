@@ -183,6 +183,7 @@ FSDP_CONTEXT = Private("_state_ctx", _SHARDED)
 FSDP_GROUP = Private("_fsdp_param_group", _SHARDED)
 FSDP_GROUPS = Private("_fsdp_param_groups", _SHARDED)
 FSDP_WHOLE = Private("_unsharded_param", _SHARDED)
+FSDP_SCATTERED = Private("_partial_reduce_output", _SHARDED)
 _LEGACY_MARKS = "_is_flat_param", "_fsdp_flattened"  # without them, the ranks' weights differ
 
 

@@ -50,6 +50,7 @@ class Job:
 
     def __init__(self, mesh, build=sosp.SCPD, recompute=False, sharding=None, width=5, **options):
         torch.manual_seed(0)
+        self.switch = options.pop("switch", "set_requires_gradient_sync")
         self.model, self.mesh = (
             Network(recompute, width).to(options.pop("dtype", torch.float64)),
             mesh,
@@ -77,7 +78,7 @@ class Job:
         for step in range(start, start + steps):
             for part in range(2):
                 if self.mesh is not None:
-                    self.model.set_requires_gradient_sync(part == 1)
+                    getattr(self.model, self.switch)(part == 1)
                 loss = self.loss((torch.arange(16) + 16 * part + 5 * step) % 64)
                 (self.optimizer.constrain(loss) / 2).backward()
             nn.utils.clip_grad_norm_(self.model.parameters(), 5.0)
@@ -255,6 +256,9 @@ SCENARIOS = {
         assert_like_one_process, 8, build=sosp.StochasticBarrierAL, recompute=True, weight_decay=0.1
     ),
     "diagonal-replicated": partial(assert_like_one_process, 8, (2, 1), norm="diagonal"),
+    "late all-reduce": partial(
+        assert_like_one_process, 8, (2, 1), switch="set_requires_all_reduce"
+    ),
     "half": half_of_the_state,
     "resume": resume,
     "released": released_folder,

@@ -278,6 +278,17 @@ def wrapper_options():
         assert outcomes[0][1]["groups"].max() > 0 or outcomes[0][1]["even"] > 0
 
 
+def uneven_data():
+    """All ranks stop with the one that runs out."""
+    for build in (sosp.SCPD, around_adam):
+        job, even = (Job(build, wrapper={"find_unused_parameters": True}) for _ in range(2))
+        joined = job.forward.join(throw_on_early_termination=True)
+        with pytest.raises(RuntimeError, match="exhausted"), joined:
+            job.loop(3 + job.rank)
+        even.loop(3)
+        assert_identical(job.outcome(), even.outcome())
+
+
 def separate_groups():
     own = [dist.new_group([rank]) for rank in (0, 1)][dist.get_rank()]
     for build in (sosp.SCPD, around_adam):
@@ -311,6 +322,7 @@ def separate_groups():
 
 SCENARIOS = {
     "wrapper options": wrapper_options,
+    "uneven data": uneven_data,
     "separate groups": separate_groups,
     "Gauss-Newton": gauss_newton,
     "unseen": unseen_data,

@@ -45,7 +45,7 @@ class Wrappers:
         return [found[id(param)] for param in self._params]
 
     def unreduced(self) -> list[Tensor]:
-        """The gradients that wait while `set_requires_gradient_sync` is off."""
+        """The gradients that wait for `set_requires_gradient_sync` or `set_requires_all_reduce`."""
         found = (getattr(*place) for place in self._gradient_places())
         return [gradient for gradient in found if gradient is not None]
 
@@ -76,6 +76,9 @@ class Wrappers:
     def _gradient_places(self) -> list[tuple[Any, str]]:
         whole = [_unsharded(one) for one in self._members]
         places: list[tuple[Any, str]] = [(one, "grad") for one in whole if one is not None]
+        for group in self._groups:
+            _private.FSDP_SCATTERED.require(group)
+            places.append((group, _private.FSDP_SCATTERED.name))
         # Later releases keep these in `.grad`, and have the name only as a property.
         return places + [(one, _WIDENED) for one in self._members if _WIDENED in vars(one)]
 
