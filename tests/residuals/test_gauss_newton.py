@@ -319,3 +319,37 @@ def test_rounding_does_not_raise_the_damping():
         dampings.append(optimizer.stats["damping"])
     assert (x - truth).abs().max() < 0.01
     assert max(dampings[20:]) < dampings[0]
+
+
+def test_a_falling_lr_raises_the_least_damping():
+    """On a linear fit the damping falls to its floor, in units of the Gram matrix's trace."""
+    x = variable([0.0] * 4)
+    optimizer, trace = insisting([x]), 2 * float(A.square().sum()) / len(A)
+    for lr, steps, least in ((1.0, 70, 1e-17), (0.1, 1, 1e-12), (1e-9, 1, 1e-3)):
+        optimizer.param_groups[0]["lr"] = lr
+        train(optimizer, lambda: sosp.mean_square(A @ x - B), steps)
+        assert optimizer.stats["damping"] / trace == pytest.approx(least, rel=0.6, abs=0)
+
+
+def test_a_constraint_loses_weight_once_its_rounding_would_hold_up_the_damping():
+    training, weights = Oscillator(insisting), []
+    for _ in range(160):
+        weights.append(training.run(1).optimizer._method.residual.solver.weights[0])
+    assert max(weights) > 3 * min(weights[-40:])
+    assert training.error() < 1e-4
+
+
+def test_a_constraint_holds_against_a_loss_whose_gram_matrix_is_singular():
+    head, edge = nn.Linear(60, 1).double(), sosp.EverySample(equal=True)
+
+    def u(t):
+        return head((t @ normal(1, 60) + normal(60, seed=1)).tanh())
+
+    def loss():
+        edge(u(torch.zeros(1, 1).double()))
+        return sosp.mean_square(u(torch.rand(32, 1).double()) - 1)
+
+    train(insisting(head.parameters(), [edge]), loss, 200, cosine=True)
+    assert u(torch.tensor([[0.0], [0.5]]).double())[:, 0].tolist() == pytest.approx(
+        [0, 1], abs=0.05
+    )

@@ -167,9 +167,13 @@ class GaussNewton(Stateful):
     def _reweigh(self, model: PenaltyModel, pace: float, epsilon: float) -> None:
         """A constraint gains weight until it is far nearer to being met than the residuals are."""
         growth, least = self._tuning.weight_growth**pace, self._tuning.least_weight
+        # The Gram matrix rounds in proportion to its heaviest rows. That must stay below the
+        # damping, unless the residuals are too large for those digits to matter.
+        affordable = max(self.damping, model.relative_residual() ** 2) / TUNING.gram_rounding
+        most = min(epsilon**-TUNING.heaviest, affordable)
         for position, distance in model.distances().items():
             weight = self.weights[position] * (growth if distance > TUNING.nearer else 1 / growth)
-            self.weights[position] = min(epsilon**-TUNING.heaviest, max(least, weight))
+            self.weights[position] = max(least, min(most, weight))
 
     def _search(
         self,
@@ -193,42 +197,52 @@ class GaussNewton(Stateful):
             found = problem.trial(coordinates.advanced(move) if coordinates else origin + move)
             return None if found is None else model.measured(found)
 
-        system, length = LeastSquares(jacobian), min(1.0, self._tuning.relaxation * settings.lr)
+        system, pace, tuning = LeastSquares(jacobian), settings.lr / self.peak, self._tuning
+        length = min(1.0, tuning.relaxation * self.peak * math.sqrt(pace))
         last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
         noise, first = model.rounding(problem.parameters.epsilon), self.damping
-        corrections = self._tuning.corrections
+        corrections = tuning.corrections
         for _ in range(TUNING.trials):
-            proposal = self._proposal(
-                model, system, self._tuning.momentum * last - rest / self.damping
-            )
+            prior = tuning.momentum * last - rest / self.damping
+            proposal = _proposed(model, system, self.damping, prior)
             trial = proposal and _tried(model, proposal, length, rest, measure, noise, corrections)
             if trial is not None:
                 # A step that a schedule has shortened is bound to do well, which proves little.
-                fall = TUNING.fall ** (settings.lr / self.peak) ** 2
-                factor = fall if trial.ratio > TUNING.good else TUNING.rise
-                self.damping = max(self.damping * factor, TUNING.least_damping)
+                factor = TUNING.fall**pace if trial.ratio > TUNING.good else TUNING.rise
+                self.damping = max(self.damping * factor, _least_damping(pace))
                 self.last = trial.direction.to(origin)
                 return trial.end
-            self.damping, last = self.damping * TUNING.retreat, last * self._tuning.kept
+            self.damping, last = self.damping * TUNING.retreat, last * tuning.kept
         self.damping = min(self.damping, max(first, TUNING.most_damping))
         self.last = None if self.last is None else torch.zeros_like(origin)
         return model.start
 
-    def _proposal(
-        self, model: PenaltyModel, system: LeastSquares, prior: Tensor
-    ) -> _Proposal | None:
-        """The damped solution near `prior`. A few solves find the inequalities that bind."""
-        rows, jacobian, proposal = model.start.rows, system.jacobian, None
-        drifted, active = rows + jacobian.times(prior), model.active(rows)
-        for _ in range(TUNING.active_sets):
-            if (solve := system.solver(self.damping, active)) is None:
-                return None
-            direction = prior - solve(drifted)
-            proposal = _Proposal(direction, jacobian.times(direction), solve)
-            before, active = active, model.active(rows + proposal.change)
-            if active is None or before is None or torch.equal(active, before):
-                break
-        return proposal
+
+def _least_damping(pace: float) -> float:
+    """It rises as `pace`, which is `lr` over its peak, falls.
+
+    An exact fit of one batch errs between its points, and shorter steps average that out slowly.
+    So the end of a schedule keeps to the directions that a batch determines well.
+    """
+    share = max(pace**TUNING.damping_power, TUNING.least_damping / TUNING.heavy_damping)
+    return TUNING.least_damping / share
+
+
+def _proposed(
+    model: PenaltyModel, system: LeastSquares, damping: float, prior: Tensor
+) -> _Proposal | None:
+    """The damped solution near `prior`. A few solves find the inequalities that bind."""
+    rows, jacobian, proposal = model.start.rows, system.jacobian, None
+    drifted, active = rows + jacobian.times(prior), model.active(rows)
+    for _ in range(TUNING.active_sets):
+        if (solve := system.solver(damping, active)) is None:
+            return None
+        direction = prior - solve(drifted)
+        proposal = _Proposal(direction, jacobian.times(direction), solve)
+        before, active = active, model.active(rows + proposal.change)
+        if active is None or before is None or torch.equal(active, before):
+            break
+    return proposal
 
 
 def _tried(

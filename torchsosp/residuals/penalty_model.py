@@ -122,6 +122,11 @@ class PenaltyModel:
         """Half the squares of how far an update of the multipliers would shift the rows."""
         return float((self.counted(rows) - self._shifts)[self._loss_rows :].square().sum()) / 2
 
+    def relative_residual(self) -> float:
+        """The length of the loss's scaled rows, which is in the weights' units, over theirs."""
+        size = float(self.start.evaluation.point.norm())
+        return float(self.start.rows[: self._loss_rows].norm()) / size if size else math.inf
+
     def distances(self) -> dict[int, float]:
         """By position, each constraint's violation over the residuals, both over their slopes.
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 @dataclass(frozen=True)
 class Tuning:
     first_damping: float = 0.1
-    least_damping: float = 1e-16  # below it the Gram matrix has no digits left, even in float64
+    gram_rounding: float = 1e-14  # of its trace, with room to spare
+    least_damping: float = 1e-17  # below it the Gram matrix has no digits left
+    damping_power: float = 5.0  # a tenth of the peak lr raises that by so many powers of ten
     most_damping: float = 1e3
     heavy_damping: float = 1e-3
     idle: float = 1e-6  # of the merit: a step that gains less has stalled
