@@ -205,6 +205,23 @@ def test_layers_take_turns_and_a_checkpoint_resumes_whichever_are_frozen(build):
     whole.run(140, rotating).assert_met()
 
 
+@both
+def test_the_multiplier_is_found_though_no_tensor_trains_in_two_steps_in_a_row(build):
+    torch.manual_seed(0)
+    pair, bound = [torch.zeros(4, requires_grad=True) for _ in range(2)], sosp.Inequality(name="c")
+    optimizer = build(pair, [bound])
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
+    for step, noise in enumerate(0.1 * torch.randn(300, 8, 4)):
+        for at, tensor in enumerate(pair):
+            tensor.requires_grad_(at == step % 2)
+        outputs = sum(pair) + noise
+        bound(outputs.mean() - 0.5)
+        optimizer.constrain((outputs - 1).square().mean()).backward()
+        optimizer.step(), optimizer.zero_grad(), scheduler.step()
+    assert sum(pair).mean().item() == pytest.approx(0.5, abs=0.03)
+    assert optimizer.multipliers["c"].item() == pytest.approx(1, abs=0.2)
+
+
 def test_a_layer_that_is_skipped_stays_where_it_is():
     run = Run(sosp.SCPD, weight_decay=0.1, decoupled_weight_decay=True).run(5)
     before, run.forward = run.model[2].weight.clone(), lambda model, x: model[0](x)

@@ -130,6 +130,10 @@ def test_bad_input_is_named_and_changes_nothing():
     before, params = run.everything(), list(run.table.parameters())
     with pytest.raises(TypeError, match="LBFGS needs a closure"):
         sosp.Constrained(optim.LBFGS(params))
+    with pytest.raises(ValueError, match="maximize=True, SGD.*negate"):
+        sosp.Constrained(optim.SGD(params, maximize=True))
+    with pytest.raises(ValueError, match="SCPD has no maximize"):
+        sosp.SCPD([{"params": params, "maximize": True}])
     with pytest.raises(TypeError, match="takes an optimizer"):
         sosp.Constrained(params)
     with pytest.raises(ValueError, match="not saved by Constrained"):
@@ -144,6 +148,22 @@ def test_bad_input_is_named_and_changes_nothing():
     with pytest.raises(sosp.NonFiniteError):
         run.optimizer.step()
     assert_identical(run.everything(), before)
+
+
+def test_a_step_of_the_inner_optimizer_alone_gets_one_warning_also_in_a_copy():
+    for run in (Run().run(2), copy.deepcopy(Run().run(2))):
+        with pytest.warns(UserWarning, match="AdamW inside Constrained") as caught:
+            for _ in range(3):
+                run.loss().backward()
+                run.optimizer.inner.step()
+        assert len(caught) == 1
+
+
+def test_an_inner_optimizer_may_be_wrapped_again():
+    run = Run().run(2)
+    earlier, run.optimizer = run.optimizer, sosp.Constrained(run.optimizer.inner, [run.mean])
+    run.run(2)
+    assert earlier.stats["step"] == run.optimizer.stats["step"] == 2
 
 
 def test_a_step_that_the_scaler_skips_leaves_no_trace():

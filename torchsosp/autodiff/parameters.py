@@ -86,14 +86,17 @@ class FlatParameters:
         here = anywhere or list(map(_DEVICE, trainable)) == [self.device] * len(trainable)
         return here and list(map(_KIND, trainable)) == self._kinds
 
-    def positions_in(self, earlier: FlatParameters) -> list[int | None]:
-        """Each tensor's, if it was there too and its state would still fit."""
+    def positions_in(self, earlier: FlatParameters) -> list[int | None] | None:
+        """Each tensor's, if it was there too and its state would still fit.
+
+        None if no state would: the precision, the device or the sharding has changed.
+        """
         if (earlier.dtype, earlier.device, earlier.sharded) != (
             self.dtype,
             self.device,
             self.sharded,
         ):
-            return [None] * len(self.tensors)
+            return None
         known = {(id(p), earlier._kinds[at]): at for at, p in enumerate(earlier.tensors)}
         return [known.get((id(p), kind)) for p, kind in zip(self.tensors, self._kinds, strict=True)]
 

@@ -91,6 +91,8 @@ class ConventionalOptimizer(Optimizer):
             group_options.check({k: param_group[k] for k in self.defaults if k in param_group})
             if "weight_decay" not in self.defaults and param_group.get("weight_decay"):
                 raise ValueError(f"{type(self).__name__} has no weight_decay: add it to the loss.")
+            if param_group.get("maximize"):
+                raise ValueError(f"{type(self).__name__} has no maximize: negate the objective.")
         given = param_group.get("constraints", ())
         if "constraints" in param_group:
             param_group = {key: item for key, item in param_group.items() if key != "constraints"}
@@ -252,7 +254,7 @@ class ConventionalOptimizer(Optimizer):
         before, parameters = self._problem.parameters, self._flat_parameters()
         problem = self._problem.over(parameters, self._for_steps(added))
         method, sources = self._factory(problem), parameters.positions_in(before)
-        if any(at is not None for at in sources):
+        if sources is not None:
             method.inherit(self._method, sources)
         else:
             method.adopt(self._method.multipliers)

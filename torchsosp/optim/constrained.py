@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import inspect
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
 
 _SHARED = "param_groups", "state", "defaults"
 _DEPTH = 1e-6  # relative: how far inside a set's boundary the moves after training begin
+
+_wrapper_stepping = ContextVar("wrapper_stepping", default=False)
 
 
 def _shared(name: str) -> Any:
@@ -117,6 +121,8 @@ class Constrained(LoopingOptimizer):
             process_group=process_group,
         )
         self._optimizer_sharing = True
+        hook = optimizer.register_step_pre_hook(partial(_warn_of_bypass, weakref.ref(self)))
+        weakref.finalize(self, hook.remove)
         if not self._optimizer_rebuilding:
             projector.project(self._sets)
 
@@ -162,7 +168,11 @@ class Constrained(LoopingOptimizer):
         return f"Constrained({self.inner!r})"
 
     def _move(self) -> None:
-        self.inner.step()
+        token = _wrapper_stepping.set(True)
+        try:
+            self.inner.step()
+        finally:
+            _wrapper_stepping.reset(token)
         projector.project(self._sets)
 
     def _settings(self) -> Settings:
@@ -236,6 +246,17 @@ class Constrained(LoopingOptimizer):
         return super().paper(params, constraints, **options)
 
 
+def _warn_of_bypass(wrapper: weakref.ref[Constrained], inner: Optimizer, *_: Any) -> None:
+    if _wrapper_stepping.get() or distributed_checkpoint.is_calling():
+        return
+    if (optimizer := wrapper()) is not None:
+        optimizer._problem.warn_once(
+            f"step() was called on the {type(inner).__name__} inside Constrained, so the "
+            "constraints are not enforced. Call it on the Constrained optimizer, and give that "
+            "to your framework."
+        )
+
+
 def _check_inner(optimizer: Any) -> None:
     name = type(optimizer).__name__
     if not isinstance(optimizer, Optimizer):
@@ -245,6 +266,11 @@ def _check_inner(optimizer: Any) -> None:
         )
     if isinstance(optimizer, ConventionalOptimizer):
         raise TypeError(f"{name} handles constraints itself: give them to its constructor.")
+    if all(group.get("maximize") for group in optimizer.param_groups):  # some may be an adversary
+        raise ValueError(
+            f"With maximize=True, {name} would move away from the bounds. Leave it out, and negate "
+            "the objective."
+        )
     closure = inspect.signature(type(optimizer).step).parameters.get("closure")
     if closure is not None and closure.default is closure.empty:
         raise TypeError(
