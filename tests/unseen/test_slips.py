@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils import data
 
 import torchsosp as sosp
 
@@ -135,3 +136,24 @@ def test_entries_that_occur_once_are_judged_one_by_one():
         bound,
     )
     assert [row.label for row in report.rows if row.verdict != "holds"] == ["[123]"]
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize(
+    ("sampler", "status"),
+    [
+        (partial(data.RandomSampler, range(200)), "holds"),
+        (partial(data.RandomSampler, range(200), True, 2000), "undecided"),
+        (partial(data.WeightedRandomSampler, range(1, 201), 150, False), "undecided"),
+    ],
+)
+def test_a_loader_that_resamples_its_rows(sampler, status, batched):
+    torch.manual_seed(0)
+    rows, bound = (torch.randn(200) + 2)[:, None], sosp.RateBound("positive_rate", at_least=0.6)
+    options = {"batch_size": 50, "sampler": sampler()}
+    if batched:
+        options = {"batch_sampler": data.BatchSampler(sampler(), 50, False)}
+    loader = data.DataLoader(rows, **options)
+    report = sosp.audit(sosp.chunks(lambda logits: bound(logits[:, 0]), loader), [bound])
+    assert report.status == status
+    assert any("sampler" in note for note in report.notes) == (status == "undecided")

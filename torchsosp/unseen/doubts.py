@@ -33,6 +33,11 @@ def doubt(
             f"The model is in training mode ({', '.join(layers)}), and will not predict like this "
             "once it is deployed. Call model.eval() first."
         )
+    if any(chunk.resampled for chunk in observed):
+        return (
+            "The loader's sampler draws with replacement or by weights, so its rows are not those "
+            "of the population. Use a loader without that sampler."
+        )
     by_chunk = not isinstance(constraint, Tallied) or all(len(one.prints) == 1 for one in seen)
     if independence.has_repeats([one.prints for one in seen], by_chunk):
         return (

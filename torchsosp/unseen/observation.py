@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchsosp.autodiff.closures import interception
 from torchsosp.autodiff.closures.caller import Chunk, chunks_of
+from torchsosp.autodiff.closures.chunking import Resampled
 from torchsosp.autodiff.closures.replay import Replay
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.parameters import FlatParameters
@@ -47,6 +48,7 @@ class Observed(NamedTuple):
     calls: dict[int, Observation]  # by the constraints' positions
     training: list[str]  # the kinds of layers that were in training mode
     features: Moments | None  # of the last layer's outputs
+    resampled: bool  # whether its loader draws with replacement or by weights
 
 
 def observe(
@@ -119,7 +121,8 @@ class _Observer:
                 first._replace(fixed=True) if fixed and own.strict.equal(first.strict) else own
             )
         features = None if provenance.features is None else moments(provenance.features)
-        return Observed(found, sorted(training) or ["dropout"] * provenance.random, features)
+        layers = sorted(training) or ["dropout"] * provenance.random
+        return Observed(found, layers, features, isinstance(chunk.closure, Resampled))
 
     def _probed(self, constraint: Constraint, size: float = 1.0) -> tuple[Provenance, Observation]:
         provenance, calls = Provenance(keep_reads=True), []

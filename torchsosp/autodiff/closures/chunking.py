@@ -6,6 +6,12 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
+from torch.utils.data import WeightedRandomSampler
+
+
+class Resampled(partial[Any]):
+    """A closure whose loader repeats or favours some rows, which their values cannot show."""
+
 
 def chunks(
     function: Callable[..., Any], batches: Iterable[Any]
@@ -37,16 +43,25 @@ def chunks(
     if not callable(function):
         raise TypeError("chunks takes the function first, as in chunks(measure, loader).")
     found: list[tuple[Callable[[], Any], int]] = []
-    empty = True
+    bind = Resampled if _resamples(batches) else partial
     for batch in batches:
-        arguments, empty = batch if isinstance(batch, tuple | list) else (batch,), False
+        arguments = batch if isinstance(batch, tuple | list) else (batch,)
         if (size := _size(batch)) != 0:
-            found.append((partial(function, *arguments), size or 1))
-    if empty or not found:
+            found.append((bind(function, *arguments), size or 1))
+    if not found:
         raise ValueError(
             "chunks got no batches. A generator is used up after one pass: make another."
         )
     return found
+
+
+def _resamples(loader: Any) -> bool:
+    """A batch sampler may stand in either of a loader's two places, and holds a sampler itself."""
+    outer = [getattr(loader, name, None) for name in ("sampler", "batch_sampler")]
+    return any(
+        isinstance(sampler, WeightedRandomSampler) or getattr(sampler, "replacement", None) is True
+        for sampler in (*outer, *(getattr(one, "sampler", None) for one in outer))
+    )
 
 
 def _size(batch: Any) -> int | None:
