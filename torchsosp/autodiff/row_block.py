@@ -89,6 +89,15 @@ class RowBlock(NamedTuple):
     def scaled(self, factor: float) -> RowBlock:
         return self._replace(scale=self.scale * factor)
 
+    def selected(self, rows: Tensor) -> RowBlock:
+        pieces = {
+            at: Outer(one.left[:, rows], one.right[:, rows])
+            if isinstance(one, Outer)
+            else one[rows]
+            for at, one in self.pieces.items()
+        }
+        return RowBlock(len(rows), pieces, self.scale)
+
     def to(self, device: torch.device | str) -> RowBlock:
         return self._replace(pieces={at: one.to(device) for at, one in self.pieces.items()})
 

@@ -47,7 +47,7 @@ class ResidualPhase(Stateful):
             return None
         outcome = None
         try:
-            if not (reason := obstacle(problem, settings, at)):
+            if not (reason := obstacle(problem, settings, at, ON_FIXED_POINTS)):
                 outcome = self.solver.step(problem, settings, at, 0 * at.values)
         except TooLargeError:
             reason = TOO_LARGE

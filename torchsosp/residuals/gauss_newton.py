@@ -12,13 +12,13 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
-from torchsosp.autodiff.residuals import Linearization
 from torchsosp.autodiff.row_block import MOST_NUMBERS
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.anderson import Anderson
 from torchsosp.method import Settings
 from torchsosp.residuals.least_squares import LeastSquares
 from torchsosp.residuals.penalty_model import Measured, PenaltyModel
+from torchsosp.residuals.selection import Selection
 from torchsosp.residuals.tuning import TUNING, Tuning
 
 TOO_LARGE = "the Jacobian of the residuals is too large to hold"
@@ -55,7 +55,9 @@ class _Proposal(NamedTuple):
     solve: Matvec
 
 
-def obstacle(problem: Problem, settings: Settings, at: Evaluation) -> str | None:
+def obstacle(
+    problem: Problem, settings: Settings, at: Evaluation, tuning: Tuning = TUNING
+) -> str | None:
     """Why the step cannot be taken on this batch."""
     layout, size = problem.layout, problem.parameters.size
     if layout.matrices or layout.priced:
@@ -63,9 +65,18 @@ def obstacle(problem: Problem, settings: Settings, at: Evaluation) -> str | None
     if settings.decoupled_decay:
         return "a decoupled weight decay is no part of the loss that they model"
     rows = at.residual_count + layout.size
+    if _selects(problem, at, tuning):
+        rows = TUNING.selected + layout.size
     if min(rows, size) > TUNING.dense_side or (problem.region and rows * size > MOST_NUMBERS):
         return TOO_LARGE
     return None
+
+
+def _selects(problem: Problem, at: Evaluation, tuning: Tuning) -> bool:
+    """Whether the step takes only some rows: all would not fit, in the Gram matrix or in J."""
+    rows, size = at.residual_count + problem.layout.size, problem.parameters.size
+    crowded = min(rows, size) > TUNING.dense_side or (size < rows and rows * size > MOST_NUMBERS)
+    return crowded and TUNING.selected < at.residual_count <= tuning.most_selected_from
 
 
 class GaussNewton(Stateful):
@@ -111,9 +122,7 @@ class GaussNewton(Stateful):
         estimates = news.where(known.isfinite() & ~layout.indexed, at.strict)
         least = {block.position: self._tuning.least_weight for block in layout.blocks}
         self.weights = least | self.weights
-        model = PenaltyModel(
-            problem, at, self._linearized(problem, at), multipliers, estimates, self.weights
-        )
+        model = self._model(problem, at, multipliers, estimates)
         start = model.start
         gradient = model.jacobian.transposed_times(model.counted(start.rows)) + model.rest
         require_finite_derivative(slope := float(gradient.abs().max()), "Jacobian")
@@ -143,7 +152,9 @@ class GaussNewton(Stateful):
             is_noise=lambda: model.likeliest_damping() > TUNING.noise_damping * self.damping,
         )
 
-    def _linearized(self, problem: Problem, at: Evaluation) -> Linearization:
+    def _model(
+        self, problem: Problem, at: Evaluation, multipliers: Tensor, estimates: Tensor
+    ) -> PenaltyModel:
         self.guesses = dict(self.guesses)
         found = at.linearized(problem.parameters, self.guesses, problem.random)
         if found.slow:
@@ -152,7 +163,14 @@ class GaussNewton(Stateful):
                 "slow. Their samples are coupled, as by BatchNorm, or the weights are not those of "
                 "linear layers."
             )
-        return found
+        selection = None
+        if _selects(problem, at, self._tuning):
+            problem.warn_once(
+                f"There are too many residuals for one system, so each step takes about "
+                f"{TUNING.selected} of them. A batch of that size does as well in less time."
+            )
+            selection = Selection(problem, at.residuals(), found, TUNING.selected)
+        return PenaltyModel(problem, at, found, multipliers, estimates, self.weights, selection)
 
     def _dual_gain(self, model: PenaltyModel, end: Measured) -> float:
         """A violation says little of the multipliers until the subproblem is about solved."""

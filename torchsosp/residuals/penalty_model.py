@@ -17,6 +17,7 @@ from torchsosp.autodiff.row_block import RowBlock
 from torchsosp.constraints.layout import Block
 from torchsosp.residuals.jacobian import Jacobian
 from torchsosp.residuals.least_squares import likeliest_damping
+from torchsosp.residuals.selection import Selection
 from torchsosp.residuals.tuning import TUNING
 
 
@@ -44,6 +45,7 @@ class PenaltyModel:
     Args:
         estimates: of the entries' values on all the data.
         weights: for each constraint, by its position.
+        selection: the rows that stand for those of `found`, if there are too many.
 
     Attributes:
         unit: of the merit, in the loss's units.
@@ -59,7 +61,9 @@ class PenaltyModel:
         multipliers: Tensor,
         estimates: Tensor,
         weights: Mapping[int, float],
+        selection: Selection | None = None,
     ) -> None:
+        self._selection, found = selection, selection.linearization if selection else found
         self._weights, self._precise, self.slow = weights, _precise(at.point), found.slow
         corrections = self._corrections = estimates - at.values
         layout, like = problem.layout, at.values.new_zeros(0, dtype=self._precise)
@@ -94,7 +98,11 @@ class PenaltyModel:
 
     def measured(self, at: Evaluation) -> Measured | None:
         """None if the closure gave other rows here, as a mask that depends on the model would."""
-        found = at.residuals()
+        found, loss = at.residuals(), float(at.loss)
+        if self._selection is not None:
+            if (kept := self._selection.of(found)) is None:
+                return None
+            found, loss = kept, loss + float(kept.loss @ kept.loss - found.loss @ found.loss) / 2
         pieces = [found.loss.to(self._precise) * self._scale]
         for block, per_sample, scale, _ in self.blocks:
             own = found.samples.get(block.position) if per_sample else at.values[block.span]
@@ -103,7 +111,7 @@ class PenaltyModel:
             return None
         rows += self._shifts
         penalty = float(self.counted(rows)[self._loss_rows :].square().sum()) / 2
-        return Measured(rows, float(at.loss) * self._scale**2 + penalty, at)
+        return Measured(rows, loss * self._scale**2 + penalty, at)
 
     def counted(self, rows: Tensor) -> Tensor:
         return rows if self.one_sided is None else rows.where(~self.one_sided, rows.relu())

@@ -35,6 +35,8 @@ class Tuning:
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
     slow_numbers: int = 2**21  # in a Jacobian that takes a pass for each row, under "auto"
     dense_side: int = 4096  # of the Gram matrix
+    selected: int = 1024  # rows that a step takes from a batch that is too large for that
+    most_selected_from: int = 2**16  # the Jacobian's factors are still made for all
 
 
 TUNING = Tuning()
@@ -50,4 +52,5 @@ ON_FIXED_POINTS = replace(
     dual_gain=0.0,
     least_weight=0.03,
     weight_growth=1.0,
+    most_selected_from=0,
 )

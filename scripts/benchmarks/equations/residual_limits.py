@@ -22,6 +22,7 @@ from torchsosp.problems.sampled_physics import Helmholtz
 
 # Points, and the width of three layers.
 SIZES = ((256, 24), (2560, 24), (256, 79), (2560, 79), (256, 256), (256, 1024))
+LARGE = ((256, 256, 160), (5120, 50, 160))  # and the seconds
 LABELS = ((1, 64, 0.1), (2, 256, 0.01), (8, 128, 0.0), (8, 128, 0.03), (8, 128, 0.3))
 
 
@@ -46,15 +47,18 @@ def growth() -> str:
     return table(["Residuals", "Parameters", "Seconds a step", "Peak MB"], rows)
 
 
-def wide_error(subsolver: str) -> float:
+def large_error(subsolver: str, points: int, width: int, seconds: float) -> float:
     torch.manual_seed(0)
-    equation = Helmholtz(0, (256,) * 3)
-    train(ours(equation, partial(sosp.SCPD, subsolver=subsolver)), 160.0, dict, 1)
+    equation = Helmholtz(0, (width,) * 3)
+    train(ours(equation, partial(sosp.SCPD, subsolver=subsolver), points), seconds, dict, 1)
     return equation.error()
 
 
-def wide() -> str:
-    return table(["Layerwise", "Auto"], [[f"{wide_error(s):.1e}" for s in ("layerwise", "auto")]])
+def large() -> str:
+    rows = [
+        [*case, *(f"{large_error(s, *case):.1e}" for s in ("layerwise", "auto"))] for case in LARGE
+    ]
+    return table(["Points", "Width", "Seconds", "Layerwise", "Auto"], rows)
 
 
 def fitted(inputs: int, batch: int, noise: float, subsolver: str) -> float:
@@ -110,7 +114,7 @@ def energy() -> str:
     return table(["Points", "Layerwise", "Krylov: cubic", "Krylov: capped CG"], rows)
 
 
-PARTS = {part.__name__: part for part in (growth, wide, labels, energy)}
+PARTS = {part.__name__: part for part in (growth, large, labels, energy)}
 
 
 def main() -> None:
