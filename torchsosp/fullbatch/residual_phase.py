@@ -11,7 +11,8 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.row_block import TooLargeError
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.method import Settings
-from torchsosp.residuals.gauss_newton import TOO_LARGE, GaussNewton, Outcome, obstacle
+from torchsosp.residuals.gauss_newton import GaussNewton, Outcome
+from torchsosp.residuals.limits import TOO_LARGE, obstacle
 from torchsosp.residuals.tuning import ON_FIXED_POINTS
 from torchsosp.residuals.tuning import TUNING as LIMITS
 

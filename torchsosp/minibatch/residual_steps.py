@@ -15,7 +15,8 @@ from torchsosp.autodiff.row_block import TooLargeError
 from torchsosp.method import Iteration, Settings
 from torchsosp.minibatch.race import Race, Runner
 from torchsosp.minibatch.set_scaling import Interior
-from torchsosp.residuals.gauss_newton import TOO_LARGE, Coordinates, GaussNewton, Outcome, obstacle
+from torchsosp.residuals.gauss_newton import Coordinates, GaussNewton, Outcome
+from torchsosp.residuals.limits import TOO_LARGE, obstacle
 from torchsosp.residuals.tuning import TUNING
 
 Stepped = tuple[Iteration, Tensor]  # with the new multipliers

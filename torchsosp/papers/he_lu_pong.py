@@ -122,7 +122,9 @@ class PublishedNewtonCG(Method):
     """Algorithm 2. Each step is one pass of Algorithm 1, or the end of a subproblem."""
 
     algorithm = "PublishedNewtonCG"
-    _saved = declare("anchor outer penalty residual refuge shift fresh warming strictness")
+    _saved = declare(
+        "anchor outer penalty residual shift fresh warming strictness", refuge="fallback"
+    )
 
     def __init__(self, problem: Problem, options: NewtonCGOptions) -> None:
         super().__init__(problem)
@@ -131,7 +133,7 @@ class PublishedNewtonCG(Method):
         self.outer = 0  # k
         self.penalty = options.warm_start_penalty or options.penalty
         self.residual = math.inf  # ‖c̃‖ after the last subproblem
-        self.refuge: Tensor | None = None  # z, the nearly feasible point
+        self.fallback: Tensor | None = None  # z, the nearly feasible point
         self.shift = self.multipliers  # c(z)
         self.fresh = True  # whether a subproblem begins
         self.warming = options.warm_start_penalty is not None
@@ -143,16 +145,18 @@ class PublishedNewtonCG(Method):
         if len(self.anchor) < layout.size:
             self.anchor = self._safeguarded(layout.pad_multipliers(self.anchor))  # λ⁰
         self.shift = layout.pad(self.shift)
-        if self.refuge is None:
-            refuge = restored(problem, evaluation, target / 2)
-            self.refuge, self.shift = refuge.point, layout.excess(refuge.values)
+        if self.fallback is None:
+            fallback = restored(problem, evaluation, target / 2)
+            self.fallback, self.shift = fallback.point, layout.excess(fallback.values)
             if float(self.shift.norm()) > target * math.sqrt(len(self.shift)):
                 self.shift = 0 * self.shift  # there is none: shifting would hide the violation
         tolerances = self._tolerances(problem, target)  # step 2
         model = self._model(problem, evaluation, settings, tolerances)
         if self.fresh and layout.size:
-            at_refuge = self._model(problem, problem.evaluate(self.refuge), settings, tolerances)
-            model = at_refuge if model.value > at_refuge.value else model  # (29)
+            at_fallback = self._model(
+                problem, problem.evaluate(self.fallback), settings, tolerances
+            )
+            model = at_fallback if model.value > at_fallback.value else model  # (29)
         descend = gradient_pass if self.warming else newton_cg_pass
         trial, solved, curvature = descend(model, tolerances, self._options)  # step 3
         figures = {"penalty": self.penalty, "barrier_weight": tolerances.barrier_weight}

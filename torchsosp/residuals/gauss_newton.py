@@ -12,16 +12,14 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
-from torchsosp.autodiff.row_block import MOST_NUMBERS
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.anderson import Anderson
 from torchsosp.method import Settings
 from torchsosp.residuals.least_squares import LeastSquares
+from torchsosp.residuals.limits import selects
 from torchsosp.residuals.penalty_model import Measured, PenaltyModel
 from torchsosp.residuals.selection import Selection
 from torchsosp.residuals.tuning import TUNING, Tuning
-
-TOO_LARGE = "the Jacobian of the residuals is too large to hold"
 
 
 class Coordinates(NamedTuple):
@@ -53,30 +51,6 @@ class _Proposal(NamedTuple):
     direction: Tensor
     change: Tensor  # of the rows along it
     solve: Matvec
-
-
-def obstacle(
-    problem: Problem, settings: Settings, at: Evaluation, tuning: Tuning = TUNING
-) -> str | None:
-    """Why the step cannot be taken on this batch."""
-    layout, size = problem.layout, problem.parameters.size
-    if layout.matrices or layout.priced:
-        return "a constraint is semidefinite or has a price"
-    if settings.decoupled_decay:
-        return "a decoupled weight decay is no part of the loss that they model"
-    rows = at.residual_count + layout.size
-    if _selects(problem, at, tuning):
-        rows = TUNING.selected + layout.size
-    if min(rows, size) > TUNING.dense_side or (problem.region and rows * size > MOST_NUMBERS):
-        return TOO_LARGE
-    return None
-
-
-def _selects(problem: Problem, at: Evaluation, tuning: Tuning) -> bool:
-    """Whether the step takes only some rows: all would not fit, in the Gram matrix or in J."""
-    rows, size = at.residual_count + problem.layout.size, problem.parameters.size
-    crowded = min(rows, size) > TUNING.dense_side or (size < rows and rows * size > MOST_NUMBERS)
-    return crowded and TUNING.selected < at.residual_count <= tuning.most_selected_from
 
 
 class GaussNewton(Stateful):
@@ -164,9 +138,9 @@ class GaussNewton(Stateful):
                 "linear layers."
             )
         selection = None
-        if _selects(problem, at, self._tuning):
+        if selects(problem, at, self._tuning):
             problem.warn_once(
-                f"There are too many residuals for one system, so each step takes about "
+                "There are too many residuals for one system, so each step takes about "
                 f"{TUNING.selected} of them. A batch of that size does as well in less time."
             )
             selection = Selection(problem, at.residuals(), found, TUNING.selected)

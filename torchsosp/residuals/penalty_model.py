@@ -20,6 +20,8 @@ from torchsosp.residuals.least_squares import likeliest_damping
 from torchsosp.residuals.selection import Selection
 from torchsosp.residuals.tuning import TUNING
 
+_NEGLIGIBLE_NOISE = 0.01  # of a violation
+
 
 class Measured(NamedTuple):
     """At one point."""
@@ -145,7 +147,8 @@ class PenaltyModel:
         for block, per_sample, scale, span in self.blocks:
             own = violations[span]  # the few rows that violate a bound stand for all
             violation = float(own.norm()) * (len(own) / max(1, int(own.count_nonzero()))) ** 0.5
-            if per_sample or scale * float(self._corrections[block.span].norm()) <= violation / 100:
+            noise = scale * float(self._corrections[block.span].norm())
+            if per_sample or noise <= _NEGLIGIBLE_NOISE * violation:
                 unweighted = violation / self._weights[block.position] ** 0.5
                 found[block.position] = unweighted / size if size else float(bool(violation))
         return found

@@ -58,7 +58,8 @@ def chunks_of(closure: Any) -> list[Chunk]:
             raise TypeError(
                 "A closure is required: a function without arguments that returns the loss, as in "
                 f"optimizer.step(closure), or a list of them. Got {type(function).__name__}. "
-                "Only SCPD and StochasticBarrierAL also step after constrain(loss).backward()."
+                "Only SCPD, StochasticBarrierAL and Constrained also step after "
+                "constrain(loss).backward()."
             )
         if not 0 < weight < math.inf:
             raise ValueError(f"A chunk's weight must be positive, not {weight}: give its size.")
