@@ -59,7 +59,7 @@ class Tuning:
 
     # Primal-dual Newton steps with factored derivatives, in `direct/`.
     small_program: int = 64  # parameters: with so few and any constraint, they always go first
-    first_attempt: int = 80  # steps: after so many, as at a kink, descent has its turn
+    first_attempt: int = 200  # steps: at a kink they may never fail, so descent then has its turn
     few_entries: int = 24  # up to `dense_limit`, they go first only with more constraint entries,
     sparse_share: float = 0.15  # and with at most this share of nonzeros in the Jacobian
     strayed: float = 1e-2  # if descent raised the violation above this, they start over
