@@ -159,6 +159,21 @@ def test_a_step_of_the_inner_optimizer_alone_gets_one_warning_also_in_a_copy():
         assert len(caught) == 1
 
 
+def test_an_inner_optimizer_need_not_have_run_torchs_constructor():
+    class Halving(optim.Optimizer):
+        def __init__(self, param):
+            self.param_groups, self.defaults, self.state = [{"params": [param], "lr": 1.0}], {}, {}
+
+        def step(self):
+            self.param_groups[0]["params"][0].data.mul_(0.5)
+
+    x = torch.ones(1, requires_grad=True)
+    optimizer = sosp.Constrained(Halving(x), [sosp.Inequality(lambda: x.sum())])
+    optimizer.constrain(x.sum()).backward()
+    optimizer.step()
+    assert x == 0.5
+
+
 def test_an_inner_optimizer_may_be_wrapped_again():
     run = Run().run(2)
     earlier, run.optimizer = run.optimizer, sosp.Constrained(run.optimizer.inner, [run.mean])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -121,8 +121,9 @@ class Constrained(LoopingOptimizer):
             process_group=process_group,
         )
         self._optimizer_sharing = True
-        hook = optimizer.register_step_pre_hook(partial(_warn_of_bypass, weakref.ref(self)))
-        weakref.finalize(self, hook.remove)
+        with suppress(AttributeError):  # a wrapper that skips torch's constructor takes no hooks
+            hook = optimizer.register_step_pre_hook(partial(_warn_of_bypass, weakref.ref(self)))
+            weakref.finalize(self, hook.remove)
         if not self._optimizer_rebuilding:
             projector.project(self._sets)
 
