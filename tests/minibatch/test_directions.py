@@ -61,6 +61,14 @@ class TestEveryDirection:
     def test_no_gradient_at_all_gives_zero(self, kind):
         assert not directions(kind, torch.zeros(5, 1, 4, 20, dtype=torch.float64)).any()
 
+    @pytest.mark.parametrize("side", [16, 48])
+    def test_gradients_that_fade_through_underflow_and_return_are_followed(self, kind, side):
+        sizes = torch.cat([torch.logspace(0, -46, 1100), torch.ones(40)]).view(-1, 1, 1, 1)
+        gradient = normal(side, side).float()
+        found = directions(kind, sizes * gradient)
+        assert found.isfinite().all() and found.abs().max() < 100
+        assert torch.cosine_similarity(found[-1].flatten(), gradient.flatten(), 0) > 0.4
+
     def test_a_stack_treats_each_matrix_alone_and_may_be_overwritten(self, kind):
         gradients = normal(22, 3, 6, 20) * torch.tensor([1.0, 10.0, 0.1]).view(3, 1, 1)
         apart = torch.cat([directions(kind, one) for one in gradients.split(1, dim=1)], dim=1)

@@ -81,3 +81,29 @@ def test_a_run_with_fused_attention_resumes_bit_for_bit():
     resumed = sosp.SCPD([copy])
     resumed.load_state_dict(whole.state_dict())
     assert torch.equal(run(copy, resumed, 5), run(tokens, whole, 5))
+
+
+def test_the_weights_stay_finite_once_the_classes_are_separated():
+    model = nn.Sequential(nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1))
+
+    def closure():
+        signs = torch.randn(32, 1).sign()
+        return (1 - signs * model(torch.randn(32, 16) + 3 * signs)).relu().mean()
+
+    train(sosp.SCPD(model.parameters()), closure, 900)
+    assert closure() == 0
+
+
+def test_a_direction_that_is_not_finite_never_reaches_the_weights():
+    class OverItself(sosp.Direction):
+        entrywise = True
+
+        def start(self, zeros, rank):
+            return {}
+
+        def advance(self, state, gradient, out, averaging):
+            torch.div(gradient, gradient.abs(), out=out)
+
+    x = torch.ones(2, requires_grad=True)
+    train(sosp.SCPD([x], norm=OverItself), lambda: x[0].square(), 3)
+    assert x[0] < 1 == x[1]

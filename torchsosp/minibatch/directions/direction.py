@@ -34,7 +34,7 @@ class Direction(ABC):
 
     The optimizer keeps the state, sizes the step, and moves against the direction. The direction's
     entries should have a size of about 1 whatever the loss's units, and be 0 where there has never
-    been a gradient.
+    been a gradient. An entry that is NaN or infinite counts as 0.
 
     Attributes:
         name: in checkpoints (default: the class's).

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchsosp.minibatch.directions import whitening
@@ -58,7 +57,7 @@ def orthogonalize(matrices: Tensor) -> Tensor:
     for done in range(0, count, 2):
         gram = matrices.mT.bmm(matrices) if tall else matrices.bmm(matrices.mT)
         if not done:  # the iteration needs singular values of at most 1
-            bound = whitening.norms(gram).clamp_min_(torch.finfo(gram.dtype).tiny)
+            bound = whitening.norms(gram)
             gram.div_(bound)
         factor = _polynomial(gram)
         if done + 1 < count:

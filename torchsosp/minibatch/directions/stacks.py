@@ -196,6 +196,8 @@ class Stack:
             self._advance_whole(gradient, averaging)
         else:
             self._direction.advance(self._state, gradient, self._out, averaging)
+        # It is too late to refuse the step, and one NaN in the weights would end the run.
+        self._out.nan_to_num_(0.0, 0.0, 0.0)
 
     def _advance_whole(self, gradient: Tensor, averaging: Averaging) -> None:
         """Every rank gathers the one matrix and its state, and keeps its own rows of the result."""

@@ -67,11 +67,13 @@ def fit(state: State, gradients: Tensor, steps: int, power: float, tuning: Tunin
 
 def rescaled(matrices: Tensor, lengths: Tensor | float, out: Tensor | None = None) -> Tensor:
     """With these Frobenius norms. A zero matrix stays zero."""
-    return torch.mul(matrices, (lengths / norms(matrices)).nan_to_num_(0.0, 0.0), out=out)
+    return torch.mul(matrices, lengths / norms(matrices), out=out)
 
 
 def norms(matrices: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
+    """Frobenius norms that are safe to divide by: where squares underflow, an upper bound."""
+    lost = math.sqrt(torch.finfo(matrices.dtype).tiny * math.prod(matrices.shape[1:]))
+    return torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True).clamp_min_(lost)
 
 
 def confined(matrices: Tensor, momentum: Tensor) -> Tensor:
@@ -120,7 +122,7 @@ def _on_columns(state: State, matrices: Tensor) -> Tensor:
 def _observe(state: State, side: str, matrices: Tensor, gain: float) -> None:
     """Each gradient counts alike, so that one spike does not set the factors for long."""
     basis, covariance, _ = (state[key] for key in _KEYS[side])
-    matrices = matrices.div_(norms(matrices).clamp_min_(torch.finfo(matrices.dtype).tiny))
+    matrices = matrices.div_(norms(matrices))
     left = matrices if _is_whole(basis) else basis.bmm(matrices)
     covariance.baddbmm_(left, matrices.mT, beta=1 - gain, alpha=gain)
 
