@@ -61,3 +61,11 @@ def test_a_folder_of_format_2_trains_on_as_its_state_dict_does(tmp_path):
     network, twin = loaded(Network(case), tmp_path), resumed_from_state(2, case, "state")
     network.steps = twin.steps
     assert_identical(network.run(10).model.state_dict(), twin.run(10).model.state_dict())
+
+
+@pytest.mark.parametrize("build", [sosp.SCPD, around_adadelta])
+def test_a_folder_holds_the_bounds(build, tmp_path):
+    saved = Training(build)
+    saved.mean.at_most = 0.25
+    dcp.save(state_of(saved.run(2)), checkpoint_id=tmp_path)
+    assert loaded(Training(build), tmp_path).mean.at_most == 0.25

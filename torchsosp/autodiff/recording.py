@@ -12,7 +12,8 @@ from torch import Tensor
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.residuals import Term
 from torchsosp.constraints.layout import Block, Layout
-from torchsosp.constraints.modules import Call, Constraint
+from torchsosp.constraints.limits import broadcast
+from torchsosp.constraints.modules import Call, Constraint, checked_index, require_floating
 from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain
 from torchsosp.linalg.symmetric import is_definite, symmetrized
@@ -84,12 +85,7 @@ class Recording:
                 f"Constraint {name!r} was called twice in one closure. Join the values into one "
                 "tensor, or use two constraints."
             )
-        if not isinstance(call.value, Tensor) or not call.value.is_floating_point():
-            found = getattr(call.value, "dtype", type(call.value).__name__)
-            raise TypeError(
-                f"Constraint {name!r} must be a floating-point tensor computed from the "
-                f"parameters, not {found}. Pass a measurement without a gradient as strict=."
-            )
+        require_floating(call.value, name)
         call = Call(*map(plain, call))
         if self._pool is not None and call.counter is not None:
             call, self._sums[position] = self._pool.linearized(position, call)
@@ -201,17 +197,23 @@ class Recording:
             present = weight > 0
             value = torch.where(present, value, 0)
             strict = None if strict is None else torch.where(present, strict, 0)
-        shape = tuple(value.shape)
+        # With two bounds, `index=` and `size=` refer to the quantity, below the stack.
+        stacked = constraint._is_stacked
+        one_side = value[0] if stacked else value
+        shape = tuple(one_side.shape)
         if call.entries is not None:
-            shape, rows = _checked_index(constraint, call.entries, value)
+            shape, rows = checked_index(constraint, call.entries, one_side)
+            rows = torch.cat([rows, rows + shape[0]]) if stacked else rows
             width = math.prod(shape[1:])
             entries = rows[:, None] * width + torch.arange(width, device=rows.device)
             self.entries[self._positions[id(constraint)]] = entries.ravel()
-        elif constraint.size not in (None, value.numel(), *value.shape[:1]):
+        elif constraint.size not in (None, one_side.numel(), *shape[:1]):
             raise ValueError(
                 f"Constraint {constraint.name!r} has size={constraint.size} but a value of shape "
-                f"{tuple(value.shape)}. Pass index= to say which entries these are."
+                f"{shape}. Pass index= to say which entries these are."
             )
+        vars(constraint)["_seen_shape"] = shape
+        shape = (2, *shape) if stacked else shape
         flat_strict = None if strict is None else strict.reshape(-1)
         return shape, Readings(value.reshape(-1), flat_strict, weight.reshape(-1))
 
@@ -239,32 +241,7 @@ def _as_upper_bound(constraint: Constraint, call: Call, epsilon: float) -> Call:
 
 def _like(value: Tensor, given: Any, keyword: str, constraint: Constraint) -> Tensor:
     tensor = torch.as_tensor(given, dtype=value.dtype, device=value.device).detach()
-    try:
-        return tensor.expand(value.shape).clone()
-    except RuntimeError:
-        raise ValueError(
-            f"{keyword}= of constraint {constraint.name!r} has shape {tuple(tensor.shape)}: give "
-            f"one that broadcasts to the value's shape {tuple(value.shape)}."
-        ) from None
-
-
-def _checked_index(
-    constraint: Constraint, entries: Any, value: Tensor
-) -> tuple[tuple[int, ...], Tensor]:
-    """The constraint's whole shape, and the rows that this batch saw."""
-    name, size = constraint.name, constraint.size
-    if size is None:
-        raise ValueError(f"Constraint {name!r} got index= but has no size: build it with size=.")
-    index = torch.as_tensor(entries, device=value.device)
-    integers = not (index.is_floating_point() or index.dtype == torch.bool) or not index.numel()
-    if not integers or index.shape != value.shape[: index.dim()]:
-        raise ValueError(
-            f"index= of constraint {name!r} must hold one integer for each row of its value, of "
-            f"shape {tuple(value.shape)}, but is {index.dtype} of shape {tuple(index.shape)}."
-        )
-    if not bool(((index >= 0) & (index < size)).all()):
-        raise ValueError(f"index= of constraint {name!r} must lie between 0 and {size - 1}.")
-    return (size, *value.shape[index.dim() :]), index.reshape(-1).long()
+    return broadcast(tensor, value.shape, keyword, constraint.name).clone()
 
 
 def _scattered(block: Block, places: Tensor, kept: Tensor, seen: Readings) -> Readings:

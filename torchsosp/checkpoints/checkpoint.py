@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchsosp.autodiff.problem import Problem
 from torchsosp.checkpoints.migrations import FORMAT_VERSION, require_readable, upgraded
+from torchsosp.constraints.limits import Bound, sides
 from torchsosp.method import Method
 from torchsosp.sets.base import ParameterSet
 
@@ -25,6 +27,7 @@ def pack(problem: Problem, method: Method, record: dict[str, Any]) -> dict[str, 
         **record,
         **_identity(problem, method),
         "dtype": str(problem.parameters.dtype),
+        "bounds": [copy.deepcopy(list(c._stored_limits)) for c in problem.layout.constraints],
         "problem": problem.state_dict(),
         "method": method.state_dict(),
     }
@@ -81,6 +84,21 @@ def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
                 f"{known[block.position]} here. {_REMEDY}"
             )
     method.load_state_dict(saved["method"], convert)
+
+
+def unpack_bounds(saved: dict[str, Any], problem: Problem) -> None:
+    """Apart from `unpack`, as a pickle's constraints hold their own."""
+    for constraint, bounds in zip(problem.layout.constraints, saved["bounds"] or (), strict=False):
+        if constraint._fixed_sides and sides(bounds) != constraint._fixed_sides:
+            what = f"bounds of {constraint.name!r}"
+            raise ValueError(mismatch(what, list(sides(bounds)), list(constraint._fixed_sides)))
+        pairs = zip(bounds, constraint._stored_limits, strict=True)
+        constraint._store_limits(*(_beside(new, old) for new, old in pairs))
+
+
+def _beside(new: Bound, old: Bound) -> Bound:
+    """A tensor stays on its device, wherever the checkpoint was loaded to."""
+    return new.to(old.device) if isinstance(new, Tensor) and isinstance(old, Tensor) else new
 
 
 def mismatch(what: str, saved: Any, own: Any) -> str:

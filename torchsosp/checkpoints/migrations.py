@@ -14,7 +14,7 @@ from torchsosp.checkpoints import minibatch_format_1, minibatch_format_2
 
 Record = dict[str, Any]  # as `checkpoint.pack` makes it
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ADDED_IN_FORMAT_2: dict[str, Record] = {
     "PublishedCubic": {"dual_steps": 0.0, "excess": 1.0},
     "PublishedNewtonCG": {"warming": False},
@@ -63,6 +63,11 @@ def _from_format_2(record: Record) -> Record:
     return {**record, "groups": [], "trainable": None, "problem": problem, "method": method}
 
 
+def _from_format_3(record: Record) -> Record:
+    """Without "bounds", they stay as constructed."""
+    return {**record, "bounds": None}
+
+
 def _descent_from_format_1(old: Record) -> Record:
     """The run goes on by descent, with the parts that format 2 adds in their first state."""
     empty, loop, search = old["multipliers"].new_zeros(0), dict(old["loop"]), old["search"]
@@ -81,4 +86,8 @@ def _descent_from_format_1(old: Record) -> Record:
     return {**old, "loop": loop, "search": search, "direct": direct}
 
 
-_MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2}
+_MIGRATIONS: dict[int, Callable[[Record], Record]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from torchsosp import _private
 from torchsosp.constraints.batches import Reader, checked_logits
+from torchsosp.constraints.limits import UpperLimited
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Quantities, Tallied
 from torchsosp.errors import require_non_negative
 from torchsosp.statistics.means import mean_bounds
 
 
-class KLBound(Tallied):
+class KLBound(Tallied, UpperLimited):
     """The mean of KL(model ‖ reference) over positions is at most `bound`, in nats.
 
     Call it with `(logits, reference_logits, mask=None)`. The classes are in the last dimension, and
@@ -25,7 +26,7 @@ class KLBound(Tallied):
     row of the first dimension as one independent sample.
 
     Args:
-        bound: the largest mean divergence.
+        bound: the largest mean divergence. Assign to `bound` or `at_most` to change it in mid-run.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
 
     Example:
@@ -39,9 +40,7 @@ class KLBound(Tallied):
     """
 
     def __init__(self, bound: float, **options: Any) -> None:
-        require_non_negative(bound=bound)
-        super().__init__(None, size=None, **options)
-        self.bound = float(bound)
+        super().__init__(None, at_most=bound, size=None, **options)
 
     @_private.outside_compile  # the checks read the data
     def forward(self, logits: Tensor, reference_logits: Tensor, mask: Any = None) -> Call:
@@ -75,6 +74,9 @@ class KLBound(Tallied):
 
     def extra_repr(self) -> str:
         return f"{self.bound}, name={self.name!r}"
+
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        require_non_negative(bound=at_most)
 
 
 def _by_row(each: Tensor, rows: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsosp.constraints.limits import excesses, sides
 from torchsosp.constraints.modules import Call
-from torchsosp.constraints.tallied import Quantities, Tallied
+from torchsosp.constraints.tallied import Quantities, Tallied, of_quantity
 from torchsosp.statistics.counts import quantile_ranks, rate_bounds
 
 
@@ -24,7 +25,8 @@ class EverySample(Tallied):
             steps meet such a constraint to many digits.
         exceptions: the share of the population that `audit` lets violate each entry. No data can
             show that there is none, so at 0 an audit never says "holds". Training ignores it.
-        options: `name`, `price` and `multiplier`, as for `Inequality`.
+        options: `name`, `price` and `multiplier`, as for `Inequality`. Without `equal`, also
+            one of `at_most` and `at_least` in place of 0, which all samples share.
 
     Example:
         >>> import torch
@@ -45,8 +47,8 @@ class EverySample(Tallied):
             )
         if not 0 <= exceptions < 1:
             raise ValueError(f"Invalid exceptions={exceptions!r}: give a share from 0 to below 1.")
-        super().__init__(None, size=None, **options)
         self.equal, self.exceptions = bool(equal), float(exceptions)
+        super().__init__(None, size=None, **options)
 
     def forward(self, values: Tensor) -> Call:
         if not isinstance(values, Tensor) or not values.is_floating_point():
@@ -57,6 +59,10 @@ class EverySample(Tallied):
                 f"{self.name!r} got a scalar: pass each sample's value, with the samples first. "
                 "For a bound on their mean, use Inequality."
             )
+        if sides(limits := self._stored_limits):
+            self._require_fit(limits, values.shape[1:])
+            values = values.to(torch.promote_types(values.dtype, torch.float32))
+            values = excesses(values, values, *limits)
         if not len(values):
             return Call(values.sum(0), weight=0, tally=values.detach(), samples=values)
         if self.equal:
@@ -80,4 +86,12 @@ class EverySample(Tallied):
             f"{rate_bounds(violating, count, risk)[1]:.2%} of the population does. "
             f"exceptions= allows {self.exceptions:.2%}."
         )
-        return Quantities(at(int(self.exceptions * count)), lower, upper, note=note)
+        signed = Quantities(at(int(self.exceptions * count)), lower, upper, note=note)
+        return of_quantity(signed, self._stored_limits)
+
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        if self.equal or len(sides((at_least, at_most))) > 1:
+            raise ValueError(
+                f"{self.name!r} takes one of at_least and at_most, and neither with equal=True. "
+                "Use one EverySample for each side, or subtract the target."
+            )

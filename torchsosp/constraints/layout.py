@@ -140,7 +140,7 @@ class Layout(Stateful):
         pieces = []
         for at, block in self._blocks.items():
             partial = block.indexed and (at in indices or at not in called)
-            count = math.prod(block.shape[1:]) if partial else block.whole_size
+            count = math.prod(self._row(block)) if partial else block.whole_size
             pieces.append(block.span.start + torch.arange(count, device=self._device))
             if at in indices:
                 pieces.append(block.span.start + indices[at])
@@ -158,7 +158,7 @@ class Layout(Stateful):
         for (at, block), (start, stop) in zip(self._blocks.items(), spans, strict=True):
             blocks[at] = block._replace(span=slice(start, stop))
             if stop - start < block.whole_size:
-                row = block.shape[1:]
+                row = self._row(block)
                 blocks[at] = blocks[at]._replace(shape=((stop - start) // math.prod(row), *row))
         self._arrange(blocks)
         self._whole, self._entries = whole, entries
@@ -316,6 +316,10 @@ class Layout(Stateful):
                     f"a number, or a tensor that broadcasts to the value's shape {block.shape}."
                 ) from None
         return flat
+
+    def _row(self, block: Block) -> tuple[int, ...]:
+        """The shape of what one `index=` stands for, on one side of a stack."""
+        return block.shape[1 + self._constraints[block.position]._is_stacked :]
 
     def _mask(self, kind: str) -> Tensor:
         mask = torch.zeros(self._size, dtype=torch.bool, device=self._device)

@@ -15,6 +15,8 @@ from torch import Tensor, nn
 from torch.utils.module_tracker import ModuleTracker
 
 from torchsosp import _private
+from torchsosp.constraints.limits import SIDES, Bound, Limited, broadcast, excesses, sides
+from torchsosp.linalg.shards import plain
 
 
 class Call(NamedTuple):
@@ -85,7 +87,7 @@ def take_pending(constraint: Constraint) -> Pending | None:
     return _pending.pop(constraint, None)
 
 
-class Constraint(nn.Module):
+class Constraint(Limited):
     """A value that the optimizer must keep in a cone.
 
     Args:
@@ -154,23 +156,28 @@ class Constraint(nn.Module):
     ) -> Any:
         value = super().__call__(*args, **kwargs)
         if not isinstance(value, Call):
-            _record(self, value, weight, index, strict)
-            return value
+            return _record(self, value, weight, index, strict)
         if not (weight is None and index is None and strict is None):
             raise TypeError(
                 f"{type(self).__name__} sets weight= and strict= itself, and takes no index=: "
                 "leave them out, or use Inequality."
             )
-        _record(self, *value)
-        return value.value
+        return _record(self, *value)
 
     def extra_repr(self) -> str:
-        return f"name={self.name!r}"
+        bounds = [f"{side}={getattr(self, side)}, " for side in sides(self._stored_limits)]
+        return f"{''.join(bounds)}name={self.name!r}"
+
+    def _signed_call(self, call: Call) -> Call:
+        """What the optimizer gets of a call."""
+        return call
 
 
 @_private.outside_compile  # a compiled model must hand over real tensors
-def _record(constraint: Constraint, *parts: Any) -> None:
-    (_listener.get() or _keep_pending)(constraint, Call(*parts))
+def _record(constraint: Constraint, *parts: Any) -> Any:
+    call = constraint._signed_call(Call(*parts))
+    (_listener.get() or _keep_pending)(constraint, call)
+    return call.value
 
 
 def _keep_pending(constraint: Constraint, call: Call) -> None:
@@ -182,7 +189,7 @@ def _keep_pending(constraint: Constraint, call: Call) -> None:
 def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:
     """Copies, as numbers or as tensors on the CPU."""
 
-    def plain(option: str, given: Any, default: float) -> Tensor:
+    def read(option: str, given: Any, default: float) -> Tensor:
         try:
             value = torch.as_tensor(
                 default if given is None else given, dtype=torch.float64, device="cpu"
@@ -191,7 +198,7 @@ def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:
             raise TypeError(f"Invalid {option}={given!r}: give a number or a tensor.") from None
         return value.detach().clone()
 
-    most, first = plain("price", price, torch.inf), plain("multiplier", multiplier, 0.0)
+    most, first = read("price", price, torch.inf), read("multiplier", multiplier, 0.0)
     if not bool((most >= 0).all()):
         raise ValueError(f"Invalid price={price!r}: it must be at least 0.")
     if not bool(first.isfinite().all()) or (kind == "inequality" and bool((first < 0).any())):
@@ -209,6 +216,34 @@ def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:
         raise ValueError(f"multiplier={multiplier!r} exceeds price={price!r}: lower it.")
     kept = [value if value.dim() else value.item() for value in (most, first)]
     return None if price is None else kept[0], None if multiplier is None else kept[1]
+
+
+def require_floating(value: Any, name: str) -> None:
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        raise TypeError(
+            f"Constraint {name!r} must be a floating-point tensor computed from the parameters, "
+            f"not {getattr(value, 'dtype', type(value).__name__)}. Pass a measurement without a "
+            "gradient as strict=."
+        )
+
+
+def checked_index(
+    constraint: Constraint, entries: Any, value: Tensor
+) -> tuple[tuple[int, ...], Tensor]:
+    """The constraint's whole shape, and the rows that this batch saw."""
+    name, size = constraint.name, constraint.size
+    if size is None:
+        raise ValueError(f"Constraint {name!r} got index= but has no size: build it with size=.")
+    index = torch.as_tensor(entries, device=value.device)
+    integers = not (index.is_floating_point() or index.dtype == torch.bool) or not index.numel()
+    if not integers or index.shape != value.shape[: index.dim()]:
+        raise ValueError(
+            f"index= of constraint {name!r} must hold one integer for each row of its value, of "
+            f"shape {tuple(value.shape)}, but is {index.dtype} of shape {tuple(index.shape)}."
+        )
+    if not bool(((index >= 0) & (index < size)).all()):
+        raise ValueError(f"index= of constraint {name!r} must lie between 0 and {size - 1}.")
+    return (size, *value.shape[index.dim() :]), index.reshape(-1).long()
 
 
 def needs_no_arguments(constraint: Constraint) -> bool:
@@ -261,23 +296,30 @@ class Equality(Constraint):
 
 
 class Inequality(Constraint):
-    """Every entry of the value is at most 0.
+    """Every entry of a quantity is within bounds. Without any, it is at most 0.
 
-    Give the constraint to an optimizer, and call it wherever you compute the loss. A call returns
-    the value c and records it. The Lagrangian is f + λᵀc, with a multiplier λ ≥ 0 for each entry.
-    On minibatches, the constraint is on the mean of the value over the data.
+    Give the constraint to an optimizer, and call it with the quantity wherever you compute the
+    loss. A call records and returns the value c: `quantity - at_most` or `at_least - quantity`, or
+    both stacked in that order. The Lagrangian is f + λᵀc, with a multiplier λ ≥ 0 for each entry.
+    On minibatches, the constraint is on the mean of the quantity over the data.
+
+    You may assign to `at_most` and `at_least` at any time, and the optimizer's checkpoint holds
+    them. The sides stay those that the constructor got; if it got none, one may come later.
 
     A call takes three keywords besides the arguments of `fn`:
 
     - `weight`: how many samples stand behind each entry. An entry of weight 0 is ignored.
-    - `index`: which of the `size` entries the value holds.
-    - `strict`: a measurement without a gradient, such as a true error rate, that drives the
-      multiplier in the value's place. In training, None after an earlier one means that there is no
-      new measurement.
+    - `index`: which of the `size` entries the quantity holds.
+    - `strict`: a measurement of the quantity without a gradient, such as a true error rate, that
+      drives the multiplier in its place. In training, None after an earlier one means that there is
+      no new measurement.
 
     Args:
-        fn: computes the value from the arguments of a call. Without it the argument is the value.
-            If it takes no arguments, the optimizer calls it whenever the closure does not.
+        fn: computes the quantity from the arguments of a call. Without it the argument is the
+            quantity. If it takes no arguments, the optimizer calls it if the closure does not.
+        at_least: the lower bound: a number, or a tensor that broadcasts to the quantity's shape.
+            With `size`, that is the shape of all its entries.
+        at_most: the upper bound, likewise.
         name: the key in `multipliers` and in the logs (default: a unique one).
         size: the number of entries, when each batch sees only those that `index=` lists.
         price: the most that a unit of violation is worth, in the loss's units. λ never exceeds it,
@@ -289,17 +331,65 @@ class Inequality(Constraint):
         >>> import torch
         >>> import torchsosp as sosp
         >>> x = torch.zeros(1, requires_grad=True)
-        >>> cap = sosp.Inequality(name="cap")
+        >>> cap = sosp.Inequality(at_most=1.0, name="cap")
         >>> def closure():
-        ...     cap(x - 1)
+        ...     cap(x)
         ...     return (x - 3).square().sum()
         >>> optimizer = sosp.SCPD([x], [cap])
         >>> result = optimizer.solve(closure, progress=False)
         >>> round(x.item(), 2), round(optimizer.multipliers["cap"].item(), 2)
         (1.0, 4.0)
+        >>> cap.at_most = 2.0
+        >>> result = optimizer.solve(closure, progress=False)
+        >>> round(x.item(), 2), round(optimizer.multipliers["cap"].item(), 2)
+        (2.0, 2.0)
     """
 
     kind = "inequality"
+
+    def __init__(
+        self,
+        fn: Callable[..., Tensor] | None = None,
+        *,
+        at_least: Bound = None,
+        at_most: Bound = None,
+        name: str | None = None,
+        size: int | None = None,
+        price: float | Tensor | None = None,
+        multiplier: float | Tensor | None = None,
+    ) -> None:
+        super().__init__(fn, name=name, size=size, price=price, multiplier=multiplier)
+        self._fixed_sides = self._fixed_sides or sides((at_least, at_most))
+        self._store_limits(at_least, at_most)
+
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        """Any finite bounds will do."""
+
+    def _signed_call(self, call: Call) -> Call:
+        at_least, at_most = self._stored_limits
+        if at_least is None and at_most is None:
+            return call
+        require_floating(call.value, self.name)
+        # Half precision would round the bound.
+        value = plain(call.value).to(torch.promote_types(call.value.dtype, torch.float32))
+        limits = [self._for_batch(side, value, call.entries) for side in (0, 1)]
+        strict = call.strict
+        if strict is not None:
+            strict = torch.as_tensor(plain(strict), dtype=value.dtype, device=value.device)
+            strict = broadcast(strict, value.shape, "strict", self.name)
+            strict = excesses(strict, strict, *limits)
+        return Call(excesses(value, value, *limits), call.weight, call.entries, strict)
+
+    def _for_batch(self, side: int, value: Tensor, entries: Any) -> Bound:
+        """A tensor has a bound for each of all the rows, of which `index=` picks this batch's."""
+        bound = self._stored_limits[side]
+        if not isinstance(bound, Tensor):
+            return bound
+        if entries is None:
+            return broadcast(bound, value.shape, SIDES[side], self.name)
+        shape, rows = checked_index(self, entries, value)
+        whole = broadcast(bound, shape, SIDES[side], self.name)
+        return whole[rows.to(whole.device)].reshape(value.shape)
 
 
 class Semidefinite(Constraint):

@@ -69,6 +69,12 @@ class Monotonic(EverySample):
     def extra_repr(self) -> str:
         return f"increasing={self.increasing}, decreasing={self.decreasing}, name={self.name!r}"
 
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        raise ValueError(
+            f"{self.name!r} bounds only the signs of slopes, and takes no at_least or at_most. "
+            "For another bound, pass the slopes to EverySample."
+        )
+
     def _slopes(self, output: Tensor, inputs: Tensor, columns: list[int]) -> Tensor:
         """With the sign that should be at most 0."""
         slopes = None

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchsosp.constraints.batches import Samples
 from torchsosp.constraints.counting import Counter
+from torchsosp.constraints.limits import Limits, excesses
 from torchsosp.constraints.modules import Call
-from torchsosp.constraints.tallied import Tallied, excesses
+from torchsosp.constraints.tallied import Tallied
 
 Ratio = Callable[[Callable[[Tensor], Tensor]], Tensor]
 
@@ -23,6 +24,7 @@ Ratio = Callable[[Callable[[Tensor], Tensor]], Tensor]
 class Rate(Tallied):
     """Its quantities are made of ratios of counts, so parts of a batch can be pooled exactly."""
 
+    _takes_tensors = False
     classes: int | None = None  # older pickles lack it
 
     @property
@@ -34,9 +36,9 @@ class Rate(Tallied):
     def _group_count(self) -> int: ...
 
     @property
-    @abstractmethod
-    def _limits(self) -> tuple[float | None, float | None]:
+    def _limits(self) -> Limits:
         """The least and the most that each quantity may be."""
+        return self._stored_limits
 
     @abstractmethod
     def _combined(self, ratio: Ratio) -> Tensor:

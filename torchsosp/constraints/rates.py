@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsosp import _private
 from torchsosp.constraints.batches import Reader
 from torchsosp.constraints.counting import METRICS
+from torchsosp.constraints.limits import Limits, UpperLimited, sides
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.rate import Rate, Ratio, checked_count, needed_samples
 from torchsosp.constraints.tallied import Quantities
@@ -28,7 +29,7 @@ _KINDS = {
 _BY_PREDICTION = ("precision", "f1")  # a model changes how many samples these count
 
 
-class GroupParity(Rate):
+class GroupParity(Rate, UpperLimited):
     """Each group's true rate is within `bound` of the overall rate.
 
     Call it with `(logits, group, target=None, *, mask=None, sample_weight=None)`, as for
@@ -37,7 +38,7 @@ class GroupParity(Rate):
     first one has the false and the true positive rate.
 
     Args:
-        bound: the largest gap.
+        bound: the largest gap. Assign to `bound` or `at_most` to change it in mid-run.
         groups: their number, and then `group` holds integers below it; or a list of their names.
         kind: the rate to compare: "demographic" for the share of predictions, "opportunity" for the
             recall, "odds" for that and the false positive rate, "accuracy" or "precision".
@@ -66,12 +67,10 @@ class GroupParity(Rate):
         classes: int | None = None,
         **options: Any,
     ) -> None:
-        if not 0 <= bound < 1:
-            raise ValueError(f"Invalid bound={bound!r}: give a gap from 0 to below 1, as 0.03.")
         if kind not in _KINDS:
             raise ValueError(f"Invalid kind={kind!r}: give one of {', '.join(map(repr, _KINDS))}.")
-        super().__init__(None, size=None, **options)
-        self.bound, self.groups, self._parity = float(bound), _checked_groups(groups), kind
+        super().__init__(None, at_most=bound, size=None, **options)
+        self.groups, self._parity = _checked_groups(groups), kind
         self.classes = None if classes is None else checked_count(classes, "classes")
 
     @_private.outside_compile  # the checks read the data
@@ -120,8 +119,12 @@ class GroupParity(Rate):
         return self.groups if isinstance(self.groups, int) else len(self.groups)
 
     @property
-    def _limits(self) -> tuple[float, float]:
+    def _limits(self) -> Limits:
         return -self.bound, self.bound
+
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        if not 0 <= at_most < 1:
+            raise ValueError(f"Invalid bound={at_most!r}: give a gap from 0 to below 1, as 0.03.")
 
     def _combined(self, ratio: Ratio) -> Tensor:
         return ratio(lambda counts: counts) - ratio(lambda counts: counts.sum(-1, keepdim=True))
@@ -158,7 +161,7 @@ class RateBound(Rate):
         metric: "recall", "precision", "f1", "false_positive_rate", "accuracy", or "positive_rate",
             which needs no `target`.
         at_least: the lower bound, if any.
-        at_most: the upper bound, if any.
+        at_most: the upper bound, if any. Assign to either to change it in mid-run.
         classes: the size of the logits' last dimension. The prediction is then their argmax, and
             each class has an entry, except for "accuracy". Without it, each sample has one logit,
             and the prediction is `logit > 0`.
@@ -187,14 +190,10 @@ class RateBound(Rate):
     ) -> None:
         if metric not in METRICS:
             raise ValueError(f"Invalid metric={metric!r}: give one of {', '.join(METRICS)}.")
-        given = [limit for limit in (at_least, at_most) if limit is not None]
-        if not given or not 0 <= given[0] <= given[-1] <= 1:
-            raise ValueError(
-                f"Invalid at_least={at_least!r} and at_most={at_most!r}: give one of them or both, "
-                "with 0 <= at_least <= at_most <= 1."
-            )
-        super().__init__(None, size=None, **options)
-        self.metric, self.at_least, self.at_most = metric, at_least, at_most
+        if at_least is None and at_most is None:
+            self._check_limits(None, None)
+        super().__init__(None, at_least=at_least, at_most=at_most, size=None, **options)
+        self.metric = metric
         self.classes = None if classes is None else checked_count(classes, "classes")
 
     @_private.outside_compile  # the checks read the data
@@ -234,9 +233,19 @@ class RateBound(Rate):
     def _group_count(self) -> int:
         return 1
 
-    @property
-    def _limits(self) -> tuple[float | None, float | None]:
-        return self.at_least, self.at_most
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "at_most" in state:  # older pickles
+            self._stored_limits = vars(self).pop("at_least"), vars(self).pop("at_most")
+            self._fixed_sides = sides(self._stored_limits)
+
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        given = [limit for limit in (at_least, at_most) if limit is not None]
+        if not given or not 0 <= given[0] <= given[-1] <= 1:
+            raise ValueError(
+                f"Invalid at_least={at_least!r} and at_most={at_most!r}: give one of them or both, "
+                "with 0 <= at_least <= at_most <= 1."
+            )
 
     def _combined(self, ratio: Ratio) -> Tensor:
         return ratio(lambda counts: counts)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchsosp.constraints.modules import Inequality
+from torchsosp.constraints.limits import Bound, Limits, from_excesses, sides
+from torchsosp.constraints.modules import Call, Inequality
 
 
 class Quantities(NamedTuple):
@@ -39,18 +39,24 @@ class Quantities(NamedTuple):
     lower: Tensor
     upper: Tensor
     labels: Sequence[str] = ()
-    at_least: float | None = None
-    at_most: float | None = 0.0
+    at_least: Bound = None
+    at_most: Bound = 0.0
     note: str = ""
     exact: bool = True
     hopeless: str = ""
 
 
-def excesses(low: Tensor, high: Tensor, at_least: float | None, at_most: float | None) -> Tensor:
-    """`high - at_most` and `at_least - low`, stacked if there are both."""
-    parts = [] if at_most is None else [high - at_most]
-    parts += [] if at_least is None else [at_least - low]
-    return parts[0] if len(parts) == 1 else torch.stack(parts)
+def of_quantity(signed: Quantities, limits: Limits) -> Quantities:
+    """From confidence bounds on the signed values of a constraint with these `limits`."""
+    at_least, at_most = limits
+    if not (given := sides(limits)):
+        return signed
+    estimate, lower, upper = (from_excesses(part, *limits) for part in signed[:3])
+    if len(given) == 2:  # each side tells the same
+        estimate, lower, upper = estimate[0], lower[0], upper[0]
+    elif at_most is None:
+        lower, upper = upper, lower
+    return Quantities(estimate, lower, upper, signed.labels, at_least, at_most, *signed[6:])
 
 
 class Tallied(Inequality, ABC):
@@ -59,7 +65,9 @@ class Tallied(Inequality, ABC):
     Write `forward`, which returns a `Call` with a `tally`, and `quantities`. The call's value is
     `quantity - at_most` or `at_least - quantity`, or both stacked in that order.
 
-    The constructor takes `name`, `price` and `multiplier`, as for `Inequality`.
+    The constructor takes `name`, `price` and `multiplier`, as for `Inequality`. Give it `at_most`
+    or `at_least` too, and read `self.at_most` in both methods, for a bound that is checked when it
+    is assigned, and saved with the optimizer's checkpoint.
 
     Example:
         >>> import torch
@@ -84,3 +92,14 @@ class Tallied(Inequality, ABC):
     @abstractmethod
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         """From the tallies of all chunks. `risk` is the chance that any of the bounds is wrong."""
+
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        for side in sides((at_least, at_most)):
+            if not self._subclass_uses(side):
+                raise ValueError(
+                    f"{type(self).__name__} {self.name!r} never reads self.{side}, so that would "
+                    "have no effect. Subtract it in forward, and report it in quantities."
+                )
+
+    def _signed_call(self, call: Call) -> Call:
+        return call  # `forward` has applied the bounds

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsosp.constraints.limits import UpperLimited
 from torchsosp.constraints.modules import Equality, Semidefinite
 from torchsosp.errors import require_positive
 from torchsosp.linalg.shards import plain
@@ -41,7 +42,7 @@ class Orthogonal(Equality):
         super().__init__(partial(_departure, _checked(weight, "Orthogonal")), size=None, **options)
 
 
-class SpectralNorm(Semidefinite):
+class SpectralNorm(Semidefinite, UpperLimited):
     """The largest singular value of `weight` is at most `bound`.
 
     The value is (bound² I - Gram matrix) / (2 bound), which must be positive semidefinite. It is
@@ -51,7 +52,7 @@ class SpectralNorm(Semidefinite):
     Args:
         weight: the parameter itself. A convolution's has one row for each output channel, which
             does not bound the convolution as an operator.
-        bound: a positive number.
+        bound: a positive number. Assign to `bound` or `at_most` to change it in mid-run.
         name: the key in `multipliers` and in the logs (default: a unique one).
 
     Example:
@@ -66,8 +67,20 @@ class SpectralNorm(Semidefinite):
     """
 
     def __init__(self, weight: Tensor, bound: float, *, name: str | None = None) -> None:
-        require_positive(bound=bound)
-        super().__init__(partial(_slack, _checked(weight, "SpectralNorm"), float(bound)), name=name)
+        super().__init__(partial(_slack, _checked(weight, "SpectralNorm")), name=name)
+        self.bound = bound
+
+    def forward(self) -> Any:
+        return super().forward(self.bound)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        weight, *bound = state["fn"].args
+        if bound:  # older pickles
+            state = {**state, "fn": partial(_slack, weight), "bound": bound[0]}
+        super().__setstate__(state)
+
+    def _check_limits(self, at_least: Any, at_most: Any) -> None:
+        require_positive(bound=at_most)
 
 
 def _checked(weight: Any, owner: str) -> Tensor:

@@ -152,11 +152,13 @@ class ConventionalOptimizer(Optimizer):
             self._train_as_saved(saved["trainable"])
             with rollback_on_error(self._problem, self._method):
                 self._unpack(saved)
+                checkpoint.unpack_bounds(saved, self._problem)
                 return self._loaded_by_torch({**given, "param_groups": groups})
 
         self._follow_parameters()
         options = list(self.defaults) if self._owns_options else []
         before = self.param_groups, self._steps, self._stats, self._tol, self._problem, self._method
+        bounds = [(one, one._stored_limits) for one in self._problem.layout.constraints]
         try:
             with (
                 rollback_on_error(self._problem, self._method),
@@ -166,6 +168,8 @@ class ConventionalOptimizer(Optimizer):
         except BaseException:
             self.param_groups, self._steps, self._stats, self._tol = before[:4]
             self._problem, self._method = before[4:]
+            for constraint, limits in bounds:
+                constraint._stored_limits = limits
             raise
 
     @staticmethod

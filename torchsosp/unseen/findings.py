@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsosp.autodiff.parameters import default_tolerance
+from torchsosp.constraints.limits import as_double, excesses
 from torchsosp.constraints.modules import Constraint
-from torchsosp.constraints.tallied import Quantities, Tallied, excesses
+from torchsosp.constraints.tallied import Quantities, Tallied, of_quantity
 from torchsosp.statistics.means import mean_bounds, require_chunks
 from torchsosp.unseen.audit_report import Row, Verdict
 from torchsosp.unseen.observation import Observation
@@ -78,7 +79,8 @@ def finding(
         never = "A sampled equality can be refuted, but not shown: bound it on both sides."
         note = f"{found.note} {never}".strip() if basis == BY_CHUNKS else found.note
         found = found._replace(at_least=0.0, note=note)
-    return Finding(*found[:3], _rows(constraint.name, found, basis, tol), found.note)
+    rows = _rows(constraint.name, of_quantity(found, constraint._stored_limits), basis, tol)
+    return Finding(*found[:3], rows, found.note)
 
 
 def _of_tallies(
@@ -88,7 +90,7 @@ def _of_tallies(
     if len(tallies) < len(seen):
         raise TypeError(f"The forward of {constraint.name!r} must return a Call with a tally.")
     found = constraint.quantities(tallies, risk)
-    mean, low, high = (torch.as_tensor(x, dtype=torch.float64, device="cpu") for x in found[:3])
+    mean, low, high = map(as_double, found[:3])
     found = _doubted(found._replace(estimate=mean, lower=low, upper=high), doubt)
     pairs = (found.estimate,) * 2, (found.upper, found.lower), (found.lower, found.upper)
     estimate, lower, upper = (excesses(a, b, found.at_least, found.at_most) for a, b in pairs)
@@ -153,12 +155,12 @@ def _indices(tensor: Tensor, flat: Tensor | None = None) -> list[str]:
 
 
 def _rows(name: str, found: Quantities, basis: str, tol: float) -> list[Row]:
-    least = -math.inf if found.at_least is None else found.at_least
-    most = math.inf if found.at_most is None else found.at_most
-    table = torch.stack(found[:3], -1).view(-1, 3)
+    least = as_double(-math.inf if found.at_least is None else found.at_least)
+    most = as_double(math.inf if found.at_most is None else found.at_most)
+    table = torch.stack(torch.broadcast_tensors(*found[:3], least, most), -1).view(-1, 5)
     kept = torch.arange(len(table), device="cpu")
     if len(table) > _MOST_ROWS:
-        _, low, high = table.T
+        _, low, high, least, most = table.T
         refuted = (low > most + tol) | (high < least - tol)
         excess = torch.maximum(high - most, least - low).nan_to_num(_HUGE, _HUGE)
         kept = excess.where(~refuted, math.inf).topk(_MOST_ROWS).indices.sort().values
@@ -169,12 +171,12 @@ def _rows(name: str, found: Quantities, basis: str, tol: float) -> list[Row]:
         else _indices(found.estimate, kept)
     )
 
-    def verdict(lower: float, upper: float) -> Verdict:
+    def verdict(lower: float, upper: float, least: float, most: float) -> Verdict:
         if lower > most + tol or upper < least - tol:
             return "violated"
         return "holds" if least - tol <= lower and upper <= most + tol else "undecided"
 
     return [
-        Row(name, label, estimate, lower, upper, least, most, verdict(lower, upper), basis)
-        for label, (estimate, lower, upper) in zip(labels, figures, strict=True)
+        Row._make([name, label, *row, verdict(*row[1:]), basis])
+        for label, row in zip(labels, figures, strict=True)
     ]

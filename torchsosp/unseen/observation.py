@@ -100,6 +100,7 @@ class _Observer:
 
     def chunk(self, chunk: Chunk) -> Observed:
         provenance, calls, training = Provenance(), [], set()
+        provenance.take_as_constant(one._stored_limits for one in self._positions)
 
         def note(module: nn.Module | Tensor) -> None:
             if isinstance(module, nn.Module) and _differs_in_training(module):

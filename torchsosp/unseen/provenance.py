@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -34,6 +34,9 @@ class Provenance(TorchFunctionMode):
         self._keep_reads, self.random = keep_reads, False
         self.read: list[tuple[Tensor, int]] = []
         self.features: Tensor | None = None
+
+    def take_as_constant(self, values: Iterable[Any]) -> None:
+        self._sources.update(dict.fromkeys(_tensors(list(values)), _CONSTANT))
 
     def is_of_weights(self, tensor: Any) -> bool:
         """Whether parameters went into it, and besides them only plain numbers."""
