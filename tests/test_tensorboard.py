@@ -54,7 +54,7 @@ def test_reader_gets_back_every_figure_and_multiplier(tmp_path):
             for tag, value in figures.items():
                 if tag != "step" and math.isfinite(value):
                     expected.setdefault(tag, {})[step] = value
-    assert {"violation/mean", "violation/cap", "step_norm"} <= set(expected)
+    assert {"violation/mean", "violation/cap", "value/cap", "step_norm"} <= set(expected)
     assert any(expected["multiplier/cap"].values())
     assert set(read(tmp_path).Tags()["scalars"]) == set(expected)
     for tag, values in expected.items():

@@ -34,7 +34,7 @@ def log_to_tensorboard(
 ) -> TensorBoardLog:
     """Log ``optimizer.stats`` and the multipliers after each step, those of ``solve`` included.
 
-    Every key of ``stats`` is a tag: ``loss``, ``violation/<name>`` and so on.
+    Every key of ``stats`` is a tag: ``loss``, ``violation/<name>``, ``value/<name>`` and so on.
     ``multiplier/<name>`` is a constraint's multiplier, or the largest magnitude if it has several
     entries. Up to 16 entries also get a curve each, ``multiplier/<name>/<flat index>``; more get
     ``multiplier_histogram/<name>`` on every 20th logged step.

@@ -57,6 +57,7 @@ def test_training_logs_figures_and_resumes(tmp_path):
     logs = [log for log in trainer.state.log_history if "loss" in log]
     assert [log["sosp/step"] for log in logs] == [10, 20, 30]
     assert 0 < logs[0]["sosp/multiplier/rare"] < logs[-1]["sosp/multiplier/rare"]
+    assert logs[0]["sosp/value/rare"] == pytest.approx(logs[0]["sosp/violation/rare"])
     assert rare_share(trainer) < rare_share(trained(tmp_path, bound=1.0)[0])
     assert optimizer.stats["hessian_products"] > 0
     assert_identical(trained(tmp_path, str(tmp_path / "whole" / "checkpoint-15"))[2], weights)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
+from torchsosp.constraints.limits import Limits, as_double, limits_of_entry
 from torchsosp.constraints.matrices import Frame, Matrices, replaced
 from torchsosp.constraints.modules import Constraint
 
@@ -261,6 +262,31 @@ class Layout(Stateful):
             return {}
         largest = torch.stack([excess[block.span].max() for block in filled]).tolist()
         return {block.name: value for block, value in zip(filled, largest, strict=True)}
+
+    def nearest(self, values: Tensor, weight: Tensor, limits: Sequence[Limits]) -> dict[str, float]:
+        """Each constraint's quantity at its entry with the most violation, or the least slack.
+
+        A constraint whose weights are all 0 is left out. `limits` has those of each constraint.
+        """
+        signed = self.frame(values).diagonalized
+        present = (weight > 0) & (self._bounded | self._equality)
+        ranks = signed.where(self._bounded, signed.abs()).where(present, -math.inf)
+        places = {
+            at: block.span.start + ranks[block.span].argmax()
+            for at, block in self._blocks.items()
+            if block.span.stop > block.span.start
+        }
+        if not places:
+            return {}
+        chosen, found = torch.stack(list(places.values())), {}
+        entries = chosen if self._entries is None else self._entries[chosen]
+        columns = signed[chosen].tolist(), present[chosen].tolist(), entries.tolist()
+        for at, value, seen, entry in zip(places, *columns, strict=True):
+            if seen:
+                block, constraint = (self._whole or self)._blocks[at], self._constraints[at]
+                own = limits_of_entry(limits[at], block.shape, entry - block.span.start)
+                found[block.name] = float(constraint._quantity_behind(as_double(value), own))
+        return found
 
     def named(self, vector: Tensor) -> dict[str, Tensor]:
         vector = self.pad(vector)

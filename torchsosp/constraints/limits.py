@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -26,14 +27,20 @@ def excesses(low: Tensor, high: Tensor, at_least: Bound, at_most: Bound) -> Tens
     return parts[0] if len(parts) == 1 else torch.stack(parts)
 
 
-def from_excesses(values: Tensor, at_least: Bound, at_most: Bound) -> Tensor:
-    """The quantity behind each entry of `excesses`. Without bounds, the values themselves."""
-    if at_least is None:
-        return values if at_most is None else values + placed(at_most, values)
-    if at_most is None:
-        return placed(at_least, values) - values
-    above, below = values
-    return torch.stack([above + placed(at_most, above), placed(at_least, below) - below])
+def from_excess(value: Tensor, at_least: Bound, at_most: Bound) -> Tensor:
+    """The quantity behind the first part of `excesses`. Without bounds, the value itself."""
+    if at_most is not None:
+        return value + placed(at_most, value)
+    return value if at_least is None else placed(at_least, value) - value
+
+
+def limits_of_entry(limits: Limits, shape: Sequence[int], entry: int) -> Limits:
+    """The one bound behind a flat entry of `excesses`, whose result has this shape."""
+    index = tuple(map(int, np.unravel_index(entry, shape)))
+    at_least, at_most = (x.expand(shape)[index] if isinstance(x, Tensor) else x for x in limits)
+    if at_least is None or at_most is None:
+        return at_least, at_most
+    return (at_least, None) if index[0] else (None, at_most)
 
 
 def placed(bound: float | Tensor, like: Tensor) -> float | Tensor:
@@ -61,6 +68,7 @@ class Limited(nn.Module):
     _takes_tensors: ClassVar[bool] = True
     _stored_limits: Limits = None, None
     _fixed_sides: tuple[str, ...] = ()  # those that the constructor got
+    _called_limits: Limits = None, None  # at the last call that an optimizer may take up
     _seen_shape: tuple[int, ...] | None = None  # the quantity's, once an optimizer has seen it
 
     if not TYPE_CHECKING:  # or every misspelt attribute would pass
@@ -84,6 +92,10 @@ class Limited(nn.Module):
     @property
     def _is_stacked(self) -> bool:
         return self._stored_limits[0] is not None and self._stored_limits[1] is not None
+
+    def _quantity_behind(self, value: Tensor, limits: Limits) -> Tensor:
+        """What the logs show for one entry's signed value."""
+        return from_excess(value, *limits)
 
     def _is_bound(self, name: str) -> bool:
         if name not in SIDES:

@@ -176,14 +176,16 @@ class Constraint(Limited):
 @_private.outside_compile  # a compiled model must hand over real tensors
 def _record(constraint: Constraint, *parts: Any) -> Any:
     call = constraint._signed_call(Call(*parts))
-    (_listener.get() or _keep_pending)(constraint, call)
+    listener = _listener.get()
+    # Otherwise the call is an evaluation, or a checkpoint's repeat during a backward pass.
+    if listener is not None or (torch.is_grad_enabled() and not _AUTOGRAD.is_bw):
+        vars(constraint)["_called_limits"] = constraint._stored_limits
+        (listener or _keep_pending)(constraint, call)
     return call.value
 
 
 def _keep_pending(constraint: Constraint, call: Call) -> None:
-    """Unless the call is an evaluation, or a checkpoint's repeat during a backward pass."""
-    if torch.is_grad_enabled() and not _AUTOGRAD.is_bw:
-        _pending[constraint] = Pending(call, constraint in _pending)
+    _pending[constraint] = Pending(call, constraint in _pending)
 
 
 def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:

@@ -40,6 +40,11 @@ class Rate(Tallied):
         """The least and the most that each quantity may be."""
         return self._stored_limits
 
+    @property
+    def _called_limits(self) -> Limits:  # type: ignore[override]
+        """The present ones, as it is the step that turns the pooled counts into a value."""
+        return self._limits
+
     @abstractmethod
     def _combined(self, ratio: Ratio) -> Tensor:
         """The quantities. `ratio(f)` is f(hits) / f(totals), or its linearization."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchsosp.constraints.limits import Bound, Limits, from_excesses, sides
+from torchsosp.constraints.limits import Bound, Limits, from_excess, sides
 from torchsosp.constraints.modules import Call, Inequality
 
 
@@ -48,15 +48,13 @@ class Quantities(NamedTuple):
 
 def of_quantity(signed: Quantities, limits: Limits) -> Quantities:
     """From confidence bounds on the signed values of a constraint with these `limits`."""
-    at_least, at_most = limits
     if not (given := sides(limits)):
         return signed
-    estimate, lower, upper = (from_excesses(part, *limits) for part in signed[:3])
-    if len(given) == 2:  # each side tells the same
-        estimate, lower, upper = estimate[0], lower[0], upper[0]
-    elif at_most is None:
-        lower, upper = upper, lower
-    return Quantities(estimate, lower, upper, signed.labels, at_least, at_most, *signed[6:])
+    # Of two stacked sides, each tells the same.
+    parts = (part[0] if len(given) == 2 else part for part in signed[:3])
+    estimate, lower, upper = (from_excess(part, *limits) for part in parts)
+    lower, upper = (upper, lower) if given == ("at_least",) else (lower, upper)
+    return Quantities(estimate, lower, upper, (), *limits, note=signed.note)
 
 
 class Tallied(Inequality, ABC):

@@ -82,6 +82,10 @@ class SpectralNorm(Semidefinite, UpperLimited):
     def _check_limits(self, at_least: Any, at_most: Any) -> None:
         require_positive(bound=at_most)
 
+    def _quantity_behind(self, value: Tensor, limits: Any) -> Tensor:
+        """The singular value s, as the signed value is (s² - bound²) / (2 bound)."""
+        return (limits[1] * (2 * value + limits[1])).clamp_min(0).sqrt()
+
 
 def _checked(weight: Any, owner: str) -> Tensor:
     if not isinstance(weight, Tensor):

@@ -156,8 +156,6 @@ class ConstrainedOptimizer(PicklableOptimizer):
                     figures = iteration.commit()
             self._steps, self._signal = self._steps + 1, iteration.signal
             self._stats = Stats(self._steps, problem, iteration.evaluation, figures)
-            if problem.layout.indexed_spans:  # they describe the batch, whose layout is about to go
-                self._stats = dict(self._stats)
         replicas.check(problem, self._steps)
         return iteration.evaluation.closure_loss
 
