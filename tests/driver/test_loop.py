@@ -217,6 +217,29 @@ def test_a_constraint_called_twice_is_named():
         run.loop(1)
 
 
+def test_a_constraint_that_no_optimizer_was_given_is_named_once():
+    run, forgotten = Run(), sosp.Inequality(name="forgotten")
+    with pytest.warns(UserWarning, match="'forgotten' was called, but no optimizer") as caught:
+        for one in (run, run, Run()):
+            forgotten(run.model[0].bias.sum())
+            one.loop(1)
+    assert len(caught) == 1
+
+
+def test_other_optimizers_constraints_and_evaluations_are_not_named():
+    early, watched = sosp.Inequality(), sosp.Inequality()
+    early(torch.ones(1, requires_grad=True))  # as in a trial before any optimizer is built
+    first = Run()
+    second = Run(lambda params, listed: sosp.Constrained(torch.optim.SGD(params), listed))
+    for _ in range(3):
+        losses = [run.loss(run.batch()) for run in (first, second)]
+        with torch.no_grad():
+            watched(first.model[0].bias)
+        for run, loss in zip((first, second), losses, strict=True):
+            run.optimizer.constrain(loss).backward()
+            run.optimizer.step(), run.optimizer.zero_grad()
+
+
 def test_a_saddle_without_a_gradient_is_left():
     x = torch.zeros(3, requires_grad=True)
     optimizer = sosp.SCPD([x])

@@ -68,6 +68,7 @@ class Recording:
         self._weighted: list[tuple[str, Tensor, Tensor]] = []  # name, raw value and weight
         self.terms: list[Term] = []  # the calls of `mean_square`
         self.repeated: list[str] = []  # called more than once before `constrain`
+        self.unlisted: list[str] = []  # called before `constrain`, but given to no optimizer
         self.habits: list[str] = []  # warnings of what the closure does in vain
         self.edited = False  # whether it changed the weights
         self.without_graph: list[str] = []
@@ -98,6 +99,11 @@ class Recording:
 
     def warnings(self) -> Iterator[str]:
         yield from self.habits
+        for name in self.unlisted:
+            yield (
+                f"Constraint {name!r} was called, but no optimizer was given it, so it is not "
+                "enforced. Add it to the list of constraints, or evaluate it under no_grad()."
+            )
         for name in self.repeated:
             yield (
                 f"Constraint {name!r} was called more than once before constrain(), and only the "

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ClassVar, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -65,6 +65,8 @@ Listener = Callable[["Constraint", Call], None]
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 # Not on the modules, as a tensor with a graph can be neither copied nor pickled.
 _pending: WeakKeyDictionary[Constraint, Pending] = WeakKeyDictionary()
+_accounted: WeakSet[Constraint] = WeakSet()  # given to an optimizer, or named in a warning
+_unlisted: WeakSet[Constraint] = WeakSet()  # the others, once they have been called in training
 _serial_numbers = itertools.count()
 _AUTOGRAD = ModuleTracker()  # never entered: it only tells whether a backward pass is running
 
@@ -85,6 +87,20 @@ def is_listening() -> bool:
 
 def take_pending(constraint: Constraint) -> Pending | None:
     return _pending.pop(constraint, None)
+
+
+def note_listed(constraints: Iterable[Constraint]) -> None:
+    """An optimizer got these. Earlier calls of others may be for one that is yet to be built."""
+    _accounted.update(constraints)
+    _unlisted.clear()
+
+
+def take_unlisted() -> list[str]:
+    """The names of constraints that were called in vain. Each comes up once."""
+    if not _unlisted:
+        return []
+    note_listed(found := list(_unlisted))
+    return sorted(constraint.name for constraint in found)
 
 
 class Constraint(Limited):
@@ -186,6 +202,8 @@ def _record(constraint: Constraint, *parts: Any) -> Any:
 
 def _keep_pending(constraint: Constraint, call: Call) -> None:
     _pending[constraint] = Pending(call, constraint in _pending)
+    if constraint not in _accounted:
+        _unlisted.add(constraint)
 
 
 def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:

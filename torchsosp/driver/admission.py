@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch.optim import Optimizer
 
-from torchsosp.constraints.modules import Constraint
+from torchsosp.constraints.modules import Constraint, note_listed
 from torchsosp.constraints.restrictions import Constraints, Restriction, listed_restrictions
 
 EVERYTHING = frozenset({"equality", "inequality", "semidefinite", "set"})
@@ -23,6 +23,7 @@ def admitted(
                 f"{type(optimizer).__name__} cannot handle {type(one).__name__} ({one.name!r}). "
                 "Use BarrierAL or ICPD, or on minibatches SCPD or StochasticBarrierAL."
             )
+    note_listed(one for one in listed if isinstance(one, Constraint))
     return listed
 
 

@@ -28,6 +28,7 @@ from torchsosp.constraints.modules import (
     listening,
     needs_no_arguments,
     take_pending,
+    take_unlisted,
 )
 from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain
@@ -153,7 +154,7 @@ class Caller:
         recording = Recording(
             self.layout, self.parameters, False, 1 / processes.count(), self._pool
         )
-        constraints = self.layout.constraints
+        recording.unlisted, constraints = take_unlisted(), self.layout.constraints
         for constraint, waiting in [(one, take_pending(one)) for one in constraints]:
             if waiting is not None:
                 recording.hear(constraint, waiting.call)
