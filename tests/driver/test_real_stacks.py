@@ -149,6 +149,31 @@ def test_the_order_of_zero_grad_does_not_matter(build):
 
 
 @both
+@pytest.mark.parametrize("set_to_none", [True, False])
+@pytest.mark.parametrize("parts", [1, 2])
+@pytest.mark.parametrize("spike", [1e3, torch.inf])
+def test_a_skipped_step_is_dropped_by_a_zero_grad_just_before_backward(
+    build, set_to_none, parts, spike
+):
+    """The scale overflows on the finite spike too."""
+
+    def trained(skipped):
+        run, scaler = Run(build), torch.amp.GradScaler("cpu", 2.0**120)
+        for factor in [1.0] * 6 + [spike] * skipped + [1.0] * 2:
+            run.forward = lambda model, x, factor=factor: factor * model(x)
+            for part in range(parts):
+                loss = run.optimizer.constrain(run.loss()) / parts
+                part or run.model.zero_grad(set_to_none)
+                scaler.scale(loss).backward()
+            run.steps -= parts * (factor != 1)
+            scaler.step(run.optimizer), scaler.update()
+        assert run.optimizer.stats["step"] == 8
+        return [list(run.model.parameters()), run.optimizer.multipliers]
+
+    assert_identical(trained(True), trained(False))
+
+
+@both
 @pytest.mark.parametrize("cause", ["discarded", "detached"])
 def test_a_bound_whose_gradient_never_arrives_is_named_within_400_steps(build, cause):
     def backward(run):

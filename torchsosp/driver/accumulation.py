@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp.autodiff.live.live_evaluation import Spent
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.minibatch.stages import Prepared
@@ -19,6 +21,17 @@ class Part:
     differentiated: bool = False  # its gradient has gone into `.grad`
 
 
+class _Witness(NamedTuple):
+    """One parameter's gradient, to tell without waiting for the device whether it was touched."""
+
+    parameters: FlatParameters
+    param: Tensor
+    version: int
+
+    def finds_no_gradient(self) -> bool:
+        return _version(self.param) != self.version and not self.parameters.has_gradient()
+
+
 class Accumulation:
     """A part counts for as long as its gradient is in `.grad`.
 
@@ -30,6 +43,7 @@ class Accumulation:
     def __init__(self) -> None:
         self._parts: list[Part] = []
         self._zeroed: list[Part] = []
+        self._witness: _Witness | None = None
         self.calls = 0
 
     @property
@@ -54,12 +68,14 @@ class Accumulation:
     def add(self, part: Part, output: Tensor) -> None:
         self._parts.append(part)
         self.calls += 1
-        output.register_hook(lambda _: setattr(part, "differentiated", True))
+        output.register_hook(lambda _: self._before_backward(part))
 
     def follow(self, parameters: FlatParameters) -> None:
         """A model's own `zero_grad` does not tell the optimizer."""
         if self.counted and not parameters.has_gradient():
             self.forget_counted()
+        holders = (p for p in parameters.tensors if p.grad is not None) if self.counted else ()
+        self._witness = next((_Witness(parameters, p, _version(p)) for p in holders), None)
 
     def forget_counted(self) -> None:
         if counted := self.counted:
@@ -72,7 +88,18 @@ class Accumulation:
             part.prepared = None
 
     def clear(self) -> None:
-        self._parts, self._zeroed = [], []
+        self._parts, self._zeroed, self._witness = [], [], None
+
+    def _before_backward(self, part: Part) -> None:
+        """The model may also have been zeroed between `constrain` and `backward`."""
+        witness, self._witness = self._witness, None
+        if witness is not None and witness.finds_no_gradient():
+            self.forget_counted()
+        part.differentiated = True
+
+
+def _version(param: Tensor) -> int:
+    return -1 if param.grad is None else int(_private.VERSION.get(param.grad, 0))
 
 
 def _not_repeated(earlier: list[Part], later: list[Part]) -> list[Part]:

@@ -130,7 +130,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
         return self._method
 
     def _prepare(self, live: Live) -> Prepared | None:
-        """None but for a batch's first part."""
+        """None but for a batch's first finite part."""
         engine, first = self._engine(), self._accumulation.prepared
         # `GradScaler` will skip this step, or else `step` will say so.
         with suppress(NonFiniteError), rollback_on_error(engine):
@@ -141,7 +141,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
                 )
             if first.measured:
                 engine.refine(self._problem, live, len(self._accumulation.counted) + 1)
-        return Prepared() if first is None else None
+        return None
 
     def _step_on_gradients(self, loss: Any = None) -> Any:
         self._follow_parameters()
