@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import pickle
 from functools import partial
 
@@ -11,6 +12,7 @@ from torch import nn, optim
 
 import torchsosp as sosp
 from tests.optimizers import assert_identical
+from torchsosp.checkpoints.checkpoint import sealed
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -148,6 +150,42 @@ def test_bad_input_is_named_and_changes_nothing():
     with pytest.raises(sosp.NonFiniteError):
         run.optimizer.step()
     assert_identical(run.everything(), before)
+
+
+def stepped(kind):
+    x = torch.ones(2, requires_grad=True)
+    optimizer = sosp.Constrained(kind([x], 0.1), [sosp.Inequality(lambda: x.sum())])
+    optim.lr_scheduler.OneCycleLR(optimizer, 0.1, 9, cycle_momentum=False)  # it adds keys
+    optimizer.step(lambda: x.square().sum())
+    return optimizer
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_checkpoint_of_another_inner_class_is_refused_whole(named):
+    kinds = optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.RAdam, optim.RMSprop
+    for source, target in itertools.product(kinds, repeat=2):
+        saved, optimizer = stepped(source).state_dict(), stepped(target)
+        if not named:  # as in format 3
+            saved["state"]["torchsosp"] = sealed({**saved["state"]["torchsosp"], "inner": None})
+        before = copy.deepcopy(optimizer.state_dict())
+        if source is target:
+            optimizer.load_state_dict(saved)
+        elif named or "decoupled_weight_decay" in optim.Adam([torch.ones(1)]).defaults:
+            with pytest.raises(ValueError, match="does not match.*Build the optimizer"):
+                optimizer.load_state_dict(saved)
+        assert_identical(optimizer.state_dict(), before)
+
+
+@pytest.mark.parametrize("cause", ["inner state", "hook"])
+def test_a_load_that_fails_late_leaves_the_inner_optimizer(cause):
+    run, saved = Run().run(2), Run().run(5).optimizer.state_dict()
+    if cause == "hook":
+        run.optimizer.register_load_state_dict_post_hook(lambda _: {}["step"])
+    else:
+        del saved["state"][0]["step"]
+    with pytest.raises(KeyError):
+        run.optimizer.load_state_dict(saved)
+    assert_identical(run.run(2).everything(), Run().run(4).everything())
 
 
 def test_a_step_of_the_inner_optimizer_alone_gets_one_warning_also_in_a_copy():

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import zlib
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchsosp.autodiff.problem import Problem
 from torchsosp.checkpoints.migrations import FORMAT_VERSION, require_readable, upgraded
@@ -17,6 +20,7 @@ from torchsosp.sets.base import ParameterSet
 
 KEY = "torchsosp"
 
+_DECOUPLED = "decoupled_weight_decay"
 _REMEDY = "Build the optimizer as the one that saved it was built."
 DAMAGED = "The checkpoint is damaged: {}. Use an earlier one, or load only the model's weights."
 
@@ -49,6 +53,25 @@ def check_groups(saved: Any, groups: list[dict[str, Any]], options: list[str]) -
             f"The checkpoint is for other parameters: its groups hold {sizes} tensors, and this "
             f"optimizer's hold {own}. {_REMEDY}"
         )
+
+
+def check_inner(name: str | None, groups: list[dict[str, Any]], inner: Optimizer) -> None:
+    """`name` is that of the saved class. Format 3 lacks it, and then the options must tell."""
+    if name not in (None, type(inner).__name__):
+        raise ValueError(mismatch("inner optimizer", name, type(inner).__name__))
+    if name is not None:
+        return
+    # Schedulers and users add keys to the groups, so only those of some constructor count.
+    classes = [cls for cls in vars(torch.optim).values() if isinstance(cls, type)]
+    known = set(inner.defaults).union(*(inspect.signature(cls).parameters for cls in classes))
+    for saved, own in zip(groups, inner.param_groups, strict=True):
+        # Only this option tells Adam from AdamW, and an older torch did not save it.
+        if isinstance(inner, torch.optim.Adam) and _DECOUPLED in own:
+            saved = {_DECOUPLED: own[_DECOUPLED], **saved}
+            if saved[_DECOUPLED] != own[_DECOUPLED]:
+                raise ValueError(mismatch(_DECOUPLED, saved[_DECOUPLED], own[_DECOUPLED]))
+        if (theirs := sorted(known & set(saved))) != (ours := sorted(known & set(own))):
+            raise ValueError(mismatch("inner optimizer's options", theirs, ours))
 
 
 def take(state: Any, optimizer: str) -> dict[str, Any]:

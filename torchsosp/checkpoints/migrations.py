@@ -64,8 +64,9 @@ def _from_format_2(record: Record) -> Record:
 
 
 def _from_format_3(record: Record) -> Record:
-    """Without "bounds", they stay as constructed."""
-    return {**record, "bounds": None}
+    """Without "bounds", they stay as constructed. The class inside `Constrained` is unknown."""
+    inner = {"inner": None} if record["algorithm"] == "DualOnly" else {}
+    return {**record, "bounds": None, **inner}
 
 
 def _descent_from_format_1(old: Record) -> Record:

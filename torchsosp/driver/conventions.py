@@ -153,7 +153,7 @@ class ConventionalOptimizer(Optimizer):
             with rollback_on_error(self._problem, self._method):
                 self._unpack(saved)
                 checkpoint.unpack_bounds(saved, self._problem)
-                return self._loaded_by_torch({**given, "param_groups": groups})
+                return self._loaded_by_torch({**given, "param_groups": groups}, saved)
 
         self._follow_parameters()
         options = list(self.defaults) if self._owns_options else []
@@ -278,7 +278,7 @@ class ConventionalOptimizer(Optimizer):
     def _saved_by_torch(self, state_dict: dict[str, Any]) -> None:
         """Complete what torch has saved."""
 
-    def _loaded_by_torch(self, given: dict[str, Any]) -> dict[str, Any]:
+    def _loaded_by_torch(self, given: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
         """What is left for torch to load."""
         return {**given, "state": {}}
 

@@ -221,7 +221,24 @@ class Constrained(LoopingOptimizer):
         state_dict.update(self.inner.state_dict())
         state_dict["state"] = dict(state_dict["state"])
 
-    def _loaded_by_torch(self, given: dict[str, Any]) -> dict[str, Any]:
+    def _packed(self) -> dict[str, Any]:
+        return checkpoint.sealed({**super()._packed(), "inner": type(self.inner).__name__})
+
+    @unwrapped
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Loads all of the checkpoint, or raises and leaves the inner optimizer as it was too."""
+        # Loading replaces an optimizer's attributes, and a wrapper passes it on to the one inside.
+        nested = [one for one in vars(self.inner).values() if isinstance(one, Optimizer)]
+        before = [(one, dict(vars(one))) for one in (self.inner, *nested)]
+        try:
+            super().load_state_dict(state_dict)
+        except BaseException:
+            for one, attributes in before:
+                one.__dict__ = attributes
+            raise
+
+    def _loaded_by_torch(self, given: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+        checkpoint.check_inner(saved["inner"], given["param_groups"], self.inner)
         entries = ((at, own) for at, own in given["state"].items() if at != checkpoint.KEY)
         stripped = ((at, distributed_checkpoint.without_record(own)) for at, own in entries)
         self.inner.load_state_dict({**given, "state": {at: own for at, own in stripped if own}})
