@@ -230,6 +230,24 @@ def trained_in_a_loop(form, place):
     return network.outcome()
 
 
+def steered(place):
+    """One bound comes as a list, and the other from the device."""
+    x, index = place.normal(4).requires_grad_(), torch.tensor([0, 2], device="cpu")
+    band = sosp.Inequality(at_least=[-1.0] * 4, at_most=place.tensor([1] * 4), size=4, name="band")
+    optimizer = sosp.SCPD([x], [band])
+
+    def closure():
+        band(x[index], index=index, strict=x.detach()[index])
+        return x.square().sum()
+
+    optimizer.step(closure)
+    band.at_most *= 0.5
+    optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+    optimizer.step(closure)
+    row = sosp.audit([closure], [band]).rows[0]
+    return Outcome([x, optimizer.stats["value/band"], row.estimate, row.at_most], band.at_most)
+
+
 def with_random_chunks(place):
     """The device's generator is replayed: both are seeded alike, and nothing else draws."""
     small = Small(place, "NewtonCG")
@@ -277,6 +295,7 @@ CASES = {
     },
     **_for_each("moved", moved, ["SCPD", "BarrierAL"]),
     "large": large,
+    "bounds": steered,
     "certify a saddle": saddle_certified,
     "random chunks": with_random_chunks,
 }

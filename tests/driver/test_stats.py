@@ -100,3 +100,22 @@ def test_with_index_only_the_batchs_rows_count(build):
         optimizer.constrain(x[index].sum()).backward()
         optimizer.step(), optimizer.zero_grad()
         assert values(optimizer)["rows"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("subsolver", ["gauss-newton", "krylov"])
+def test_steps_with_trial_points_show_the_point_where_they_began(subsolver):
+    x = variable([0.0, 0.5])
+    every, total = (
+        sosp.EverySample(at_most=1, name="every"),
+        sosp.Inequality(at_least=-9, name="sum"),
+    )
+    optimizer = sosp.SCPD([x], [every, total], subsolver=subsolver)
+
+    def closure():
+        every(x), total(x.sum())
+        return sosp.mean_square(x - 3)
+
+    for _ in range(5):
+        expected = {"every": x.max().item(), "sum": x.sum().item()}
+        optimizer.step(closure)
+        assert values(optimizer) == pytest.approx(expected)
