@@ -12,7 +12,7 @@ import torch
 
 import torchsosp as sosp
 from tests.optim import released
-from tests.optim.released import NETWORKS, OPTIONS, RELEASED, STAGES, Network, Small
+from tests.optim.released import NETWORKS, OPTIONS, RELEASED, STAGES, Fit, Network, Small
 from tests.optimizers import assert_identical
 
 pytestmark = pytest.mark.parametrize("version", RELEASED)
@@ -96,11 +96,12 @@ def test_constraints_and_sets_act_as_new_ones_do(version):
         torch.testing.assert_close(solution(*old), solution(*new))
 
 
-def resumed(version, case, kind):
-    content = io.BytesIO(read(version)["networks"][case][kind])
+def resumed(version, case, kind, group="networks"):
+    content = io.BytesIO(read(version)[group][case][kind])
     if kind == "pickle":
         return torch.load(content, weights_only=False)
-    network, saved = Network(case), torch.load(content, weights_only=True)
+    network = Network(case, version) if group == "networks" else Fit(case)
+    saved = torch.load(content, weights_only=True)
     network.model.load_state_dict(saved["model"])
     network.optimizer.load_state_dict(saved["optimizer"])
     network.steps = 150

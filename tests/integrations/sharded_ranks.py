@@ -31,10 +31,10 @@ UNITS = torch.tensor([1.0, 1.125, 0.75])
 class Network(nn.Module):
     """Rows that do not divide evenly, a side too long for a square basis, and an empty shard."""
 
-    def __init__(self, recompute, width):
+    def __init__(self, recompute, width, long):
         super().__init__()
-        self.first, self.last, self.recompute = nn.Linear(3, width), nn.Linear(131, 1), recompute
-        self.block = nn.Sequential(nn.Tanh(), nn.Linear(width, 131), nn.Tanh())
+        self.first, self.last, self.recompute = nn.Linear(3, width), nn.Linear(long, 1), recompute
+        self.block = nn.Sequential(nn.Tanh(), nn.Linear(width, long), nn.Tanh())
 
     def forward(self, x):
         block = partial(checkpoint, self.block, use_reentrant=False)
@@ -52,7 +52,9 @@ class Job:
         torch.manual_seed(0)
         self.switch = options.pop("switch", "set_requires_gradient_sync")
         self.model, self.mesh = (
-            Network(recompute, width).to(options.pop("dtype", torch.float64)),
+            Network(recompute, width, options.pop("long", 131)).to(
+                options.pop("dtype", torch.float64)
+            ),
             mesh,
         )
         if mesh is not None:
@@ -155,13 +157,13 @@ def resume():
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def released_folder():
-    """Two ranks of format 2 saved `Job(mesh_of(2)).run(11).state()`, and zipped the folder."""
+def released_folder(version, long):
+    """Two ranks of that format saved `Job(mesh_of(2), long=long).run(11).state()`."""
     with tempfile.TemporaryDirectory() as folder:
-        shutil.unpack_archive(FOLDER / "sharded-2.zip", folder)
-        job = Job(mesh_of(2)).load(folder)
+        shutil.unpack_archive(FOLDER / f"sharded-{version}.zip", folder)
+        job = Job(mesh_of(2), long=long).load(folder)
         with sosp.single_process():
-            alone = Job(None).load(folder, no_dist=True)
+            alone = Job(None, long=long).load(folder, no_dist=True)
     assert job.optimizer.stats["step"] == 11 and job.optimizer.multipliers["groups"].any()
     before = job.optimizer.stats["loss"]
     with sosp.single_process():
@@ -261,7 +263,8 @@ SCENARIOS = {
     ),
     "half": half_of_the_state,
     "resume": resume,
-    "released": released_folder,
+    "format 2": partial(released_folder, 2, 131),
+    "format 3": partial(released_folder, 3, 17),
     "saddle": saddle,
     "large": too_large_to_gather,
     "refusals": refusals,

@@ -1,4 +1,5 @@
 import shutil
+from functools import partial
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 
 import torchsosp as sosp
 from tests.checkpoints.test_released_pickles import resumed as resumed_from_state
-from tests.optim.released import FOLDER, Network
+from tests.optim.released import FOLDER, Fit, Network
 from tests.optimizers import Training, assert_identical
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
@@ -54,11 +55,19 @@ def test_a_fresh_optimizer_resumes_from_a_saved_folder(build, option, tmp_path, 
     assert resumed.optimizer.stats["step"] == 11 and resumed.optimizer.param_groups[0]["lr"] == 1
 
 
-def test_a_folder_of_format_2_trains_on_as_its_state_dict_does(tmp_path):
-    """That release saved `state_of(Network(case).run(150))`, and zipped the folder."""
-    case = "StochasticBarrierAL"
-    shutil.unpack_archive(FOLDER / "folder-2.zip", tmp_path)
-    network, twin = loaded(Network(case), tmp_path), resumed_from_state(2, case, "state")
+@pytest.mark.parametrize(
+    ("name", "build", "case", "group"),
+    [
+        ("folder-2", partial(Network, version=2), "StochasticBarrierAL", "networks"),
+        ("folder-3", partial(Network, version=3), "StochasticBarrierAL", "networks"),
+        ("constrained-3", Fit, "Constrained", "fits"),
+    ],
+)
+def test_a_released_folder_trains_on_as_its_state_dict_does(name, build, case, group, tmp_path):
+    """That release saved `state_of(build(case).run(150))`, and zipped the folder."""
+    shutil.unpack_archive(FOLDER / f"{name}.zip", tmp_path)
+    network = loaded(build(case), tmp_path)
+    twin = resumed_from_state(int(name[-1]), case, "state", group)
     network.steps = twin.steps
     assert_identical(network.run(10).model.state_dict(), twin.run(10).model.state_dict())
 

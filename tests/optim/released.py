@@ -2,6 +2,7 @@
 
 To write a release's files, copy this file into its tree and run `python -m tests.optim.released N`
 there, with N its format version. The pickles name the classes and functions here: keep them.
+With `ready-made` after N, it writes only the pickles of the ready-made constraints.
 """
 
 import io
@@ -18,7 +19,7 @@ from torch import nn
 import torchsosp as sosp
 
 FOLDER = Path(__file__).parents[1] / "checkpoints" / "saved"
-RELEASED = [1, 2]
+RELEASED = [1, 2, 3]
 
 OPTIONS = {
     "SCPD": {"norm": "diagonal", "weight_decay": 0.01},
@@ -142,12 +143,13 @@ def restrictions():
 class Network:
     """An MLP with one long side, a noisy inequality and an exact equality."""
 
-    def __init__(self, case):
-        options = dict(NETWORKS[case])
+    def __init__(self, case, version):
+        # Format 3 saves square matrices of the long side, which would make the files large.
+        options, width = dict(NETWORKS[case]), 260 if version < 3 else 32
         self.dtype, self.steps = options.pop("dtype", torch.float32), 0
         with torch.random.fork_rng():
             torch.manual_seed(0)
-            self.model = nn.Sequential(nn.Linear(2, 260), nn.Tanh(), nn.Linear(260, 1))
+            self.model = nn.Sequential(nn.Linear(2, width), nn.Tanh(), nn.Linear(width, 1))
         self.model.to(self.dtype)
         self.mean = sosp.Inequality(name="mean")
         listed = [self.mean, sosp.Equality(partial(row_lengths, self.model[2].weight), name="unit")]
@@ -170,6 +172,95 @@ class Network:
         return self
 
 
+FITS = ["Constrained", "gauss-newton", "krylov", "indexed", "rates"]  # from format 3 on
+
+
+class Fit:
+    """A line through noisy points. Each case has a bound that keeps it from their mean of 1."""
+
+    def __init__(self, case):
+        self.case, self.steps, self.model = case, 0, nn.Linear(2, 1).double()
+        nn.init.constant_(self.model.weight, 0.3), nn.init.zeros_(self.model.bias)
+        if case == "rates":
+            self.bound = sosp.RateBound("positive_rate", at_most=0.6, name="bound")
+        else:
+            self.bound = sosp.Inequality(name="bound", size=128 if case == "indexed" else None)
+        if case == "Constrained":
+            inner = torch.optim.AdamW(self.model.parameters(), 0.02, (0.5, 0.99))
+            self.optimizer = sosp.Constrained(inner, [self.bound])
+        else:
+            subsolver = case if case in ("gauss-newton", "krylov") else "auto"
+            params = self.model.parameters()
+            self.optimizer = sosp.SCPD(params, [self.bound], lr=0.3, subsolver=subsolver)
+
+    def loss(self, rows):
+        inputs = normal(128, 2).double()[rows]
+        outputs = self.model(inputs).squeeze(1)
+        if self.case == "rates":
+            self.bound(outputs)
+        elif self.case == "indexed":
+            self.bound(outputs - 2, index=rows)
+        else:
+            self.bound(outputs.mean() - 0.5)
+        errors = outputs - 1 - inputs[:, 0] - 0.3 * normal(128, seed=1)[rows]
+        return sosp.mean_square(errors) if self.case == "gauss-newton" else errors.square().mean()
+
+    def run(self, steps):
+        for _ in range(steps):
+            self.steps += 1
+            rows = normal(128, seed=self.steps).argsort()[:120]
+            if self.case in ("gauss-newton", "krylov"):
+                self.optimizer.step(partial(self.loss, rows))
+                continue
+            for part in rows.chunk(2):
+                (self.optimizer.constrain(self.loss(part)) / 2).backward()
+            self.optimizer.step(), self.optimizer.zero_grad()
+        return self
+
+
+class Halved(sosp.Inequality):
+    """A user's subclass, from before `at_most` was a name of ours."""
+
+    def __init__(self, at_most):
+        super().__init__(name="halved")
+        self.at_most = at_most
+
+    def forward(self, values):
+        return values.mean() / 2 - self.at_most
+
+
+def ready_made(version):
+    """Name → a parameter, a constraint of that release, and the arguments after the first."""
+    target, group = ((normal(60, seed=seed) > 0).long() for seed in (1, 2))
+    builders = {
+        "RateBound": (lambda _: sosp.RateBound("recall", at_least=0.7), target),
+        "band": (lambda _: sosp.RateBound("precision", at_least=0.6, at_most=0.8), target),
+        "GroupParity": (lambda _: sosp.GroupParity(0.02, groups=2, kind="odds"), group, target),
+        "EverySample": (lambda _: sosp.EverySample(exceptions=0.1, price=5.0),),
+        "Orthogonal": (sosp.Orthogonal,),
+        "SpectralNorm": (lambda x: sosp.SpectralNorm(x, 0.5),),
+        "subclass": (lambda _: Halved(0.25),),
+    }
+    if version >= 3:
+        builders |= {
+            "classes": (lambda _: sosp.GroupParity(0.02, groups=["f", "m"], classes=2), group),
+            "equal": (lambda _: sosp.EverySample(equal=True),),
+            "KLBound": (lambda _: sosp.KLBound(0.05), normal(60, 2, seed=3)),
+            "Monotonic": (lambda _: sosp.Monotonic([0], [1]),),
+        }
+    params = {name: nn.Parameter(normal(2, 2, seed=4)) for name in builders}
+    return {name: (params[name], b(params[name]), rest) for name, (b, *rest) in builders.items()}
+
+
+def called(name, x, constraint, rest):
+    """The value of one of `ready_made`, on a linear model."""
+    inputs = normal(60, 2).requires_grad_()
+    if name in ("Orthogonal", "SpectralNorm"):
+        return constraint()
+    outputs = inputs @ x if name in ("classes", "KLBound") else inputs @ x[0]
+    return constraint(outputs, *([inputs] if name == "Monotonic" else rest))
+
+
 def saved(value):
     buffer = io.BytesIO()
     torch.save(value, buffer)
@@ -187,14 +278,20 @@ def small_case(form, stage):
     }
 
 
-def network_case(case):
-    network = Network(case).run(150)
+def network_case(network):
+    network.run(150)
     state = {"model": network.model.state_dict(), "optimizer": network.optimizer.state_dict()}
     return {
         "pickle": saved(network),
         "state": saved(state),
         "multipliers": network.optimizer.multipliers,
     }
+
+
+def ready_made_cases(version):
+    cases = ready_made(version)
+    values = {name: called(name, *case).detach() for name, case in cases.items()}
+    return {"pickle": pickle.dumps(cases), "values": values}
 
 
 def special_cases():
@@ -212,26 +309,28 @@ def special_cases():
     }
 
 
-def everything():
+def everything(version):
     return {
         "small": {(form, stage): small_case(form, stage) for form in OPTIONS for stage in STAGES},
-        "networks": {case: network_case(case) for case in NETWORKS},
+        "networks": {case: network_case(Network(case, version)) for case in NETWORKS},
+        "fits": {case: network_case(Fit(case)) for case in FITS},
         **special_cases(),
     }
 
 
-def path(version):
-    return FOLDER / f"pickles-{version}.xz"
+def path(version, kind="pickles"):
+    return FOLDER / f"{kind}-{version}.xz"
 
 
-def read(version):
-    return pickle.loads(lzma.decompress(path(version).read_bytes()))
+def read(version, kind="pickles"):
+    return pickle.loads(lzma.decompress(path(version, kind).read_bytes()))
 
 
 if __name__ == "__main__":
     from tests.optim import released  # so that the pickles do not name `__main__`
 
     warnings.simplefilter("ignore")
-    content = lzma.compress(pickle.dumps(released.everything()))
-    with path(sys.argv[1]).open("xb") as file:  # never overwrite a release's
-        file.write(content)
+    version, *kind = sys.argv[1:]
+    cases = (released.ready_made_cases if kind else released.everything)(int(version))
+    with path(version, *kind).open("xb") as file:  # never overwrite a release's
+        file.write(lzma.compress(pickle.dumps(cases)))
