@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.residuals import Term
 from torchsosp.constraints.layout import Block, Layout
-from torchsosp.constraints.limits import broadcast
+from torchsosp.constraints.limited import broadcast
 from torchsosp.constraints.modules import Call, Constraint, checked_index, require_floating
 from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from torchsosp.autodiff.problem import Problem
 from torchsosp.checkpoints.migrations import FORMAT_VERSION, require_readable, upgraded
-from torchsosp.constraints.limits import Bound, sides
+from torchsosp.constraints.limited import Bound, sides
 from torchsosp.method import Method
 from torchsosp.sets.base import ParameterSet
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsosp import _private
 from torchsosp.constraints.batches import Reader, checked_logits
-from torchsosp.constraints.limits import UpperLimited
+from torchsosp.constraints.limited import UpperLimited
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Quantities, Tallied
 from torchsosp.errors import require_non_negative

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
-from torchsosp.constraints.limits import Limits, as_double, limits_of_entry
+from torchsosp.constraints.limited import Limits, as_double, limits_of_entry
 from torchsosp.constraints.matrices import Frame, Matrices, replaced
 from torchsosp.constraints.modules import Constraint
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.utils.module_tracker import ModuleTracker
 
 from torchsosp import _private
-from torchsosp.constraints.limits import SIDES, Bound, Limited, broadcast, excesses, sides
+from torchsosp.constraints.limited import SIDES, Bound, Limited, broadcast, excesses, sides
 from torchsosp.linalg.shards import plain
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsosp.constraints.batches import Samples
 from torchsosp.constraints.counting import Counter
-from torchsosp.constraints.limits import Limits, excesses
+from torchsosp.constraints.limited import Limits, excesses
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Tallied
 

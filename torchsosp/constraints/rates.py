@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsosp import _private
 from torchsosp.constraints.batches import Reader
 from torchsosp.constraints.counting import METRICS
-from torchsosp.constraints.limits import Limits, UpperLimited, sides
+from torchsosp.constraints.limited import Limits, UpperLimited, sides
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.rate import Rate, Ratio, checked_count, needed_samples
 from torchsosp.constraints.tallied import Quantities

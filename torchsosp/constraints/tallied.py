@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchsosp.constraints.limits import Bound, Limits, from_excess, sides
+from torchsosp.constraints.limited import Bound, Limits, from_excess, sides
 from torchsosp.constraints.modules import Call, Inequality
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsosp.constraints.limits import UpperLimited
+from torchsosp.constraints.limited import UpperLimited
 from torchsosp.constraints.modules import Equality, Semidefinite
 from torchsosp.errors import require_positive
 from torchsosp.linalg.shards import plain

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsosp.autodiff.parameters import default_tolerance
-from torchsosp.constraints.limits import as_double, excesses
+from torchsosp.constraints.limited import as_double, excesses
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.tallied import Quantities, Tallied, of_quantity
 from torchsosp.statistics.means import mean_bounds, require_chunks
