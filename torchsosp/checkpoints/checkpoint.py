@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 import zlib
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchsosp.autodiff.problem import Problem
 from torchsosp.checkpoints.migrations import FORMAT_VERSION, require_readable, upgraded
+from torchsosp.constraints.limited import Bound, sides
 from torchsosp.method import Method
 from torchsosp.sets.base import ParameterSet
 
 KEY = "torchsosp"
 
+_DECOUPLED = "decoupled_weight_decay"
 _REMEDY = "Build the optimizer as the one that saved it was built."
 DAMAGED = "The checkpoint is damaged: {}. Use an earlier one, or load only the model's weights."
 
@@ -25,6 +31,7 @@ def pack(problem: Problem, method: Method, record: dict[str, Any]) -> dict[str, 
         **record,
         **_identity(problem, method),
         "dtype": str(problem.parameters.dtype),
+        "bounds": [copy.deepcopy(list(c._stored_limits)) for c in problem.layout.constraints],
         "problem": problem.state_dict(),
         "method": method.state_dict(),
     }
@@ -46,6 +53,25 @@ def check_groups(saved: Any, groups: list[dict[str, Any]], options: list[str]) -
             f"The checkpoint is for other parameters: its groups hold {sizes} tensors, and this "
             f"optimizer's hold {own}. {_REMEDY}"
         )
+
+
+def check_inner(name: str | None, groups: list[dict[str, Any]], inner: Optimizer) -> None:
+    """`name` is that of the saved class. Format 3 lacks it, and then the options must tell."""
+    if name not in (None, type(inner).__name__):
+        raise ValueError(mismatch("inner optimizer", name, type(inner).__name__))
+    if name is not None:
+        return
+    # Schedulers and users add keys to the groups, so only those of some constructor count.
+    classes = [cls for cls in vars(torch.optim).values() if isinstance(cls, type)]
+    known = set(inner.defaults).union(*(inspect.signature(cls).parameters for cls in classes))
+    for saved, own in zip(groups, inner.param_groups, strict=True):
+        # Only this option tells Adam from AdamW, and an older torch did not save it.
+        if isinstance(inner, torch.optim.Adam) and _DECOUPLED in own:
+            saved = {_DECOUPLED: own[_DECOUPLED], **saved}
+            if saved[_DECOUPLED] != own[_DECOUPLED]:
+                raise ValueError(mismatch(_DECOUPLED, saved[_DECOUPLED], own[_DECOUPLED]))
+        if (theirs := sorted(known & set(saved))) != (ours := sorted(known & set(own))):
+            raise ValueError(mismatch("inner optimizer's options", theirs, ours))
 
 
 def take(state: Any, optimizer: str) -> dict[str, Any]:
@@ -81,6 +107,21 @@ def unpack(saved: dict[str, Any], problem: Problem, method: Method) -> None:
                 f"{known[block.position]} here. {_REMEDY}"
             )
     method.load_state_dict(saved["method"], convert)
+
+
+def unpack_bounds(saved: dict[str, Any], problem: Problem) -> None:
+    """Apart from `unpack`, as a pickle's constraints hold their own."""
+    for constraint, bounds in zip(problem.layout.constraints, saved["bounds"] or (), strict=False):
+        if constraint._fixed_sides and sides(bounds) != constraint._fixed_sides:
+            what = f"bounds of {constraint.name!r}"
+            raise ValueError(mismatch(what, list(sides(bounds)), list(constraint._fixed_sides)))
+        pairs = zip(bounds, constraint._stored_limits, strict=True)
+        constraint._store_limits(*(_beside(new, old) for new, old in pairs))
+
+
+def _beside(new: Bound, old: Bound) -> Bound:
+    """A tensor stays on its device, wherever the checkpoint was loaded to."""
+    return new.to(old.device) if isinstance(new, Tensor) and isinstance(old, Tensor) else new
 
 
 def mismatch(what: str, saved: Any, own: Any) -> str:

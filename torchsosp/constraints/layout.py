@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
+from torchsosp.constraints.limited import Limits, as_double, limits_of_entry
 from torchsosp.constraints.matrices import Frame, Matrices, replaced
 from torchsosp.constraints.modules import Constraint
 
@@ -140,7 +141,7 @@ class Layout(Stateful):
         pieces = []
         for at, block in self._blocks.items():
             partial = block.indexed and (at in indices or at not in called)
-            count = math.prod(block.shape[1:]) if partial else block.whole_size
+            count = math.prod(self._row(block)) if partial else block.whole_size
             pieces.append(block.span.start + torch.arange(count, device=self._device))
             if at in indices:
                 pieces.append(block.span.start + indices[at])
@@ -158,7 +159,7 @@ class Layout(Stateful):
         for (at, block), (start, stop) in zip(self._blocks.items(), spans, strict=True):
             blocks[at] = block._replace(span=slice(start, stop))
             if stop - start < block.whole_size:
-                row = block.shape[1:]
+                row = self._row(block)
                 blocks[at] = blocks[at]._replace(shape=((stop - start) // math.prod(row), *row))
         self._arrange(blocks)
         self._whole, self._entries = whole, entries
@@ -262,6 +263,31 @@ class Layout(Stateful):
         largest = torch.stack([excess[block.span].max() for block in filled]).tolist()
         return {block.name: value for block, value in zip(filled, largest, strict=True)}
 
+    def nearest(self, values: Tensor, weight: Tensor, limits: Sequence[Limits]) -> dict[str, float]:
+        """Each constraint's quantity at its entry with the most violation, or the least slack.
+
+        A constraint whose weights are all 0 is left out. `limits` has those of each constraint.
+        """
+        signed = self.frame(values).diagonalized
+        present = (weight > 0) & (self._bounded | self._equality)
+        ranks = signed.where(self._bounded, signed.abs()).where(present, -math.inf)
+        places = {
+            at: block.span.start + ranks[block.span].argmax()
+            for at, block in self._blocks.items()
+            if block.span.stop > block.span.start
+        }
+        if not places:
+            return {}
+        chosen, found = torch.stack(list(places.values())), {}
+        entries = chosen if self._entries is None else self._entries[chosen]
+        columns = signed[chosen].tolist(), present[chosen].tolist(), entries.tolist()
+        for at, value, seen, entry in zip(places, *columns, strict=True):
+            if seen:
+                block, constraint = (self._whole or self)._blocks[at], self._constraints[at]
+                own = limits_of_entry(limits[at], block.shape, entry - block.span.start)
+                found[block.name] = float(constraint._quantity_behind(as_double(value), own))
+        return found
+
     def named(self, vector: Tensor) -> dict[str, Tensor]:
         vector = self.pad(vector)
         return {b.name: vector[b.span].reshape(b.shape).clone() for b in self._blocks.values()}
@@ -316,6 +342,10 @@ class Layout(Stateful):
                     f"a number, or a tensor that broadcasts to the value's shape {block.shape}."
                 ) from None
         return flat
+
+    def _row(self, block: Block) -> tuple[int, ...]:
+        """The shape of what one `index=` stands for, on one side of a stack."""
+        return block.shape[1 + self._constraints[block.position]._is_stacked :]
 
     def _mask(self, kind: str) -> Tensor:
         mask = torch.zeros(self._size, dtype=torch.bool, device=self._device)
