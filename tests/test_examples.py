@@ -38,6 +38,16 @@ def check_fairness(names, printed):
     assert names["accuracy"] > 0.78
 
 
+def check_pruning(names, printed):
+    assert names["history"][-1] == pytest.approx((20, 20), abs=1)
+    assert names["kept"] <= 25 and names["accuracy"] > 0.85
+
+
+def check_prediction_intervals(names, printed):
+    assert names["covered"] == pytest.approx(0.9, abs=0.015)
+    assert names["width"] < 0.95 * names["even_width"]
+
+
 def check_inverse_problem(names, printed):
     assert names["found"][-1] == pytest.approx(names["TRUTH"], rel=0.01)
     assert Path("inverse_problem.png").exists()
@@ -149,6 +159,8 @@ CHECKS = {
     "nonnegative_factorization": check_nonnegative_factorization,
     "poisson_recovery": check_poisson_recovery,
     "stable_dynamics": check_stable_dynamics,
+    "pruning": check_pruning,
+    "prediction_intervals": check_prediction_intervals,
     "lipschitz_network": check_lipschitz_network,
 }
 

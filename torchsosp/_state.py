@@ -29,9 +29,9 @@ class Stateful:
     A subclass adds to what its bases declare. The keys are the checkpoint format, and changing them
     takes a migration. The attributes are free to be renamed.
 
-    They hold tensors, numbers, strings, None, lists and dicts of those, or another `Stateful`
-    object, which exists from construction on. Until nothing more can fail, state is replaced and
-    never changed in place, so that a shallow copy is a full snapshot.
+    They hold tensors, numbers, strings, None, lists and dicts of those, or a named tuple or another
+    `Stateful` object, which exists from construction on. Until nothing more can fail, state is
+    replaced and never changed in place, so that a shallow copy is a full snapshot.
     """
 
     _saved: ClassVar[Mapping[str, str]] = {}
@@ -103,6 +103,8 @@ def uninterrupted() -> Iterator[None]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Stateful):
         return value.state_dict()
+    if hasattr(value, "_asdict"):
+        return _plain(value._asdict())
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -117,6 +119,8 @@ def _loaded(current: Any, saved: Any, convert: Callable[[Tensor], Tensor]) -> An
     if isinstance(current, Stateful):
         current.load_state_dict(saved, convert)
         return current
+    if hasattr(current, "_asdict"):
+        return type(current)(**_loaded(None, saved, convert))
     if isinstance(saved, dict):
         return {key: _loaded(None, item, convert) for key, item in saved.items()}
     if isinstance(saved, list):

@@ -18,6 +18,8 @@ import torchsosp
 from deep.deep_held_out import HELD_OUT
 from deep.deep_methods import ABLATIONS, RATES
 from deep.deep_shapes import SHAPES
+from kinds.kind_tasks import DEVELOPED
+from kinds.kinds import ABLATIONS as RULE_ABLATIONS
 
 COMMANDS = (
     "programs",
@@ -38,6 +40,9 @@ COMMANDS = (
     "memory",
     "overhead",
     "copying",
+    "kinds",
+    "kinds --constant",
+    f"kinds --kinds {' '.join(DEVELOPED)} --only {' '.join(RULE_ABLATIONS)}",
     "minibatch",
     "deep",
     f"deep --tasks {' '.join(SHAPES)} --only short",

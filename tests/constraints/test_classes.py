@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import torchsosp as sosp
 from tests.known import normal
+from torchsosp.minibatch.dual import rule
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -114,7 +115,10 @@ def test_groups_as_people_have_them():
 
 
 @pytest.mark.parametrize("metric", ["precision", "f1", "parity"])
-def test_parts_of_one_sample_give_the_whole_batchs_gradient_and_rate(metric):
+def test_parts_of_one_sample_give_the_whole_batchs_gradient_and_rate(metric, monkeypatch):
+    # Without a penalty the multipliers stay those given, whatever the units measure.
+    monkeypatch.setattr(rule, "penalties", lambda layout, scale, *_: 0 * scale)
+
     def run(part):
         weight = normal(4, 3).requires_grad_()
         options = {"classes": 3, "multiplier": torch.tensor([1.0, 0, 2]), "name": "rate"}

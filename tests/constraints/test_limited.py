@@ -207,7 +207,6 @@ class Hardwired(sosp.Tallied):
         (sosp.Inequality(at_least=0, at_most=1), "at_least", [0, 2], "at_least <= at_most"),
         (sosp.RateBound("recall", at_least=0.5), "at_least", 80, "<= 1"),
         (sosp.RateBound("recall", at_least=0.5), "at_least", torch.zeros(2), "give a number"),
-        (sosp.RateBound("recall", at_least=0.5), "at_most", 0.9, "built with at_least"),
         (sosp.GroupParity(0.1, groups=2), "bound", 3, "bound=3"),
         (sosp.GroupParity(0.1, groups=2), "at_least", -0.2, "built with at_most"),
         (sosp.KLBound(0.1), "at_most", -1, "at least 0"),
@@ -337,3 +336,12 @@ def test_a_refused_checkpoint_leaves_every_bound():
         run.optimizer.load_state_dict({**spoiled, "state": {"torchsosp": sealed(record)}})
     assert run.bounds() == BUILT
     assert_identical(run.optimizer.state_dict(), before)
+
+
+def test_a_rate_may_get_its_other_side_until_it_is_used():
+    rate, x = sosp.RateBound("positive_rate", at_least=0.5), torch.ones(4, requires_grad=True)
+    rate.at_most = 0.75
+    assert rate(x).shape == (2,)
+    sosp.SCPD([x], [rate]).step(lambda: 0 * rate(x).sum() + x.square().sum())
+    with pytest.raises(ValueError, match="built with at_least and at_most"):
+        rate.at_most = None

@@ -267,7 +267,7 @@ def test_fused_attention_gives_the_curvature_of_plain_attention(options, checkpo
         if loop:
             optimizer.constrain(loss()).backward()
         optimizer.step(None if loop else loss)
-        return optimizer._method.step.sharpness.value
+        return optimizer._method.step.plain.sizing.sharpness.value
 
     assert step_size(loop=True) == pytest.approx(step_size(loop=False), rel=1e-9)
 

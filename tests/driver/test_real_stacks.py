@@ -201,7 +201,8 @@ def test_the_decay_does_not_grow_with_the_parts_of_a_batch():
     for run, count in ((whole, 1), (split, 4)):
         run.run(1, partial(parts, count))
     moments = (
-        r.optimizer.state_dict()["state"]["torchsosp"]["method"]["step"] for r in (whole, split)
+        r.optimizer.state_dict()["state"]["torchsosp"]["method"]["step"]["plain"]
+        for r in (whole, split)
     )
     torch.testing.assert_close(*(one["directions"]["states"][1]["momentum"] for one in moments))
 

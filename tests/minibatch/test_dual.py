@@ -1,4 +1,4 @@
-"""Multipliers end where they should: first without any weights, and then in training."""
+"""Multipliers end where they should in training."""
 
 import warnings
 
@@ -9,11 +9,6 @@ from torch.optim import lr_scheduler
 
 import torchsosp as sosp
 from tests.minibatch.test_engine import close, train
-from torchsosp.autodiff.recording import Readings
-from torchsosp.constraints.layout import Layout
-from torchsosp.minibatch.dual.multipliers import Dual, Leverage
-from torchsosp.minibatch.schedule import Schedule
-from torchsosp.minibatch.tuning import TUNING
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,26 +16,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-@pytest.mark.parametrize("unit", [0.5, 20.0])
-def test_the_dual_stage_alone_finds_the_root_and_ignores_the_batchs_own_noise(unit):
-    """The value follows 3 - y with some inertia, so y should settle at 3."""
-    layout = Layout([sosp.Inequality()], torch.device("cpu"))
-    layout.register({0: (1,)})
-    dual, schedule, one = Dual(torch.zeros(0), TUNING), Schedule(TUNING), torch.ones(1)
-    leverage, multipliers, value, rows = Leverage(unit * one, unit * one), 0 * one, 3 * one, []
-    for noise in 0.5 * torch.randn(1500, 1):
-        readings = Readings(value + noise, None, one)
-        dual.follow(layout, readings, multipliers)
-        applied = dual.applied(layout, readings, multipliers, leverage, schedule.count)
-        multipliers = dual.update(layout, readings, multipliers, leverage, schedule)
-        value = value.lerp(3 - applied, 0.02)
-        schedule.end_step()
-        rows.append(torch.cat([multipliers, applied, noise]))
-    late = torch.stack(rows[700:]).T
-    close(late[0].mean(), 3, 0.5)
-    assert late[1:].corrcoef()[0, 1].abs() < 0.1
 
 
 def test_the_variance_of_a_value_is_not_penalized():

@@ -51,13 +51,10 @@ def test_each_entry_has_its_own_price():
 
 @both
 def test_a_warm_start_holds_the_solution_from_the_first_step(build):
-    def furthest(multiplier):
-        x, optimizer, closure = bounded_parabola(
-            build, sosp.Inequality(multiplier=multiplier), 0.05
-        )
-        return max(abs(x.item()) for _ in range(60) if train(optimizer, closure, 1))
-
-    assert furthest(4.0) < min(0.1, furthest(None))
+    x, optimizer, closure = bounded_parabola(build, sosp.Inequality(name="c", multiplier=4.0), 0.05)
+    for _ in range(60):
+        close(train(optimizer, closure, 1).multipliers["c"], 4, 1)
+        close(x, 0, 0.1)
 
 
 @pytest.mark.parametrize(

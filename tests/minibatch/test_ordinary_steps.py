@@ -64,7 +64,7 @@ def test_most_steps_keep_a_compiled_model():
 def test_the_averages_change_in_place():
     x = torch.randn(5, 5, requires_grad=True)
     optimizer = train(sosp.SCPD([x]), lambda: x.square().sum(), 1)
-    stage = optimizer._method.step.directions
+    stage = optimizer._method.step.plain.directions
     places = [tensor.data_ptr() for tensor in stage.states[0].values()]
     train(optimizer, lambda: x.square().sum(), 30)
     assert [tensor.data_ptr() for tensor in stage.states[0].values()] == places

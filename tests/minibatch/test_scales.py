@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchsosp as sosp
 from tests.known import normal
 from torchsosp.autodiff import usage
-from torchsosp.minibatch.steps.scales import looks_random
+from torchsosp.minibatch.primal.scales import looks_random
 from torchsosp.minibatch.tuning import TUNING
 
 
@@ -23,7 +23,7 @@ def seeded():
 def surveyed(model, inputs):
     optimizer = sosp.SCPD(model.parameters())
     optimizer.step(lambda: model(inputs).square().mean())
-    return optimizer._method.step
+    return optimizer._method.step.plain.sizing
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

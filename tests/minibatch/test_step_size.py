@@ -8,8 +8,8 @@ from torch import nn
 
 import torchsosp as sosp
 from tests.minibatch.test_engine import train
-from torchsosp.minibatch.saddles import _by_descent, _by_lanczos
-from torchsosp.minibatch.steps.step_length import CUBIC, DAMPED_NEWTON, _random_walk
+from torchsosp.minibatch.primal.saddles import _by_descent, _by_lanczos
+from torchsosp.minibatch.primal.step_length import CUBIC, DAMPED_NEWTON, _random_walk
 
 quick = settings(max_examples=25, deadline=None, derandomize=True)
 both = pytest.mark.parametrize("build", [sosp.SCPD, sosp.StochasticBarrierAL])

@@ -5,7 +5,7 @@ import torch
 
 import torchsosp as sosp
 from tests.optimizers import Training, assert_identical
-from torchsosp.minibatch.steps.step import Step
+from torchsosp.minibatch.primal.step import Step
 
 STEPS = {"Layerwise": [{}, {"norm": "diagonal"}], "Krylov": [{"subsolver": "krylov"}]}
 
@@ -25,7 +25,7 @@ def build(request):
 
     def built(*arguments, **more):
         optimizer = kind(*arguments, **options, **more)
-        assert type(optimizer._method.step).__name__ == name
+        assert type(optimizer._method.step.plain).__name__ == name
         return optimizer
 
     return built
@@ -35,7 +35,7 @@ def test_every_step_is_listed():
     def below(kind):
         return {name for one in kind.__subclasses__() for name in (one.__name__, *below(one))}
 
-    assert below(Step) == set(STEPS)
+    assert below(Step) == {*STEPS, "ResidualSteps", "Wrapped"}
 
 
 def test_the_nearest_point_of_a_half_space_and_its_multiplier_are_found(build):

@@ -334,7 +334,7 @@ def test_a_falling_lr_raises_the_least_damping():
 def test_a_constraint_loses_weight_once_its_rounding_would_hold_up_the_damping():
     training, weights = Oscillator(insisting), []
     for _ in range(160):
-        weights.append(training.run(1).optimizer._method.residual.solver.weights[0])
+        weights.append(training.run(1).optimizer._method.step.solver.weights[0])
     assert max(weights) > 3 * min(weights[-40:])
     assert training.error() < 1e-4
 

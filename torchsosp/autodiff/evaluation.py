@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +35,15 @@ class Counts(Stateful):
         self.gradients = self.jacobian_products = 0
 
 
+class Pull(NamedTuple):
+    """A constraint's gradient n against the loss's gradient f."""
+
+    length: float  # |n|
+    force: float  # of the loss on the coordinates that n pulls on: Σ |f n| / |n|
+    opposed: float  # the part of that against the constraint: -Σ f n / |n|, or 0
+    slope: float  # |f|
+
+
 class Slopes(ABC):
     """Sizes of first derivatives, from which the multipliers get their units.
 
@@ -44,25 +54,22 @@ class Slopes(ABC):
     of_weights = True
 
     @abstractmethod
-    def along(self, weights: Tensor) -> tuple[float, float]:
-        """|Jᵀ weights|, and |∇f| on the coordinates which that touches; 0 if that is unknown."""
-
-    @abstractmethod
-    def lagrangian(self, multipliers: Tensor) -> float:
-        """|∇f + Jᵀ multipliers|."""
+    def along(self, weights: Tensor) -> Pull:
+        """For n = Jᵀ weights."""
 
 
 class WeightSlopes(Slopes):
     def __init__(self, evaluation: Evaluation, parameters: FlatParameters) -> None:
-        self._at, self._norm = evaluation, parameters.shards.length
+        self._at, self._shards = evaluation, parameters.shards
 
-    def along(self, weights: Tensor) -> tuple[float, float]:
+    def along(self, weights: Tensor) -> Pull:
         slope, normal = self._loss_gradient, self._at.vjp(weights)
-        length = self._norm(normal)
-        return length, self._norm(normal.ne_(0).mul_(slope)) or self._norm(slope) or 1.0
-
-    def lagrangian(self, multipliers: Tensor) -> float:
-        return self._norm(self._at.gradient(multipliers))
+        length = self._shards.length(normal)
+        products = normal.div_(length or 1.0).mul_(slope)
+        signed, force = self._shards.total(
+            torch.stack([products.sum(), products.abs_().sum()])
+        ).tolist()
+        return Pull(length, force, max(0.0, -signed), self._shards.length(slope))
 
     @cached_property
     def _loss_gradient(self) -> Tensor:
@@ -78,12 +85,13 @@ class Evaluation(ABC):
         values: c, and 0 for entries that were not seen.
         strict: the values that drive the multipliers.
         weight: the samples behind each entry; 0 if it was not seen.
+        has_gradients: whether the graph allows backward passes besides the user's own.
         has_products: whether there is more than `gradient` and `vjp`.
         residual_count: those of `mean_square` and `EverySample`; 0 without a `mean_square`.
         sums: the counts behind the rates, in a minibatch step that has any.
     """
 
-    has_products, residual_count = True, 0
+    has_gradients, has_products, residual_count = True, True, 0
     sums: Tensor | None = None
 
     def __init__(

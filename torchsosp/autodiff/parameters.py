@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from operator import attrgetter, is_
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -118,6 +119,11 @@ class FlatParameters:
             else real(g.detach().to_dense()).to(dtype)
             for g in found
         ]
+
+    def stored_gradients(self) -> list[Tensor | None]:
+        """The entries of each `.grad` that this process holds, without a dense copy."""
+        found: list[Any] = [param.grad for param in self.tensors]
+        return [g if g is None else stored(g.to_local() if is_distributed(g) else g) for g in found]
 
     def has_gradient(self) -> bool:
         found = (param.grad for param in self.tensors if param.grad is not None)

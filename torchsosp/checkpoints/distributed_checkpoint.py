@@ -26,7 +26,9 @@ from torchsosp.linalg.shards import Shape, is_distributed
 from torchsosp.method import Method
 from torchsosp.minibatch.directions.direction import sides
 from torchsosp.minibatch.engine import Engine
-from torchsosp.minibatch.steps.step_length import sample_size
+from torchsosp.minibatch.primal.layerwise import Layerwise
+from torchsosp.minibatch.primal.residual_steps import ResidualSteps
+from torchsosp.minibatch.primal.step_length import sample_size
 
 Record = dict[str, Any]
 Slots = dict[str, Shape]  # of one parameter, with their whole shapes
@@ -34,11 +36,11 @@ Slots = dict[str, Shape]  # of one parameter, with their whole shapes
 _DEVICE = f"{KEY}_device"  # with full_state_dict, torch reads the device from a tensor
 # The flat vectors and lists that have a piece for each parameter. The last key names their slots.
 _PATHS = (
-    ("step", "length", "marks"),
-    ("step", "length", "headings"),
-    ("interior", "touched"),
-    ("saddle", "candidate"),
-    ("mover", "remainder"),
+    ("step", "plain", "sizing", "length", "marks"),
+    ("step", "plain", "sizing", "length", "headings"),
+    ("step", "plain", "interior", "touched"),
+    ("step", "plain", "saddle", "candidate"),
+    ("step", "plain", "mover", "remainder"),
 )
 
 
@@ -67,7 +69,8 @@ def split(record: Record, parameters: FlatParameters, method: Method) -> list[Re
     """One entry for each trainable parameter. It takes `record` apart. All ranks must call it."""
     entries: list[Record] = [{KEY: b""} for _ in parameters.shapes]
     moved: list[tuple[tuple[Any, ...], list[tuple[int, str]], bool]] = []
-    slots = list(_slots(parameters, method)) if isinstance(method, Engine) else []
+    step = method.step if isinstance(method, Engine) else None
+    slots = list(_slots(parameters, step.plain)) if isinstance(step, ResidualSteps) else []
     for path in _PATHS if slots else ():
         holder, key = reduce(getitem, path[:-1], record["method"]), path[-1]
         if pieces := _pieces(holder[key], parameters):
@@ -78,7 +81,9 @@ def split(record: Record, parameters: FlatParameters, method: Method) -> list[Re
             for owner, piece in pieces.items():
                 entries[owner][key] = piece
     if slots:
-        _split_directions(record["method"]["step"]["directions"], entries, slots, parameters)
+        _split_directions(
+            record["method"]["step"]["plain"]["directions"], entries, slots, parameters
+        )
     for entry, own in zip(entries, slots, strict=False):
         for key, shape in own.items():
             held = parameters.shards.own_shape(shape)
@@ -131,7 +136,9 @@ def joined(state: Any, parameters: FlatParameters) -> Any:
             holder[path[-1]] = list(pieces) if old else flattened(list(pieces))
         else:
             holder[path[-1]] = [kept and next(pieces) for kept in holder[path[-1]]]
-    states = method["step"]["directions"]["states"] if "step" in method else []
+    step = method.get("step", {})
+    step = step.get("plain", step)  # format 3 has one level less
+    states = step["directions"]["states"] if step else []
     for owner, (tensors, shape) in enumerate(zip(states, parameters.shapes, strict=False)):
         for key in [key for key, tensor in tensors.items() if tensor is None]:
             rows = _own_rows(entries, owner, key, parameters)
@@ -139,12 +146,12 @@ def joined(state: Any, parameters: FlatParameters) -> Any:
     return {KEY: sealed(record)}
 
 
-def _slots(parameters: FlatParameters, engine: Engine) -> Iterator[Slots]:
-    interior = engine.interior
+def _slots(parameters: FlatParameters, step: Layerwise) -> Iterator[Slots]:
+    interior = step.interior
     for shape, curved, boxed in zip(
         parameters.shapes, interior.structured, interior.boxed, strict=True
     ):
-        bases = basis_shapes(shape) if engine.norm == "kronecker" and not curved else []
+        bases = basis_shapes(shape) if step.norm == "kronecker" and not curved else []
         slots: Slots = dict.fromkeys(
             ("momentum", "second_moment"), coordinate_shape(bases) or shape
         )

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from torchsosp.checkpoints import minibatch_format_1, minibatch_format_2
+from torchsosp.checkpoints import minibatch_format_1, minibatch_format_2, minibatch_format_3
 
 Record = dict[str, Any]  # as `checkpoint.pack` makes it
 
@@ -66,7 +66,14 @@ def _from_format_2(record: Record) -> Record:
 def _from_format_3(record: Record) -> Record:
     """Without "bounds", they stay as constructed. The class inside `Constrained` is unknown."""
     inner = {"inner": None} if record["algorithm"] == "DualOnly" else {}
-    return {**record, "bounds": None, **inner}
+    method = record["method"]
+    if record["algorithm"] in ("MinibatchMethod", "DualOnly"):
+        method = minibatch_format_3.upgraded_method(method)
+    if record["algorithm"] == "DescentMethod":
+        solver = dict(method["residual"]["solver"])
+        phase = {**method["residual"], "peak_lr": solver.pop("peak"), "solver": solver}
+        method = {**method, "residual": phase}
+    return {**record, "bounds": None, "method": method, **inner}
 
 
 def _descent_from_format_1(old: Record) -> Record:

@@ -66,6 +66,7 @@ class Limited(nn.Module):
     at_least: Any
     at_most: Any
     _takes_tensors: ClassVar[bool] = True
+    _sides_wait: ClassVar[bool] = False  # its sides may change until it is first used
     _stored_limits: Limits = None, None
     _fixed_sides: tuple[str, ...] = ()  # those that the constructor got
     _called_limits: Limits = None, None  # at the last call that an optimizer may take up
@@ -115,6 +116,8 @@ class Limited(nn.Module):
         """Raises and changes nothing if they are invalid, or could not take effect."""
         limits = self._plain_bound("at_least", at_least), self._plain_bound("at_most", at_most)
         given, fixed = sides(limits), self._fixed_sides
+        if given and self._sides_wait and self._seen_shape is None:
+            fixed = given
         if given != fixed and (fixed or len(given) > 1):
             raise ValueError(
                 f"{self.name!r} was built with {' and '.join(fixed) or 'no bound'}, and cannot "
@@ -133,7 +136,7 @@ class Limited(nn.Module):
                 f"Invalid at_least={at_least!r} and at_most={at_most!r}: give bounds that "
                 "broadcast together, with at_least <= at_most. Move the outer one first."
             )
-        self._stored_limits = limits
+        self._stored_limits, self._fixed_sides = limits, fixed
 
     def _check_limits(self, at_least: Any, at_most: Any) -> None:
         """The class's own conditions. At least one bound is given."""

@@ -177,6 +177,8 @@ class RateBound(Rate):
         ('holds', 0.9)
     """
 
+    _sides_wait = True
+
     def __init__(
         self,
         metric: Literal[

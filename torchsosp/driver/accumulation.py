@@ -10,13 +10,13 @@ from torch import Tensor
 from torchsosp import _private
 from torchsosp.autodiff.live.live_evaluation import Spent
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.minibatch.stages import Prepared
+from torchsosp.minibatch.engine import Probed
 
 
 @dataclass
 class Part:
     evaluation: Spent
-    prepared: Prepared | None
+    probed: Probed | None
     called: frozenset[int]  # the positions of its constraints
     differentiated: bool = False  # its gradient has gone into `.grad`
 
@@ -51,8 +51,8 @@ class Accumulation:
         return [part for part in self._parts if part.differentiated]
 
     @property
-    def prepared(self) -> Prepared | None:
-        return next((part.prepared for part in self.counted if part.prepared is not None), None)
+    def probed(self) -> Probed | None:
+        return next((p.probed for p in reversed(self.counted) if p.probed is not None), None)
 
     @property
     def empty(self) -> bool:
@@ -82,10 +82,10 @@ class Accumulation:
             self._zeroed = _not_repeated(self._zeroed, counted) + counted
             self._parts = [part for part in self._parts if not part.differentiated]
 
-    def forget_prepared(self) -> None:
+    def forget_probed(self) -> None:
         """It was for other tensors."""
         for part in self._parts:
-            part.prepared = None
+            part.probed = None
 
     def clear(self) -> None:
         self._parts, self._zeroed, self._witness = [], [], None

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,15 +13,15 @@ from torch import Tensor
 from torchsosp import _private
 from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.closures.caller import checked_loss
-from torchsosp.autodiff.live.live_evaluation import Live, Spent
+from torchsosp.autodiff.live.live_evaluation import Spent
 from torchsosp.constraints.modules import is_listening
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.driver.accumulation import Accumulation, Part
 from torchsosp.driver.conventions import unwrapped
 from torchsosp.driver.optimizer import ConstrainedOptimizer
-from torchsosp.errors import NonFiniteError
 from torchsosp.method import Iteration, MethodFactory
-from torchsosp.minibatch.stages import LoopMethod, Prepared
+from torchsosp.minibatch.engine import Engine, Probed
+from torchsosp.minibatch.tuning import TUNING, Tuning
 
 _NO_GRADIENTS = (
     "A closure is required, or gradients from constrain(). Write "
@@ -38,6 +37,7 @@ class _LoopForm(Exception):
 
 class LoopingOptimizer(ConstrainedOptimizer):
     _internals = ConstrainedOptimizer._internals | {"_accumulation"}
+    _tuning: ClassVar[Tuning] = TUNING
     _accumulation: Accumulation
     _optimizer_looping = False  # whether the last closure called `constrain`
     _optimizer_asking = False  # whether this one does
@@ -60,14 +60,13 @@ class LoopingOptimizer(ConstrainedOptimizer):
         self._follow_parameters()
         engine, problem, settings = self._engine(), self._problem, self._settings()
         self._accumulation.follow(problem.parameters)
-        narrow, decay = partial(engine.narrow, problem, updating=False), settings.coupled_decay
+        narrow, decay = partial(engine.narrow, problem), settings.coupled_decay
+        earlier, parts = self._accumulation.probed, len(self._accumulation.counted) + 1
         try:
             with rollback_on_error(problem, engine), problem.live(loss, decay, narrow) as live:
-                engine.admit(problem, live.shared)
-                part = Part(
-                    Spent.of(live.shared, problem.layout), self._prepare(live), live.own.called
-                )
-                added = live.added(engine.applied(problem, settings, live.shared))
+                applied, probed = engine.pause(problem, settings, live, earlier, parts)
+                part = Part(Spent.of(live.shared, problem.layout), probed, live.own.called)
+                added = live.added(applied)
         finally:
             engine.widen(problem)
         output = loss + (added - added.detach()).to(loss.dtype)
@@ -84,7 +83,7 @@ class LoopingOptimizer(ConstrainedOptimizer):
         single = callable(closure) and hessian_closure is None
         if closure is None and hessian_closure is None:
             return self._step_on_gradients()
-        if not (single and isinstance(self._method, LoopMethod)):
+        if not (single and isinstance(self._method, Engine)):
             return super().step(closure, hessian_closure)
         if (
             self._optimizer_looping
@@ -122,26 +121,12 @@ class LoopingOptimizer(ConstrainedOptimizer):
 
     def _restart(self, added: Sequence[Restriction] = ()) -> None:
         super()._restart(added)
-        self._accumulation.forget_prepared()
+        self._accumulation.forget_probed()
 
-    def _engine(self) -> LoopMethod:
-        if not isinstance(self._method, LoopMethod):
+    def _engine(self) -> Engine:
+        if not isinstance(self._method, Engine):
             raise TypeError("The published form needs a closure: call optimizer.step(closure).")
         return self._method
-
-    def _prepare(self, live: Live) -> Prepared | None:
-        """None but for a batch's first finite part."""
-        engine, first = self._engine(), self._accumulation.prepared
-        # `GradScaler` will skip this step, or else `step` will say so.
-        with suppress(NonFiniteError), rollback_on_error(engine):
-            if first is None:
-                measured = engine.measuring
-                return engine.prepare(self._problem, self._settings(), live)._replace(
-                    measured=measured
-                )
-            if first.measured:
-                engine.refine(self._problem, live, len(self._accumulation.counted) + 1)
-        return None
 
     def _step_on_gradients(self, loss: Any = None) -> Any:
         self._follow_parameters()
@@ -153,22 +138,17 @@ class LoopingOptimizer(ConstrainedOptimizer):
             raise TypeError(_NO_GRADIENTS)
         if not self._steps:
             _warn_of_trainer_rate(self.param_groups)
-        engine, prepared = self._engine(), self._accumulation.prepared or Prepared()
+        engine, probed = self._engine(), self._accumulation.probed or Probed()
         self._accumulation.clear()
         evaluations = [part.evaluation for part in parts]
 
         def iterate(start: Tensor) -> Iteration:
             engine.narrow(problem, problem.layout.union([one.entries for one in evaluations]))
             batch = Spent.pooled(evaluations, problem.layout, start)
-            return engine.finish(problem, self._settings(), batch, prepared, len(parts))
+            return engine.resume(problem, self._settings(), batch, probed, len(parts))
 
-        self._advance(self._holding(), iterate)
+        self._advance(problem.holding(), iterate)
         return loss
-
-    @contextmanager
-    def _holding(self) -> Iterator[Tensor]:
-        with rollback_on_error(self._problem, self._method), self._problem.holding() as start:
-            yield start
 
 
 def _warn_of_trainer_rate(groups: Sequence[dict[str, Any]]) -> None:

@@ -131,7 +131,9 @@ class ConstrainedOptimizer(PicklableOptimizer):
         """
         if hessian_closure is not None and not self._method.takes_hessian_closure:
             raise ValueError("Only SCPD.paper and ICPD.paper take a hessian_closure: leave it out.")
-        transaction = self._transaction(closure, hessian_closure, stepping=True)
+        self._wake_lazy_modules(closure)
+        self._follow_parameters()
+        transaction = self._evaluating(closure, hessian_closure, stepping=True)
         return self._advance(
             transaction, lambda _: self._method.iterate(self._problem, self._settings())
         )
@@ -139,9 +141,12 @@ class ConstrainedOptimizer(PicklableOptimizer):
     def _advance(
         self, transaction: AbstractContextManager[Tensor], iterate: Callable[[Tensor], Iteration]
     ) -> Tensor:
-        """All that can fail runs inside `transaction`, which yields the present point."""
+        """All that can fail runs inside `transaction`, which yields the present point.
+
+        Ctrl-C waits from then on. Only the user's own optimizer can still raise.
+        """
         figures: Callable[[], Mapping[str, float]]
-        with ExitStack() as committing:
+        with ExitStack() as committing, rollback_on_error(self._problem, self._method):
             with transaction as start:
                 problem, iteration = self._problem, iterate(start)
                 if self._steps + 1 == (_BATCHES_BEFORE_WARNING if self._stochastic else 1):
@@ -150,10 +155,10 @@ class ConstrainedOptimizer(PicklableOptimizer):
                     problem.parameters.write(iteration.point)
                     figures = partial(dict, _move_figures(iteration, start))
                 committing.enter_context(uninterrupted())
-                committing.callback(self._method.widen, problem)
             if iteration.commit is not None:
                 with plain_arithmetic(start.device):
                     figures = iteration.commit()
+            committing.callback(self._method.widen, problem)
             self._steps, self._signal = self._steps + 1, iteration.signal
             self._stats = Stats(self._steps, problem, iteration.evaluation, figures)
         replicas.check(problem, self._steps)
@@ -305,27 +310,27 @@ class ConstrainedOptimizer(PicklableOptimizer):
             self._problem, self._method = problem, method
 
     @contextmanager
-    def _transaction(
-        self, closure: Any, hessian_closure: Any = None, stepping: bool = False
-    ) -> Iterator[Tensor]:
+    def _transaction(self, closure: Any) -> Iterator[Tensor]:
+        """For work on a closure that is no step."""
         self._wake_lazy_modules(closure)
         self._follow_parameters()
+        with rollback_on_error(self._problem, self._method), self._evaluating(closure) as start:
+            yield start
+
+    def _evaluating(
+        self, closure: Any, hessian_closure: Any = None, stepping: bool = False
+    ) -> AbstractContextManager[Tensor]:
         if stepping and not self._method.takes_prices:
             refuse_prices(self._problem.layout.constraints)
-        products = not stepping or self._method.needs_products
-        with (
-            rollback_on_error(self._problem, self._method),
-            self._problem.using(
-                closure,
-                self._settings().coupled_decay,
-                hessian_closure,
-                keep_effects=stepping,
-                products=products,
-                trials=self._method.needs_trials,
-                pooling=stepping and self._method.pools_rates,
-            ) as start,
-        ):
-            yield start
+        return self._problem.using(
+            closure,
+            self._settings().coupled_decay,
+            hessian_closure,
+            keep_effects=stepping,
+            products=not stepping or self._method.needs_products,
+            trials=self._method.needs_trials,
+            pooling=stepping and self._method.pools_rates,
+        )
 
     def _wake_lazy_modules(self, closure: Any) -> None:
         """Their weights must exist before the first step, so that has one more call."""

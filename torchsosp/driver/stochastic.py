@@ -8,13 +8,16 @@ from typing import Any, ClassVar, Literal
 
 from torch.optim.optimizer import ParamsT
 
+from torchsosp.autodiff.problem import Problem
 from torchsosp.driver.admission import Constraints
 from torchsosp.driver.looping import LoopingOptimizer
 from torchsosp.method import MethodFactory
 from torchsosp.minibatch.directions.direction import Direction
-from torchsosp.minibatch.loop import LoopEngine
-from torchsosp.minibatch.steps.step_length import Subproblem
-from torchsosp.minibatch.tuning import TUNING, Tuning
+from torchsosp.minibatch.engine import Engine
+from torchsosp.minibatch.primal.krylov import Krylov
+from torchsosp.minibatch.primal.layerwise import Layerwise
+from torchsosp.minibatch.primal.residual_steps import ResidualSteps
+from torchsosp.minibatch.primal.step_length import Subproblem
 
 _SUBSOLVERS = ("auto", "layerwise", "gauss-newton", "krylov")
 
@@ -24,7 +27,6 @@ class MinibatchOptimizer(LoopingOptimizer):
 
     _stochastic = True
     _subproblem: ClassVar[Subproblem]
-    _tuning: ClassVar[Tuning] = TUNING
     _solver: ClassVar[Callable[[], MethodFactory]]
 
     def __init__(
@@ -51,16 +53,16 @@ class MinibatchOptimizer(LoopingOptimizer):
             )
         if own and subsolver == "krylov":
             raise ValueError("subsolver='krylov' works in Adam's norm: leave out your own norm=.")
+        kind, subproblem = Krylov if subsolver == "krylov" else Layerwise, self._subproblem
+        tuning = self._tuning
+
+        def step(problem: Problem) -> ResidualSteps:
+            return ResidualSteps(kind(problem, norm, subproblem, tuning), subsolver)
+
         super().__init__(
             params,
             constraints,
-            partial(
-                LoopEngine,
-                norm=norm,
-                subsolver=subsolver,
-                subproblem=self._subproblem,
-                tuning=self._tuning,
-            ),
+            partial(Engine, step=step, tuning=tuning),
             lr=lr,
             tol=tol,
             seed=seed,

@@ -27,15 +27,17 @@ class ResidualPhase(Stateful):
 
     Attributes:
         stage: "early" and "late" are the attempts before and after the residuals are small.
+        peak_lr: the largest `lr` of this attempt.
         peaks: the largest norms so far of the residuals and of the violations.
         record, record_age: the violations' norm when it last fell, and the steps since then.
     """
 
-    _saved = declare("stage solver peaks record record_age idle_steps")
+    _saved = declare("stage solver peak_lr peaks record record_age idle_steps")
 
     def __init__(self, wanted: bool) -> None:
         self.stage: Literal["early", "waiting", "late", "over"] = "early" if wanted else "over"
         self.solver, self.peaks = GaussNewton(ON_FIXED_POINTS), [0.0, 0.0]
+        self.peak_lr = 0.0
         self.record, self.record_age, self.idle_steps = math.inf, 0, 0
 
     def step(self, problem: Problem, settings: Settings, at: Evaluation) -> Outcome | None:
@@ -49,7 +51,8 @@ class ResidualPhase(Stateful):
         outcome = None
         try:
             if not (reason := obstacle(problem, settings, at, ON_FIXED_POINTS)):
-                outcome = self.solver.step(problem, settings, at, 0 * at.values)
+                self.peak_lr = max(self.peak_lr, settings.lr)
+                outcome = self.solver.step(problem, settings, self.peak_lr, at, 0 * at.values)
         except TooLargeError:
             reason = TOO_LARGE
         if reason:
@@ -67,7 +70,7 @@ class ResidualPhase(Stateful):
 
     def end(self) -> None:
         self.stage = "waiting" if self.stage in ("early", "waiting") else "over"
-        self.solver = GaussNewton(ON_FIXED_POINTS)
+        self.solver, self.peak_lr = GaussNewton(ON_FIXED_POINTS), 0.0
         self.record, self.record_age, self.idle_steps = math.inf, 0, 0
 
     def _watch(self, problem: Problem, outcome: Outcome, tol: float) -> None:

@@ -1,295 +1,284 @@
-"""One step on a minibatch, stage by stage."""
+"""The one sequence of a minibatch step: read, probe, dual, gradient, propose, commit."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsosp import _private
-from torchsosp._state import declare
-from torchsosp.autodiff.evaluation import Evaluation, WeightSlopes, require_finite_derivative
+from torchsosp._state import declare, rollback_on_error, uninterrupted
+from torchsosp.autodiff.evaluation import (
+    Evaluation,
+    Slopes,
+    WeightSlopes,
+    require_finite_derivative,
+)
+from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.problem import Problem
+from torchsosp.errors import NonFiniteError
+from torchsosp.linalg import Matvec
 from torchsosp.method import Iteration, Method, Settings
-from torchsosp.minibatch import projection, weight_decay
-from torchsosp.minibatch.directions.direction import Direction
-from torchsosp.minibatch.directions.stacks import Pieces
-from torchsosp.minibatch.dual.multipliers import Leverage
-from torchsosp.minibatch.mover import Mover
-from torchsosp.minibatch.projection import Correction
-from torchsosp.minibatch.race import Runner
-from torchsosp.minibatch.residual_steps import ResidualSteps
-from torchsosp.minibatch.saddles import SaddleSearch
-from torchsosp.minibatch.schedule import cost
-from torchsosp.minibatch.set_scaling import Interior
-from torchsosp.minibatch.stages import DualStages
-from torchsosp.minibatch.steps.krylov import Krylov
-from torchsosp.minibatch.steps.layerwise import Layerwise
-from torchsosp.minibatch.steps.step import Batch, Lagrangian, Sizes, Step
-from torchsosp.minibatch.steps.step_length import Subproblem
+from torchsosp.minibatch.clock import Clock
+from torchsosp.minibatch.dual import rule
+from torchsosp.minibatch.dual.controller import Controller
+from torchsosp.minibatch.entrywise import Tables
+from torchsosp.minibatch.primal import weight_decay
+from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Pieces, Prepared, Step
+from torchsosp.minibatch.probe import access
+from torchsosp.minibatch.probe.exactness import Exactness
+from torchsosp.minibatch.probe.gauge import Gauge, Measured
 from torchsosp.minibatch.tuning import Tuning
 
+_FEW_SAMPLES = 16
 
-class Engine(DualStages):
-    """An ordinary step makes one closure call and one backward pass.
 
-    `_iterate_at` and `_finish` list its stages in order. They do all that can fail, and only
-    replace state, so they can be rolled back. `commit` then changes the averages and parameters in
-    place. A loss that declares residuals goes to `ResidualSteps` first.
+class Probed(NamedTuple):
+    """What was taken from the graph of a batch's first part."""
 
-    Attributes:
-        projected_share: the share of the last projection that the limit on its length allowed.
-            Below 1 a noise-free constraint is far from met, and its dual update is scaled down.
-        violated: whether a noise-free entry was violated in the last step. If not, the projection
-            is skipped.
+    prepared: Prepared = Prepared()
+    measured: Measured | None = None  # of the units
+
+
+class Engine(Method):
+    """`iterate` runs the sequence on a closure. The ordinary loop runs it in two halves.
+
+    `pause` is the half before the user's backward pass, and `resume` the half after it. All three
+    only replace state, so a failure can be rolled back. The weights change in the `commit` of the
+    `Iteration` that they return.
     """
 
-    algorithm = "MinibatchMethod"
-    _saved = declare("norm step residual saddle interior mover violated", arrived="projected_share")
+    pools_rates = True
+    _saved = declare("clock gauge exactness controller step")
+    _tables: Tables | None = None
 
-    def __init__(
-        self,
-        problem: Problem,
-        norm: str | type[Direction],
-        subsolver: str,
-        subproblem: Subproblem,
-        tuning: Tuning,
-    ) -> None:
-        super().__init__(problem, tuning)
-        like = problem.parameters.zeros(0)
-        own, self.norm = (None, norm) if isinstance(norm, str) else (norm, norm.name)
-        self._subsolver, self.interior = subsolver, Interior(problem, tuning)
-        # Whitening would undo a set's scaling, which separates normal and tangent directions.
-        entrywise = [norm == "diagonal" or curved for curved in self.interior.structured]
-        self.step: Step = (
-            Krylov(problem, subproblem, tuning)
-            if subsolver == "krylov"
-            else Layerwise(problem, subproblem, entrywise, tuning, own)
-        )
-        self.saddle, self.mover, self.projected_share = (
-            SaddleSearch(tuning),
-            Mover(),
-            like.new_ones(()),
-        )
-        self.residual, self.violated = ResidualSteps(subsolver), True
-        problem.keep_edits()
+    def __init__(self, problem: Problem, step: Callable[[Problem], Step], tuning: Tuning) -> None:
+        super().__init__(problem)
+        like, self._tuning = problem.parameters.zeros(0), tuning
+        self.clock, self.step = Clock(), step(problem)
+        self.gauge, self.exactness = Gauge(like, tuning), Exactness(like, tuning)
+        self.controller = Controller(like, tuning)
+
+    @property
+    def algorithm(self) -> str:  # type: ignore[override]
+        return "DualOnly" if self.step.foreign else "MinibatchMethod"
+
+    @property
+    def takes_prices(self) -> bool:
+        return True
 
     @property
     def needs_products(self) -> bool:
-        return self.step.takes_products or (self.measuring and not self.residual.alone)
+        return self.gauge.due(self.clock.step) or self.step.need(self.clock.step) == Need.PRODUCTS
 
     @property
     def needs_trials(self) -> bool:
-        return self.residual.expected or self.step.takes_products
+        return self.step.need(self.clock.step) >= Need.TRIALS
 
-    @property
-    def measuring(self) -> bool:
-        return super().measuring or self.saddle.pending
+    def iterate(self, problem: Problem, settings: Settings) -> Iteration:
+        at = problem.evaluate_batch(partial(self.narrow, problem))
+        batch = self.step.start(self._read(problem, settings, at, looping=False))
+        if self._idle(batch):
+            return _stay(batch)
+        shown, at, self.multipliers = at, batch.evaluation, batch.multipliers
+        self.controller.fill(at)
+        measuring = problem.allows_products
+        probed = self._probe(batch, WeightSlopes(at, problem.parameters) if measuring else None)
+        iteration = self._finish(batch, probed.prepared, 1, self._applied(batch))
+        return iteration._replace(evaluation=shown)
+
+    def pause(
+        self, problem: Problem, settings: Settings, live: Live, probed: Probed | None, parts: int
+    ) -> tuple[Tensor, Probed | None]:
+        """On the last of so many `parts` of a batch. Returns its y, and what `resume` needs.
+
+        `probed` is what this returned for the earlier parts.
+        """
+        batch = self.step.start(self._read(problem, settings, live.shared, looping=True))
+        with suppress(NonFiniteError):  # `GradScaler` will skip this step, or `resume` will raise
+            if probed is not None:
+                probed = self._probe_later_part(batch, live, probed, parts)
+            elif not self._idle(batch):
+                probed = self._probe_first_part(batch, live)
+        return self._applied(batch), probed
+
+    def resume(
+        self, problem: Problem, settings: Settings, at: Evaluation, probed: Probed, parts: int
+    ) -> Iteration:
+        """Step on `.grad` as it stands. `at` has the values of the whole batch."""
+        batch = self._read(problem, settings, at, looping=True)
+        return _stay(batch) if self._idle(batch) else self._finish(batch, probed.prepared, parts)
 
     def inherit(self, earlier: Method, sources: list[int | None]) -> None:
         super().inherit(earlier, sources)
         assert isinstance(earlier, Engine), "the same factory made both"
+        for name in ("gauge", "exactness", "controller"):
+            getattr(self, name).load_state_dict(getattr(earlier, name).state_dict(), lambda x: x)
+        self.clock = earlier.clock
+        self.gauge.restart(self.clock.step)
         self.step.inherit(earlier.step, sources)
-        self.projected_share, self.violated = earlier.projected_share, earlier.violated
 
-    def load_state_dict(self, state: dict[str, Any], convert: Callable[[Tensor], Tensor]) -> None:
-        if state.get("norm", self.norm) != self.norm:
-            raise ValueError(
-                f"The checkpoint has norm={state['norm']!r}, and this optimizer {self.norm!r}. "
-                "Build the optimizer as the one that saved it was built."
-            )
-        super().load_state_dict(state, convert)
+    def narrow(self, problem: Problem, entries: Tensor | None) -> None:
+        """Until `widen`, the layout and the state have only the `index=` entries of this batch."""
+        if not problem.layout.indexed_spans:
+            return
+        places = [(self, "multipliers"), (self.gauge, "units"), (self.exactness, "verdicts")]
+        self._tables = Tables(places + [(self.controller, x) for x in ("dual", "offsets", "reach")])
+        if entries is not None and self._tables.cover(problem.layout):
+            problem.layout.narrow(entries)
+        self._tables.take(problem.layout)
 
-    def iterate(self, problem: Problem, settings: Settings) -> Iteration:
-        evaluation = problem.evaluate_batch(partial(self.narrow, problem))
-        if not self.residual.applies(problem, settings, evaluation):
-            return self._iterate_at(problem, settings, evaluation)
+    def widen(self, problem: Problem) -> None:
+        if self._tables is not None:
+            with uninterrupted():
+                self._tables.put_back()
+                self._tables = None
+                problem.layout.widen()
 
-        def plain_step(runner: Runner) -> tuple[Iteration, Tensor]:
-            problem.parameters.write(runner.evaluation.point)
-            self.multipliers = runner.multipliers
-            return self._iterate_at(problem, settings, runner.evaluation), self.multipliers
-
-        shown = Runner(evaluation, problem.layout.pad_multipliers(self.multipliers))
-        iteration, self.multipliers = self.residual.iterate(
-            problem, settings, shown, self.interior, plain_step
+    def _read(self, problem: Problem, settings: Settings, at: Evaluation, looping: bool) -> Batch:
+        layout, clock = problem.layout, self.clock.at(settings.lr)
+        self.multipliers = layout.pad_multipliers(self.multipliers)
+        if len(self.controller.dual.value) < layout.size:
+            self.controller.follow(layout)
+            self.gauge.follow(layout, clock.step)
+            self.exactness.follow(layout, clock.step)
+            self.exactness.undecided &= not self.step.foreign
+        self.controller.fill(at)
+        stiffness, resting = (
+            partial(self._stiffness, problem),
+            self.exactness.wants_rest(clock.step),
         )
-        return iteration
+        return Batch(problem, settings, clock, at, self.multipliers, stiffness, looping, resting)
 
-    def _iterate_at(
-        self, problem: Problem, settings: Settings, evaluation: Evaluation
-    ) -> Iteration:
-        self.step.survey(problem, evaluation)
-        self._follow(problem, evaluation)
-        if not settings.lr:
-            return self._rest(problem, evaluation)
-        batch = self._batch(problem, settings, evaluation)
-        escape = self._measure(batch) if self.measuring and problem.allows_products else None
-        sizes = self.step.sizes(settings, self.schedule)
-        correction, leverage = self._correction(batch, sizes), self._leverage(settings, sizes)
-        applied = self._applied(problem, evaluation, leverage)
-        raw = evaluation.by_parameter(
-            problem.parameters, applied, last=not self.step.takes_products
+    def _idle(self, batch: Batch) -> bool:
+        return not (batch.clock.lr or self.step.foreign)
+
+    def _probe(self, batch: Batch, slopes: Slopes | None) -> Probed:
+        """All derivatives besides the gradient. Without `slopes`, the units are not measured."""
+        problem, controller, measured = batch.problem, self.controller, None
+        if slopes is not None and self.gauge.due(batch.clock.step):
+            measured = self.gauge.measure(batch, slopes, controller)
+        if not batch.evaluation.has_gradients:
+            self.exactness.give_up()
+        exact = self.exactness.targets(
+            problem.layout, controller.dual, self.gauge.units, controller.reach.lost, batch.clock
         )
-        return self._finish(batch, sizes, raw, correction, escape, leverage, applied=applied)
+        return Probed(self.step.prepare(batch, exact), measured)
+
+    def _probe_first_part(self, batch: Batch, live: Live) -> Probed:
+        def probe(slopes: Slopes | None) -> Probed:
+            with rollback_on_error(self):
+                return self._probe(batch, slopes)
+
+        if not self.needs_products:
+            return self._probe(batch, None)
+        within = access.to_first_order if self.step.foreign else access.to_second_order
+        return within(batch.problem, live, probe)
+
+    def _probe_later_part(self, batch: Batch, live: Live, probed: Probed, parts: int) -> Probed:
+        """A sample or two understate a rate's gradient, so the next parts are measured too."""
+        problem, sums = batch.problem, batch.evaluation.sums
+        if probed.measured is None or sums is None or problem.parameters.sharded:
+            return probed
+        if parts > _FEW_SAMPLES or (parts - 1) * problem.pool.samples(sums) >= _FEW_SAMPLES:
+            return probed
+        refine = partial(self.gauge.refine, batch, self.controller, probed.measured, parts)
+        return probed._replace(measured=access.to_first_order(problem, live, refine))
+
+    def _applied(self, batch: Batch) -> Tensor:
+        layout, dual, units = batch.problem.layout, self.controller.dual, self.gauge.units
+        return rule.applied(layout, dual, self.multipliers, units, batch.evaluation.readings)
+
+    def _stiffness(self, problem: Problem, multipliers: Tensor) -> Matvec:
+        layout = problem.layout
+        return rule.stiffness(layout, self.controller.dual, multipliers, self.gauge.units)
 
     def _finish(
-        self,
-        batch: Batch,
-        sizes: Sizes,
-        raw: Pieces,
-        correction: Correction | None,
-        escape: Tensor | None,
-        leverage: Leverage,
-        parts: int = 1,
-        applied: Tensor | None = None,
+        self, batch: Batch, prepared: Prepared, parts: int, applied: Tensor | None = None
     ) -> Iteration:
-        """`applied` are the multipliers in `raw`, if the batch still has its graph."""
-        problem, evaluation = batch.problem, batch.evaluation
-        gradients = self.interior.gradients(problem, batch.view, raw) if batch.view else raw
-        energies = self._checked(batch, gradients, correction)
-        self._update_multipliers(batch, leverage, correction, parts)
-        self.step.reserve(batch, parts)
-        if applied is not None and self.step.takes_products:
-            stiffness = self.dual.stiffness(problem.layout, applied)
-            self.step.solve(batch, Lagrangian(applied, stiffness, raw, gradients))
-
-        def commit() -> Callable[[], Mapping[str, float]]:
-            moves = self.step.moves(batch, gradients, energies, sizes)
-            idle = [at for at, gradient in enumerate(raw) if gradient is None]
-            lengths = self._move(batch, moves, sizes, correction, escape, idle)
-            self.step.end(batch, lengths, sizes, self.schedule.end_step())
-            return partial(self._figures, sizes, lengths)
-
-        return Iteration(evaluation.point, evaluation, {}, commit=commit)
-
-    def _batch(self, problem: Problem, settings: Settings, evaluation: Evaluation) -> Batch:
-        self.schedule.follow(settings.lr)
-        view = None
-        if problem.region:
-            rates = self.step.sizes(settings, self.schedule).rates
-            view = self.interior.view(problem, evaluation, rates)
-        return Batch(problem, settings, self.schedule, evaluation, view)
-
-    def _rest(self, problem: Problem, evaluation: Evaluation) -> Iteration:
-        evaluation.require_finite(problem.layout)
-        return Iteration(evaluation.point, evaluation, {"step_size": 0.0})
-
-    def _leverage(self, settings: Settings, sizes: Sizes | None = None) -> Leverage:
-        sensitivity = self.sensitivity
-        if not self.dual.has_exact:
-            return Leverage(sensitivity.units, sensitivity.highest)
-        gains = self.step.gains(sizes or self.step.sizes(settings, self.schedule))
-        ending = max(1.0, self._tuning.least_lr_ratio / self.schedule.lr_ratio)
-        responses = sensitivity.current_responses([ending * gain for gain in gains])
-        max_penalties = torch.where(
-            self.dual.tracker.exact, self._tuning.stiff / responses, math.inf
+        """`applied` is y, if the backward pass is still to be made."""
+        problem, at, clock = batch.problem, batch.evaluation, batch.clock
+        controller, gauge, layout = self.controller, self.gauge, problem.layout
+        if self.exactness.stood_still:
+            controller.expect_smaller(self.exactness.test(layout, at, controller.dual, clock.step))
+        self.multipliers = controller.update(
+            problem,
+            at,
+            parts,
+            self.multipliers,
+            gauge.units,
+            prepared.forces,
+            self.exactness.allowance(controller.dual, clock),
+            clock,
         )
-        return Leverage(sensitivity.units, sensitivity.highest, max_penalties, self.projected_share)
-
-    def _correction(self, batch: Batch, sizes: Sizes) -> Correction | None:
-        if not (self.dual.has_exact and self.violated):
-            return None
-        return projection.correction(
-            batch, self.dual, self.sensitivity.lengths, sizes, self._tuning
-        )
-
-    def _update_multipliers(
-        self, batch: Batch, leverage: Leverage, correction: Correction | None, parts: int
-    ) -> None:
-        if self.dual.has_exact:
-            self.projected_share = (
-                torch.ones_like(self.projected_share) if correction is None else correction.share
+        pieces = self._gradient(batch, applied)
+        gradient = Gradient(pieces, self._checked(batch, pieces), parts, applied)
+        if layout.indexed_spans or clock.step % self._tuning.memory == 0:
+            self.multipliers, gauge.units = controller.watch(
+                problem, self.multipliers, gauge.units, clock
             )
-            leverage = leverage._replace(projected_share=self.projected_share)
-        warn = (lambda _: None) if self.residual.hides_plain_step else batch.problem.warn_once
-        readings = self._settled(batch.problem, batch.evaluation, parts)
-        self._update_dual(batch.problem, readings, leverage, warn)
+        proposal = self.step.propose(
+            batch._replace(multipliers=self.multipliers), prepared, gradient
+        )
+        if proposal.multipliers is not None:
+            self.multipliers = self.multipliers.where(controller.reach.lost, proposal.multipliers)
+        self.clock = clock.ticked()
+        self.exactness.note(at, proposal.rested)
+        penalties = partial(
+            rule.penalties, layout, controller.dual.scale, self.multipliers, gauge.units
+        )
 
-    def _measure(self, batch: Batch, live: bool = False) -> Tensor | None:
-        """Renew what is due. Returns a confirmed direction of negative curvature, if any."""
-        problem, at, schedule = batch.problem, batch.scaled, self.schedule
-        before, due, escape, stalled = cost(problem.counts), schedule.due, None, False
-        self.step.release()
-        self._measure_constraints(problem, at, WeightSlopes(at, problem.parameters))
-        held = self.dual.held(problem.layout, at.weight, self.multipliers)
-        if due and schedule.count >= schedule.next_curvature:
-            stalled = self.step.measure(batch, held, live)
-        if due and 0 < schedule.count < self._tuning.memory and batch.settings.coupled_decay:
-            weight_decay.warn_if_dominant(batch)  # at step 0, a zero layer may block gradients
-        if due and self.dual.has_exact:
-            gains = self.step.gains(self.step.sizes(batch.settings, schedule))
-            self.sensitivity.measure_responses(problem, at, self.dual.tracker.exact, gains)
-        if due:
-            schedule.measured()
-        if self.saddle.pending or stalled:
-            # With the penalty in it, curvature is negative only along the constraints.
-            hessian = at.hessian(held, stiffness=self.dual.stiffness(problem.layout, held))
-            escape = self.saddle.advance(problem, hessian, batch.settings.movable(problem))
-        schedule.spent += cost(problem.counts) - before
-        return escape
+        def commit() -> Figures:
+            return partial(_figures, penalties, proposal.commit())
 
-    def _checked(
-        self, batch: Batch, gradients: Pieces, correction: Correction | None
-    ) -> list[float]:
-        """Check that all is finite, with one device synchronization. Returns each |g|²."""
-        problem, evaluation = batch.problem, batch.evaluation
-        present = [gradient for gradient in gradients if gradient is not None]
-        norms = problem.parameters.shards.norms(present + (correction.moves if correction else []))
-        total = evaluation.values.sum()
-        if evaluation.strict is not evaluation.values:
-            total += evaluation.strict.sum()
-        flags = {}
-        if self.sensitivity.any_unmeasured:
-            flags["alarm"] = self._alarm(problem, evaluation)
-        if self.dual.has_exact:
-            flags["excess"] = self.dual.exact_excess(problem.layout, evaluation.strict).abs().sum()
-        scalars = torch.stack([evaluation.loss, total, *flags.values()])
-        loss, values, *rest = torch.cat([scalars, norms]).tolist()
-        found, lengths = dict(zip(flags, rest, strict=False)), rest[len(flags) :]
-        if not math.isfinite(loss + values):
-            evaluation.require_finite(problem.layout)
-        require_finite_derivative(sum(lengths), "gradient")
-        if found.get("alarm"):
-            self.schedule.raise_alert()
-        self.violated = bool(found.get("excess", True))
-        each = iter(lengths)
-        return [0.0 if gradient is None else next(each) ** 2 for gradient in gradients]
+        return Iteration(at.point, at, {}, commit=commit)
 
-    def _move(
-        self,
-        batch: Batch,
-        moves: list[Tensor],
-        sizes: Sizes,
-        correction: Correction | None,
-        escape: Tensor | None,
-        idle: list[int],
-    ) -> Tensor | None:
-        """Returns the length of each tensor's move, or None if this step stands still.
+    def _gradient(self, batch: Batch, applied: Tensor | None) -> Pieces:
+        parameters = batch.problem.parameters
+        if not self.step.takes_gradient:
+            return []
+        if self.step.foreign:
+            return parameters.stored_gradients()
+        if applied is None:
+            return weight_decay.coupled(batch, parameters.gradients())
+        last = self.step.need(batch.clock.step) < Need.PRODUCTS
+        return batch.evaluation.by_parameter(parameters, applied, last=last)
 
-        As under Adam, the `idle` tensors, which have no gradient, stay where they are.
+    def _checked(self, batch: Batch, pieces: Pieces) -> list[float]:
+        """Check that all is finite, and return each |g|². It is the one wait for the device.
+
+        So it also fetches what the probes need to know for the next step.
         """
-        if self.schedule.stand_still(self.dual.tracker.undecided and escape is None):
-            return None
-        if correction:
-            _private.add_each([moves[at] for at in correction.positions], correction.moves)
-        if escape is not None:
-            self.saddle.add_escape(batch.problem.parameters, moves, escape, sizes.rates)
-        if batch.settings.decoupled_decay:
-            weight_decay.add_decoupled(batch, moves, sizes.rates)
-        for at in idle:
-            moves[at].zero_()
-        return self.mover.move(batch.problem, batch.view, moves, batch.settings)
+        problem, at, step = batch.problem, batch.evaluation, batch.clock.step + 1
+        layout, exactness = problem.layout, self.exactness
+        total = at.values.sum() if at.strict is at.values else at.values.sum() + at.strict.sum()
+        demand = self.gauge.demand(layout, self.controller, self.multipliers, step)
+        scalars = [at.loss + total, demand.to(total).dot(at.weight)]
+        if exactness.blocks:
+            scalars.append(layout.excess(at.strict).abs().mul_(exactness.verdicts.exact).sum())
+        present = [piece for piece in pieces if piece is not None]
+        norms = [problem.parameters.shards.norms(present).to(total)] if present else []
+        found = torch.cat([torch.stack(scalars), *norms]).tolist()
+        (values, demanded, *excess), lengths = found[: len(scalars)], found[len(scalars) :]
+        if not math.isfinite(values):
+            at.require_finite(layout)
+        require_finite_derivative(sum(lengths), "gradient")
+        exactness.violated = any(excess)
+        if demanded:
+            self.gauge.request(step)
+        each = iter(lengths)
+        return [0.0 if piece is None else next(each) ** 2 for piece in pieces]
 
-    def _figures(self, sizes: Sizes, lengths: Tensor | None) -> dict[str, float]:
-        return {
-            "step_norm": 0.0 if lengths is None else float(lengths.norm()),
-            **self.step.figures(sizes),
-            "penalty": self.dual.penalty,
-            "min_curvature": self.saddle.lowest,
-            **self.interior.figures(),
-        }
+
+def _figures(penalties: Callable[[], Tensor], own: Figures) -> dict[str, float]:
+    each = penalties()
+    return {"penalty": float(each.max()) if len(each) else 0.0, **own()}
+
+
+def _stay(batch: Batch) -> Iteration:
+    batch.evaluation.require_finite(batch.problem.layout)
+    return Iteration(batch.evaluation.point, batch.evaluation, {"step_size": 0.0})

@@ -12,17 +12,20 @@ class Tuning:
     # length of the warm-up, and the interval between updates of the whitening bases.
     memory: int = 20
 
-    # Multipliers. An entry's unit is the multiplier at which its gradient matches the loss's.
-    value_gain: float = 0.2  # averages a value that is all noise; more lag makes λ oscillate
-    floor: float = 0.5  # in units: added to |λ| in the penalty, so that λ can leave 0
-    least_gain: float = 0.01  # of a noisy multiplier, so that it follows a moving target
-    patience: float = 4000.0  # steps until the ceiling of a bound never yet met reaches one unit
-    stiff: float = 3.0  # the most that an exact entry's penalty removes in a step, over its value
-    least_lr_ratio: float = 0.1  # a stable penalty goes as 1 / lr, but would amplify the noise
-    ceiling: float = 10.0  # in units: beyond it the loss hardly affects the direction
-    max_growth: float = 3.0  # the most that a ceiling or a radius grows in one window
-    progress: float = 0.1  # a violation has stalled unless it falls by this share a window
-    max_failures: int = 3  # windows in which a larger multiplier did not help, before giving up
+    # Multipliers. `dual/rule.py` has the formulas.
+    dual_gain: float = 0.025  # well below 1 over the momentum's memory, or λ would oscillate
+    clear_gain: float = 0.1  # added while the error is far above the noise
+    free_units: float = 1.0  # up to so many, λ has no ceiling
+    near_units: float = 3.0  # the same within the noise of the bound
+    doubling: float = 150.0  # the steps in which λ can first double beyond its ceiling
+    surprise: float = 4.0  # a value counts as at most so many times the largest so far
+    slow_pace: float = 0.2  # of the largest lr: below it, the gains fall with lr
+    handover: float = 0.1  # the share of a projection's force that λ takes over in a step
+
+    # Units.
+    unit_memory: float = 12.0  # in steps, of their running mean
+    shared: float = 0.5  # the least cosine of |∇f| and |∇c| if they pull on the same weights
+    patience: float = 1500.0  # the steps that learning gets to meet a bound by itself
 
     # Directions.
     damping: float = 1e-6  # of the mean second moment: an absolute one would depend on units
@@ -37,6 +40,7 @@ class Tuning:
     fresh_stability: float = 50.0  # the same for weights that start untrained
     depth_power: float = 0.6  # layers' changes to a gradient add up as noise (1/2) or in line (1)
     narrow: int = 16  # steps go as 1 / width, for matrices wider than this
+    max_growth: float = 3.0  # the most that a radius grows in one window
     window: float = 0.25  # of the steps so far: how long a trend is watched
     straight: float = 2.0  # a radius grows at this squared displacement over a random walk's
     growth_steps: int = 50  # at most by `max_growth` in so many steps: early paths are straight
@@ -50,7 +54,7 @@ class Tuning:
     to_boundary: float = 0.9  # the most of a gap that one step closes
 
     # Measurements.
-    measuring_share: float = 0.1  # of the steps' own cost
+    measuring_share: float = 0.1  # of the steps' own cost, for each kind
     longest_wait: int = 200  # steps between two measurements, and the longest window
     probes: int = 4  # for the lengths of the Jacobian's rows; so few rows are taken one by one
     products: int = 12  # in a search for negative curvature

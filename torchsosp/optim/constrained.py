@@ -22,7 +22,8 @@ from torchsosp.driver.admission import Constraints
 from torchsosp.driver.conventions import ConventionalOptimizer, unwrapped
 from torchsosp.driver.looping import LoopingOptimizer
 from torchsosp.method import Settings
-from torchsosp.minibatch.dual_only import DualOnly
+from torchsosp.minibatch.engine import Engine
+from torchsosp.minibatch.primal.wrapped import Wrapped
 from torchsosp.sets import projector
 from torchsosp.sets.base import ParameterSet
 
@@ -114,7 +115,7 @@ class Constrained(LoopingOptimizer):
         super().__init__(
             groups,
             constraints,
-            partial(DualOnly, move=self._move),
+            partial(Engine, step=lambda _: Wrapped(self._move), tuning=self._tuning),
             lr=1.0,
             tol=tol,
             seed=seed,
@@ -190,9 +191,7 @@ class Constrained(LoopingOptimizer):
         return [one for one in added if not isinstance(one, ParameterSet)]
 
     @contextmanager
-    def _transaction(
-        self, closure: Any, hessian_closure: Any = None, stepping: bool = False
-    ) -> Iterator[Tensor]:
+    def _transaction(self, closure: Any) -> Iterator[Tensor]:
         """The moves after training stay strictly inside the sets."""
         self._follow_parameters()
         problem = self._problem

@@ -10,7 +10,7 @@ from torchsosp.driver.admission import Constraints
 from torchsosp.driver.stochastic import MinibatchOptimizer
 from torchsosp.fullbatch.defaults import cubic_method
 from torchsosp.method import MethodFactory
-from torchsosp.minibatch.steps.step_length import CUBIC
+from torchsosp.minibatch.primal.step_length import CUBIC
 from torchsosp.papers.wang import published_cubic
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torchsosp.driver.admission import Constraints
 from torchsosp.driver.stochastic import MinibatchOptimizer
 from torchsosp.fullbatch.defaults import newton_cg_method
-from torchsosp.minibatch.steps.step_length import DAMPED_NEWTON
+from torchsosp.minibatch.primal.step_length import DAMPED_NEWTON
 
 if TYPE_CHECKING:
     from typing_extensions import Self

@@ -66,13 +66,12 @@ class GaussNewton(Stateful):
             there is none. They follow each step's effect, so they equal values that have no noise.
         weights: of the constraints against the loss, by position.
         guesses: for each tensor of residuals, where to begin the search for its Jacobian.
-        peak: the largest `lr` so far.
     """
 
-    _saved = declare("damping last estimates weights guesses peak")
+    _saved = declare("damping last estimates weights guesses")
 
     def __init__(self, tuning: Tuning = TUNING) -> None:
-        self._tuning, self.damping, self.peak = tuning, tuning.first_damping, 0.0
+        self._tuning, self.damping = tuning, tuning.first_damping
         self.estimates: Tensor | None = None
         self.last: Tensor | None = None
         self.weights: dict[int, float] = {}
@@ -82,15 +81,17 @@ class GaussNewton(Stateful):
         self,
         problem: Problem,
         settings: Settings,
+        peak: float,
         at: Evaluation,
         multipliers: Tensor,
         coordinates: Coordinates | None = None,
     ) -> Outcome | None:
         """None if a run starts where the model is flat, so that only curvature shows a way.
 
-        Raises `TooLargeError`, as only the graph shows whether a wide Jacobian has factors.
+        `peak` is the largest `lr` so far. Raises `TooLargeError`, as only the graph shows whether a
+        wide Jacobian has factors.
         """
-        layout, self.peak = problem.layout, max(self.peak, settings.lr)
+        layout = problem.layout
         known = layout.pad(at.values[:0] if self.estimates is None else self.estimates, math.inf)
         news = at.strict.lerp(known, 1 - TUNING.value_gain)
         estimates = news.where(known.isfinite() & ~layout.indexed, at.strict)
@@ -102,8 +103,8 @@ class GaussNewton(Stateful):
         require_finite_derivative(slope := float(gradient.abs().max()), "Jacobian")
         if self.last is None and not (slope and model.unit):
             return None
-        end = self._search(problem, settings, model, coordinates)
-        seen, pace = at.weight > 0, settings.lr / self.peak
+        end = self._search(problem, settings, peak, model, coordinates)
+        seen, pace = at.weight > 0, settings.lr / peak
         self.estimates = (estimates + (end.evaluation.values - at.values)).where(seen, known)
         wanted = model.multipliers(end.rows, multipliers)
         gained, gain = start.merit - end.merit, pace * self._dual_gain(model, end)
@@ -171,6 +172,7 @@ class GaussNewton(Stateful):
         self,
         problem: Problem,
         settings: Settings,
+        peak: float,
         model: PenaltyModel,
         coordinates: Coordinates | None,
     ) -> Measured:
@@ -189,8 +191,8 @@ class GaussNewton(Stateful):
             found = problem.trial(coordinates.advanced(move) if coordinates else origin + move)
             return None if found is None else model.measured(found)
 
-        system, pace, tuning = LeastSquares(jacobian), settings.lr / self.peak, self._tuning
-        length = min(1.0, tuning.relaxation * self.peak * math.sqrt(pace))
+        system, pace, tuning = LeastSquares(jacobian), settings.lr / peak, self._tuning
+        length = min(1.0, tuning.relaxation * peak * math.sqrt(pace))
         last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
         noise, first = model.rounding(problem.parameters.epsilon), self.damping
         corrections = tuning.corrections

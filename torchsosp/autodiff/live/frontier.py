@@ -12,7 +12,7 @@ from torch.autograd.graph import GradientEdge
 
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.distributed import processes
-from torchsosp.autodiff.evaluation import Counts, Slopes, require_finite_derivative
+from torchsosp.autodiff.evaluation import Counts, Pull, Slopes, require_finite_derivative
 from torchsosp.autodiff.parameters import real, stored
 
 Pieces = list[Tensor | None]
@@ -59,15 +59,13 @@ class Frontier(Slopes):
         ]
         self.of_weights = not (barred or foreign)
 
-    def lagrangian(self, multipliers: Tensor) -> float:
-        """The length of its gradient."""
-        return self._shared([_square(self._pulled(1.0, multipliers))])[0]
-
-    def along(self, weights: Tensor) -> tuple[float, float]:
+    def along(self, weights: Tensor) -> Pull:
         normals, slopes = self._pulled(0.0, weights), self._loss_gradient
-        masked = [_on_support(slope, normal) for slope, normal in zip(slopes, normals, strict=True)]
-        length, force, whole = self._shared([_square(x) for x in (normals, masked, slopes)])
-        return length, force or whole * self.of_weights
+        products = [_products(*pair) for pair in zip(slopes, normals, strict=True)]
+        overlap, against = sum(one[0] for one in products), -sum(one[1] for one in products)
+        squares = [_square(normals), overlap, max(0.0, against), _square(slopes)]
+        length, force, opposed, slope = self._shared(squares)
+        return Pull(length, force**2 / (length or 1.0), opposed**2 / (length or 1.0), slope)
 
     @cached_property
     def _loss_gradient(self) -> Pieces:
@@ -94,17 +92,21 @@ class Frontier(Slopes):
         return roots
 
 
-def _on_support(slope: Tensor | None, normal: Tensor | None) -> Tensor | None:
+def _products(slope: Tensor | None, normal: Tensor | None) -> list[float]:
+    """The sum of their entries' products: in size, and with their signs."""
     if slope is None or normal is None:
-        return None
-    if normal.is_sparse and not slope.is_sparse:
-        return slope.sparse_mask(normal).values() * normal.values().ne(0)
-    if slope.is_sparse:
-        return slope.values() * normal.sparse_mask(slope).values().ne(0)
-    return slope * normal.ne(0)
+        return [0.0, 0.0]
+    sparse, other = (slope, normal) if slope.is_sparse else (normal, slope)
+    if sparse.is_sparse:
+        slope, normal = sparse.values(), other.sparse_mask(sparse).values()
+    products = _wide(slope) * _wide(normal)
+    return torch.stack([products.abs().sum(), products.sum()]).tolist()
 
 
 def _square(pieces: Pieces) -> float:
-    dense = [stored(piece) for piece in pieces if piece is not None]
-    wide = [x if x.dtype == torch.float64 else x.float() for x in dense]
-    return sum(float(torch.linalg.vector_norm(piece)) ** 2 for piece in wide)
+    dense = [_wide(stored(piece)) for piece in pieces if piece is not None]
+    return sum(float(torch.linalg.vector_norm(piece)) ** 2 for piece in dense)
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor if tensor.dtype == torch.float64 else tensor.float()

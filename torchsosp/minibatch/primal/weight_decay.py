@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchsosp.minibatch.steps.step import Batch
+from torchsosp.minibatch.primal.step import Batch
 
 
 def coupled(batch: Batch, gradients: Sequence[Tensor | None]) -> Sequence[Tensor | None]:

@@ -12,11 +12,14 @@ from torch import Tensor
 
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.method import Settings
+from torchsosp.minibatch.clock import Clock
+from torchsosp.minibatch.primal.step import Batch
 from torchsosp.minibatch.tuning import Tuning
 
 _SAMPLE = 4096  # this many entries are enough to tell how far a tensor has gone
 _LEAST_DECAY, _MOST_BOOST = 1e-4, 1e6
+_ERRORS = 2.5  # standard errors of the gradients' agreement, if their entries are independent
+_RECOVERY = 10  # the decay's factor after two surprises in a row
 
 
 class Subproblem(NamedTuple):
@@ -54,16 +57,19 @@ class StepLength(Stateful):
         boosts: each tensor's factor on the radius, at least 1.
         decay: a factor on all steps, at most 1.
         stalled: whether the last window had almost no displacement.
-        lr_ratio: `lr` over its largest value, when the window began. While a scheduler lowers it,
-            the decay is left to that.
+        first_step, pace: the clock's, when the window began. While a scheduler lowers `lr`, the
+            decay is left to that.
         window_start: a sample of each tensor's entries when the window began.
         displacements: of those entries, over the window before.
         moved: for each tensor, the sum of its moves' squared lengths since then.
         allowed: the same sum for its step sizes.
+        checked: both sums over all entries, when they were last looked at.
+        agreement: their ratio in the last window. It is 1 if all gradients agree.
+        surprised: whether the ratio was far higher at the last look.
     """
 
     _saved = declare(
-        "bases boosts decay lr_ratio moved allowed",
+        "bases boosts decay first_step pace moved allowed checked agreement surprised",
         confined="stalled",
         marks="window_start",
         headings="displacements",
@@ -72,7 +78,8 @@ class StepLength(Stateful):
     def __init__(self, count: int, like: Tensor, tuning: Tuning) -> None:
         self._tuning = tuning
         self.boosts, self.decay, self.stalled = [1.0] * count, 1.0, False
-        self.bases, self.lr_ratio = [0.0] * count, 1.0
+        self.bases, self.first_step, self.pace = [0.0] * count, 0, 1.0
+        self.checked, self.agreement, self.surprised = [0.0, 0.0], 1.0, False
         self.window_start: list[Tensor] = []
         self.displacements: list[Tensor] = []
         self.moved, self.allowed = like.new_zeros(count), [0.0] * count
@@ -81,7 +88,7 @@ class StepLength(Stateful):
         """The window begins again."""
         self.bases = [0.0 if at is None else earlier.bases[at] for at in sources]
         self.boosts = [1.0 if at is None else earlier.boosts[at] for at in sources]
-        self.decay, self.lr_ratio = earlier.decay, earlier.lr_ratio
+        self.decay = earlier.decay
 
     def radii(self) -> list[float]:
         return list(map(mul, self.bases, self.boosts))
@@ -94,7 +101,8 @@ class StepLength(Stateful):
     def factor(self, count: int) -> float:
         return self.decay * min(1.0, (count + 1) / self._tuning.memory)
 
-    def begin(self, parameters: FlatParameters) -> None:
+    def begin(self, parameters: FlatParameters, clock: Clock) -> None:
+        self.first_step, self.pace, self.checked = clock.step, clock.pace, [0.0, 0.0]
         shards, pairs = parameters.shards, zip(parameters.params, parameters.shapes, strict=True)
         samples = (_sample(*shards.whole([param], [shape])) for param, shape in pairs)
         self.window_start = [
@@ -106,21 +114,40 @@ class StepLength(Stateful):
         self.moved = self.moved.addcmul(lengths, lengths)
         self.allowed = [total + rate**2 for total, rate in zip(self.allowed, rates, strict=True)]
 
-    def judge(
-        self,
-        parameters: FlatParameters,
-        steps: int,
-        settings: Settings,
-        lr_ratio: float,
-        curvatures: Sequence[float],
+    def watch(
+        self, parameters: FlatParameters, batch: Batch, curvatures: Callable[[], list[float]]
+    ) -> None:
+        """After each step. A window is a share of the steps so far."""
+        tuning, steps = self._tuning, batch.clock.step + 1 - self.first_step
+        if steps >= min(
+            max(tuning.memory / 2, tuning.window * self.first_step), tuning.longest_wait
+        ):
+            self._judge(parameters, batch, steps, curvatures())
+        elif self.decay < 1 and steps % tuning.memory == 0:
+            self._notice_change(parameters)
+
+    def _notice_change(self, parameters: FlatParameters) -> None:
+        """Gradients that suddenly agree mean that the data have changed, so the decay is undone."""
+        before, self.checked = self.checked, self._totals(parameters)
+        moved, allowed = (new - old for new, old in zip(self.checked, before, strict=True))
+        surprising = max(2.0, 1 + _ERRORS / math.sqrt(sum(parameters.numels)))
+        earlier, self.surprised = self.surprised, moved > surprising * self.agreement * allowed
+        if earlier and self.surprised:
+            self.decay = min(1.0, self.decay * _RECOVERY)
+
+    def _totals(self, parameters: FlatParameters) -> list[float]:
+        return [float(self.moved.sum()), sum(map(mul, self.allowed, parameters.numels))]
+
+    def _judge(
+        self, parameters: FlatParameters, batch: Batch, steps: int, curvatures: Sequence[float]
     ) -> None:
         """End a window. A small `lr` asks for small steps, so it slows their growth too."""
-        tuning, allowed = self._tuning, self.allowed
-        squares, onward, paths = self._close_window(parameters)
-        way, path = _random_walk(max(settings.betas)[0], steps)
-        growth = tuning.max_growth ** (
-            min(1.0, settings.lr) * min(1.0, steps / tuning.growth_steps)
-        )
+        tuning, allowed, clock = self._tuning, self.allowed, batch.clock
+        scheduled, (travelled, possible) = clock.pace < self.pace, self._totals(parameters)
+        squares, onward = self._close_window(parameters, clock.ticked())
+        way, path = _random_walk(max(batch.settings.betas)[0], steps)
+        self.agreement = max(path, travelled / possible) if possible else 1.0
+        growth = tuning.max_growth ** (min(1.0, clock.lr) * min(1.0, steps / tuning.growth_steps))
         ratios = [
             s / (way * total) if total else 1.0 for s, total in zip(squares, allowed, strict=True)
         ]
@@ -133,28 +160,25 @@ class StepLength(Stateful):
             )
         ]
         made = sum(square * n for square, n in zip(squares, parameters.numels, strict=True))
-        travelled = sum(paths)
         ratio = made / way / (travelled / path) if travelled else 0.0
         self.stalled = ratio < tuning.confined / 2
-        scheduled, self.lr_ratio = lr_ratio < self.lr_ratio, lr_ratio
         if ratio < tuning.confined and travelled and not scheduled:
             self.decay = max(_LEAST_DECAY, self.decay * max(ratio / tuning.confined, 0.5))
         elif ratio > 1:
             self.decay = min(1.0, self.decay * min(ratio, growth))
 
-    def _close_window(self, parameters: FlatParameters) -> tuple[list[float], ...]:
-        """For each tensor: mean square displacement, its product with the last one, `moved`."""
-        window_start, moved, before = self.window_start, self.moved, self.displacements
-        self.begin(parameters)
+    def _close_window(self, parameters: FlatParameters, clock: Clock) -> tuple[list[float], ...]:
+        """For each tensor: the mean square displacement, and its product with the last one."""
+        window_start, before = self.window_start, self.displacements
+        self.begin(parameters, clock)
         self.displacements = [
             new - old for new, old in zip(self.window_start, window_start, strict=True)
         ]
         pairs = zip(self.displacements, before or self.displacements, strict=True)
         sums = torch.stack([(new * way).sum() for new, old in pairs for way in (new, old)])
-        sums = parameters.shards.total(sums.nan_to_num_()).view(-1, 2).T
-        totals, onward, paths = torch.stack([*sums, moved]).tolist()
+        totals, onward = parameters.shards.total(sums.nan_to_num_()).view(-1, 2).T.tolist()
         sizes = map(sample_size, parameters.numels)
-        return [total / (n or 1) for total, n in zip(totals, sizes, strict=True)], onward, paths
+        return [total / (n or 1) for total, n in zip(totals, sizes, strict=True)], onward
 
     def _boosted(self, boost: float, ratio: float, growth: float, usage: float) -> float:
         """For a tensor that went `ratio` times as far as a random walk, in squares.

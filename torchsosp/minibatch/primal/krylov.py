@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,9 +13,12 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.capped_cg import capped_cg
 from torchsosp.linalg.cubic import KrylovCubic
-from torchsosp.minibatch.steps.layerwise import Layerwise
-from torchsosp.minibatch.steps.step import Batch, Lagrangian, Sizes
-from torchsosp.minibatch.steps.step_length import Subproblem
+from torchsosp.minibatch.directions.direction import Direction
+from torchsosp.minibatch.primal.layerwise import Layerwise
+from torchsosp.minibatch.primal.set_scaling import ScaledEvaluation
+from torchsosp.minibatch.primal.sizing import Sizes
+from torchsosp.minibatch.primal.step import Batch, Gradient, Need
+from torchsosp.minibatch.primal.step_length import Subproblem
 from torchsosp.minibatch.tuning import Tuning
 from torchsosp.residuals.tuning import TUNING as SEARCH
 
@@ -35,27 +38,39 @@ class Krylov(Layerwise):
         checked: whether the closure is known to give the same batch when called again.
     """
 
-    takes_products = True
     _saved = declare("weight last checked")
+    _looping = False
 
-    def __init__(self, problem: Problem, subproblem: Subproblem, tuning: Tuning) -> None:
-        super().__init__(problem, subproblem, [True] * len(problem.parameters.shapes), tuning)
+    def __init__(
+        self, problem: Problem, norm: str | type[Direction], subproblem: Subproblem, tuning: Tuning
+    ) -> None:
+        super().__init__(problem, norm, subproblem, tuning)
         self.weight, self.checked = 0.0, False
         self.last: Tensor | None = None
-        self._move: Tensor | None = None
 
-    def solve(self, batch: Batch, lagrangian: Lagrangian) -> None:
-        parameters, settings = self._parameters, batch.settings
-        gradient = parameters.flatten(lagrangian.gradients)
-        self._move = torch.zeros_like(gradient)
-        scale = self._scale() * (settings.factor(batch.problem) / settings.lr) ** 0.5
+    def need(self, step: int) -> Need:
+        return super().need(step) if self._looping else Need.PRODUCTS
+
+    def start(self, batch: Batch) -> Batch:
+        self._looping = batch.looping
+        return super().start(batch)
+
+    def _solve(
+        self, batch: Batch, view: ScaledEvaluation | None, plain: Gradient, scaled: Gradient
+    ) -> Tensor | None:
+        if plain.applied is None:
+            return None
+        parameters, settings, clock = self._parameters, batch.settings, batch.clock
+        gradient, stiffness = parameters.flatten(scaled.pieces), batch.stiffness(plain.applied)
+        move = torch.zeros_like(gradient)
+        scale = self._scale() * (settings.factor(batch.problem) / clock.lr) ** 0.5
         slope = scale * gradient
         if not (length := float(slope.norm())):
-            return  # the engine's search for saddles deals with this
-        hessian = batch.scaled.hessian(lagrangian.multipliers, stiffness=lagrangian.stiffness)
+            return move  # the search for saddles deals with this
+        hessian = (view or batch.evaluation).hessian(plain.applied, stiffness=stiffness)
         if not self.checked:
             self.checked = _require_repeatable(batch)
-        decrease = _decrease(batch, lagrangian, gradient)
+        decrease = _decrease(batch, view, plain, gradient, stiffness)
         # The first regularization allows a step of one radius.
         radius = self._tuning.radius
         self.weight = self.weight or length / radius ** (2 if self._subproblem.cubic else 1)
@@ -63,7 +78,7 @@ class Krylov(Layerwise):
         def product(vector: Tensor) -> Tensor:
             return scale * hessian(scale * vector)
 
-        share = min(1.0, SEARCH.relaxation * settings.lr)
+        share = min(1.0, SEARCH.relaxation * clock.lr)
         prior = 0 * slope if self.last is None else SEARCH.momentum * self.last
         prior = (prior / scale).nan_to_num_(0.0, 0.0, 0.0)
         for _ in range(SEARCH.trials):
@@ -72,30 +87,23 @@ class Krylov(Layerwise):
             expected = -float(step @ (slope + product(step) / 2))
             ratio = decrease(scale * step) / expected if expected > 0 else 0.0
             if ratio > 0:
-                fall = SEARCH.fall**batch.schedule.lr_ratio**2
+                fall = SEARCH.fall**clock.pace**2
                 self.weight *= fall if ratio > SEARCH.good else SEARCH.rise
-                self.last, self._move = scale * direction, scale * step
+                self.last, move = scale * direction, scale * step
                 break
             self.weight, prior = self.weight * SEARCH.retreat, prior / SEARCH.retreat
         else:  # rounding hides the decrease, and more regularization would only hide it better
             self.weight, self.last = self.weight / SEARCH.retreat ** (SEARCH.trials + 1), None
         self.weight = max(self.weight, length * parameters.epsilon)
         parameters.write(batch.evaluation.point)
+        return move
 
-    def moves(
-        self,
-        batch: Batch,
-        gradients: Sequence[Tensor | None],
-        energies: Sequence[float],
-        sizes: Sizes,
-    ) -> list[Tensor]:
-        layerwise = super().moves(batch, gradients, energies, sizes)
-        move, self._move = self._move, None
-        return layerwise if move is None else self._parameters.split(move)
+    def _entrywise(self) -> list[bool]:
+        return [True] * len(self._parameters.shapes)
 
-    def figures(self, sizes: Sizes) -> dict[str, float]:
+    def _figures(self, sizes: Sizes, lengths: Tensor | None) -> dict[str, float]:
         name = "cubic_weight" if self._subproblem.cubic else "damping"
-        return {**super().figures(sizes), name: self.weight}
+        return {**super()._figures(sizes, lengths), name: self.weight}
 
     def _scale(self) -> Tensor:
         """The root of Adam's preconditioner, over that of a typical entry."""
@@ -127,18 +135,25 @@ def _require_repeatable(batch: Batch) -> bool:
     return True
 
 
-def _decrease(batch: Batch, lagrangian: Lagrangian, gradient: Tensor) -> Callable[[Tensor], float]:
+def _decrease(
+    batch: Batch,
+    view: ScaledEvaluation | None,
+    plain: Gradient,
+    gradient: Tensor,
+    stiffness: Matvec,
+) -> Callable[[Tensor], float]:
     """Of the augmented Lagrangian after a step, with any barrier taken as linear."""
-    problem, at, view = batch.problem, batch.evaluation, batch.view
-    movable = batch.settings.movable(problem)
-    force = gradient - view.pull(problem.parameters.flatten(lagrangian.plain)) if view else None
+    problem, at = batch.problem, batch.evaluation
+    movable, applied = batch.settings.movable(problem), plain.applied
+    assert applied is not None, "only on a closure"
+    force = gradient - view.pull(problem.parameters.flatten(plain.pieces)) if view else None
 
     def after(step: Tensor) -> float:
         end = problem.trial(view.advanced(step, movable) if view else at.point + step)
         if end is None:
             return 0.0
         change = end.values - at.values
-        penalty = change @ (lagrangian.multipliers + lagrangian.stiffness(change) / 2)
+        penalty = change @ (applied + stiffness(change) / 2)
         return float(at.loss - end.loss - penalty - (0.0 if force is None else force @ step))
 
     return after

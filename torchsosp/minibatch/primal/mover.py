@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.problem import Problem
 from torchsosp.method import Settings
-from torchsosp.minibatch.set_scaling import ScaledEvaluation
+from torchsosp.minibatch.primal.set_scaling import ScaledEvaluation
 
 
 class Mover(Stateful):

@@ -1,0 +1,1 @@
+"""The ways of moving the weights, behind one interface: `Step`."""

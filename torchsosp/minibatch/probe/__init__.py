@@ -1,0 +1,1 @@
+"""Occasional measurements of the constraints: their units, and which have no noise."""

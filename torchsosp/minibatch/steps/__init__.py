@@ -1,1 +1,0 @@
-"""The gradient of the Lagrangian in, a move for each tensor out."""
