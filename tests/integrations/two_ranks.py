@@ -275,7 +275,7 @@ def wrapper_options():
             outcomes.append(job.outcome())
             assert_identical(*gathered(outcomes[-1]))
             torch.testing.assert_close(outcomes[-1], outcomes[0])
-        assert outcomes[0][1]["groups"].max() > 0 or outcomes[0][1]["even"] > 0
+        assert any(multiplier.any() for multiplier in outcomes[0][1].values())
 
 
 def uneven_data():

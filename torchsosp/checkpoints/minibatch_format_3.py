@@ -55,7 +55,7 @@ def upgraded_method(old: State) -> State:
                 "weight": tracker["mean_weight"],
                 "age": tracker["sightings"].sign() * count,
                 "peak": zeros,
-                "met": padded(dual["ceiling"]["unmet"]) == 0,
+                "course": 2 * size * padded(dual["ceiling"]["unmet"]),
             },
             "offsets": {
                 "offset": padded(dual["strict"]["offsets"]),

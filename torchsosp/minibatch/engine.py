@@ -30,7 +30,7 @@ from torchsosp.minibatch.entrywise import Tables
 from torchsosp.minibatch.primal import weight_decay
 from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Pieces, Prepared, Step
 from torchsosp.minibatch.probe import access
-from torchsosp.minibatch.probe.exactness import Exactness
+from torchsosp.minibatch.probe.exactness import Exact, Exactness
 from torchsosp.minibatch.probe.gauge import Gauge, Measured
 from torchsosp.minibatch.tuning import Tuning
 
@@ -159,14 +159,12 @@ class Engine(Method):
 
     def _probe(self, batch: Batch, slopes: Slopes | None) -> Probed:
         """All derivatives besides the gradient. Without `slopes`, the units are not measured."""
-        problem, controller, measured = batch.problem, self.controller, None
+        measured = None
         if slopes is not None and self.gauge.due(batch.clock.step):
-            measured = self.gauge.measure(batch, slopes, controller)
+            measured = self.gauge.measure(batch, slopes, self.controller)
         if not batch.evaluation.has_gradients:
             self.exactness.give_up()
-        exact = self.exactness.targets(
-            problem.layout, controller.dual, self.gauge.units, controller.reach.lost, batch.clock
-        )
+        exact = self._exact(batch) if self.exactness.violated else None
         return Probed(self.step.prepare(batch, exact), measured)
 
     def _probe_first_part(self, batch: Batch, live: Live) -> Probed:
@@ -188,6 +186,12 @@ class Engine(Method):
             return probed
         refine = partial(self.gauge.refine, batch, self.controller, probed.measured, parts)
         return probed._replace(measured=access.to_first_order(problem, live, refine))
+
+    def _exact(self, batch: Batch) -> Exact | None:
+        dual, lost = self.controller.dual, self.controller.reach.lost
+        return self.exactness.targets(
+            batch.problem.layout, dual, self.gauge.units, lost, batch.clock
+        )
 
     def _applied(self, batch: Batch) -> Tensor:
         layout, dual, units = batch.problem.layout, self.controller.dual, self.gauge.units
@@ -211,8 +215,8 @@ class Engine(Method):
             parts,
             self.multipliers,
             gauge.units,
+            self._exact(batch),
             prepared.forces,
-            self.exactness.allowance(controller.dual, clock),
             clock,
         )
         pieces = self._gradient(batch, applied)

@@ -12,6 +12,7 @@ from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch.clock import Clock
 from torchsosp.minibatch.dual import reach, rule, strict
 from torchsosp.minibatch.entrywise import padded
+from torchsosp.minibatch.probe.exactness import Exact
 from torchsosp.minibatch.probe.units import Units
 from torchsosp.minibatch.tuning import Tuning
 
@@ -27,7 +28,7 @@ class Controller(Stateful):
 
     def __init__(self, like: Tensor, tuning: Tuning) -> None:
         self._tuning, self.has_strict = tuning, False
-        self.dual = rule.Dual._make([like] * len(rule.Dual._fields))._replace(met=like.bool())
+        self.dual = rule.Dual._make([like] * len(rule.Dual._fields))
         self.offsets = strict.Offsets(like, like, like)
         self.reach = reach.Reach(like, like, like, like, like, like.bool())
 
@@ -52,39 +53,46 @@ class Controller(Stateful):
         parts: int,
         multipliers: Tensor,
         units: Units,
+        exact: Exact | None,
         forces: Tensor | None,
-        allowed: Tensor | None,
         clock: Clock,
     ) -> Tensor:
         """Take in a whole batch, and the `forces` of any projection. Returns the next λ."""
         layout, tuning, readings = problem.layout, self._tuning, _settled(problem, at, parts)
         if readings.strict is not None:
             self.offsets, self.has_strict = strict.learned(self.offsets, readings, tuning), True
-        if allowed is not None:
-            readings = readings._replace(strict=readings.driving - allowed)
-        if forces is not None:
-            multipliers = rule.absorbed(layout, multipliers, units, forces, clock, tuning)
+        if exact is not None:
+            readings = readings._replace(strict=readings.driving - exact.allowed)
+            multipliers = rule.absorbed(
+                layout,
+                self.dual,
+                multipliers,
+                units,
+                exact.entries * at.weight.sign(),
+                forces,
+                clock,
+                tuning,
+            )
         self.dual, multipliers = rule.update(
-            layout, self.dual, multipliers, units, readings, clock, tuning
+            layout, self.dual, multipliers, units, self.reach.lost, readings, clock, tuning
         )
         return multipliers
 
     def watch(
         self, problem: Problem, multipliers: Tensor, units: Units, clock: Clock
     ) -> tuple[Tensor, Units]:
-        """Warn of bounds out of reach. Their multipliers go back to where they last helped."""
+        """Warn of bounds out of reach. Their multipliers go halfway back to where they last helped."""
         layout, dual, before = problem.layout, self.dual, self.reach.lost
         self.reach, futile = reach.watched(
             layout, self.reach, dual, multipliers, units, clock, self._tuning
         )
         for message in reach.warnings(layout, futile, dual, multipliers, clock):
             problem.warn_once(message)
-        new, helpful = self.reach.lost & ~before, self.reach.helpful
+        new, helpful = self.reach.lost & ~before, (self.reach.helpful * dual.peak).sqrt()
         self.dual = dual._replace(peak=helpful.where(new, dual.peak))
         unit = units.unit.minimum(helpful).where(new & ~layout.indexed, units.unit)
-        return rule.limited(layout, multipliers, helpful).where(new, multipliers), units._replace(
-            unit=unit
-        )
+        multipliers = rule.limited(layout, multipliers, helpful).where(new, multipliers)
+        return multipliers, units._replace(unit=unit)
 
 
 def _settled(problem: Problem, at: Evaluation, parts: int) -> Readings:

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch.clock import Clock
-from torchsosp.minibatch.dual.rule import Dual
+from torchsosp.minibatch.dual.rule import CLEAR, LIKELY, Dual
 from torchsosp.minibatch.probe.units import Units
 from torchsosp.minibatch.tuning import Tuning
 
-_LIKELY, _CERTAIN = 0.25, 0.5  # of the scale: about 2.5 and 5 standard errors of the mean
 _NEGLIGIBLE = 0.01  # of the largest value so far
 _PROGRESS = 0.9  # a violation has stalled unless it falls to this share
 _WAIT = 250  # the fewest steps without progress
-_FUTILE = 1.5  # the factor by which the constraint's weight has risen in vain
+_FUTILE = 10.0  # the factor by which the constraint's weight has risen in vain
 _FADED = 10.0  # the factor by which a pull has fallen
 _ENDING = 0.02  # of the largest lr
 
@@ -48,9 +47,10 @@ def watched(
     Returns the next state, and the entries to warn of.
     """
     violation, force = _violations(layout, dual, multipliers), units.unit * units.length
-    violation *= violation > _LIKELY * dual.scale
+    violation *= violation > LIKELY * dual.scale
     needed = (state.violation * _PROGRESS).where(~state.lost, state.violation / 2)
     stalled = (violation > needed) & (needed > 0) & (state.helpful > 0)
+    stalled &= state.lost | (violation < 2 * state.violation)  # or progress counts from up there
     if clock.step - clock.risen < tuning.memory:  # slow progress is expected during a warm-up
         stalled &= state.lost
     futile = dual.peak * state.force > _FUTILE * state.peak * force.maximum(state.force)
@@ -68,7 +68,7 @@ def warnings(
 ) -> Iterator[str]:
     """Of the lost bounds. When a schedule ends, also of those that are clearly violated."""
     if clock.pace < _ENDING:
-        named = named | (_violations(layout, dual, multipliers) > _CERTAIN * dual.scale)
+        named = named | (_violations(layout, dual, multipliers) > CLEAR * dual.scale)
     for block in layout.blocks if bool(named.any()) else ():
         if bool(named[block.span].any()):
             yield (

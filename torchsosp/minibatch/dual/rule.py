@@ -26,8 +26,10 @@ from torchsosp.minibatch.probe.units import Units
 from torchsosp.minibatch.tuning import Tuning
 
 _MOST_GAIN = 0.5  # of an entry that is seen seldom, and so takes many steps' gain at once
-_CLEAR = 0.5  # of the scale: a mean this far from 0 is about five standard errors
+LIKELY, CLEAR = 0.25, 0.5  # of the scale: about 2.5 and 5 standard errors of the mean
 _CLARITY_POWER = 8  # so that the added gain is gone at two thirds of the scale
+_LAG_POWER = 3  # so that a violation near the noise gets little haste
+_FAR = 100  # at so many units the loss has no say any more, so haste is futile
 _ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
 
 
@@ -41,7 +43,7 @@ class Dual(NamedTuple):
     weight: Tensor  # the mean of `weight=`
     age: Tensor  # the steps for which its values have stood
     peak: Tensor  # the largest size of λ so far
-    met: Tensor  # whether the mean has ever been negative
+    course: Tensor  # the most that the violation would be by now if it kept falling; 0 once met
 
 
 def applied(
@@ -64,11 +66,12 @@ def update(
     state: Dual,
     multipliers: Tensor,
     units: Units,
+    lost: Tensor,
     readings: Readings,
     clock: Clock,
     tuning: Tuning,
 ) -> tuple[Dual, Tensor]:
-    """Take in a whole batch. Returns the next state and λ."""
+    """Take in a whole batch. Returns the next state and λ. `lost` bounds are out of reach."""
     seen = readings.weight.sign()
     steps = coverage(layout, seen)
     values = _tamed(readings.driving * _shares(layout, state, readings.weight), state, tuning)
@@ -82,16 +85,20 @@ def update(
     change = penalties(layout, scale, multipliers, units).mul_(gain)
     wanted = layout.project(multipliers.addcmul(change, values))
 
-    # Once a constraint outweighs the loss, more λ would not hasten it, and would overshoot later.
-    # So λ goes freely up to one unit, or to where it has been. Beyond that it grows in proportion
-    # to the steps, as it would under plain dual ascent.
+    # While a violation falls, more λ would hardly hasten that, and would overshoot later. So beyond
+    # one unit, λ grows only in proportion to the steps, as under plain dual ascent. It may grow far
+    # faster while the violation lags behind its course.
     peak = state.peak.maximum(layout.pooled(multipliers.abs()))
-    ceiling = peak.addcdiv(peak * steps, age + tuning.doubling)
+    elapsed = steps / (age + tuning.doubling)
+    hastened = ~lost & (peak < _FAR * units.unit)
+    power = lag(layout, state).pow_(_LAG_POWER).mul_(hastened).mul_(tuning.haste).add_(1)
+    ceiling = peak.addcmul(peak, power.mul_(elapsed))
     ceiling = ceiling.maximum(units.unit * _free_units(clarity, steps, clock, tuning))
 
     # Running means start as plain ones.
     recency = (steps * tuning.slow_gain).clamp_max_(_MOST_GAIN).maximum(steps / age.clamp_min(1))
     sizes, mean = layout.pooled(values.abs()), state.mean.lerp(values, recency)
+    course = _violations(layout, mean)
     state = Dual(
         value=state.value.lerp(values, seen),
         mean=mean,
@@ -100,18 +107,39 @@ def update(
         weight=state.weight.lerp(readings.weight, recency),
         age=age,
         peak=peak,
-        met=state.met | (mean < 0),
+        course=course.minimum(state.course.addcmul(state.course, elapsed, value=-0.5)).where(
+            state.age > 0, course
+        ),
     )
     return state, layout.affordable(limited(layout, wanted, ceiling))
 
 
 def absorbed(
-    layout: Layout, multipliers: Tensor, units: Units, forces: Tensor, clock: Clock, tuning: Tuning
+    layout: Layout,
+    state: Dual,
+    multipliers: Tensor,
+    units: Units,
+    exact: Tensor,
+    forces: Tensor | None,
+    clock: Clock,
+    tuning: Tuning,
 ) -> Tensor:
-    """λ takes over some of the `forces` with which a projection hides a violation from the rule."""
-    most = layout.pooled(multipliers.abs()).maximum(units.unit)
-    gain = tuning.handover * _slowing(clock, tuning)
-    return layout.project(multipliers.add(limited(layout, forces, most), alpha=gain))
+    """λ takes over some of the `forces` with which a projection hides a violation from the rule.
+
+    The `exact` entries have no noise to average, so they get the dual gain a second time.
+    """
+    change = penalties(layout, state.scale, multipliers, units) * state.value * exact
+    change *= tuning.dual_gain
+    if forces is not None:
+        most = layout.pooled(multipliers.abs()).maximum(units.unit)
+        change.add_(limited(layout, forces, most), alpha=tuning.handover)
+    return layout.project(multipliers.add(change, alpha=_slowing(clock, tuning)))
+
+
+def lag(layout: Layout, state: Dual) -> Tensor:
+    """From 0 to 1: how much larger the violation is than if it had fallen as 1 / √steps."""
+    behind = _violations(layout, state.mean) - state.course
+    return (behind / state.scale).nan_to_num_().clamp_(0, 1)
 
 
 def limited(layout: Layout, multipliers: Tensor, most: Tensor) -> Tensor:
@@ -135,6 +163,10 @@ def penalties(layout: Layout, scale: Tensor, multipliers: Tensor, units: Units) 
     return (layout.pooled(multipliers.abs()).maximum(units.unit) / scale).nan_to_num_(0.0, 0.0)
 
 
+def _violations(layout: Layout, values: Tensor) -> Tensor:
+    return values.relu().where(layout.inequality, layout.pooled(values.abs()))
+
+
 def _clarity(layout: Layout, state: Dual) -> Tensor:
     """From 0 for pure noise to 1 for a steady error. With `index=` there is no telling."""
     clarity = (layout.pooled(state.mean.abs()) / state.scale).nan_to_num_(0.0).clamp_max_(1)
@@ -148,7 +180,7 @@ def _free_units(clarity: Tensor, steps: Tensor, clock: Clock, tuning: Tuning) ->
     """
     near = steps.clamp_max(tuning.memory).mul_(tuning.near_units)
     return near.masked_fill_(
-        clarity > _CLEAR, tuning.free_units / max(clock.pace, 1 / tuning.near_units)
+        clarity > CLEAR, tuning.free_units / max(clock.pace, 1 / tuning.near_units)
     )
 
 

@@ -30,9 +30,10 @@ def prepared(
         gains: how far an ordinary step moves each tensor for a unit of gradient.
     """
     layout, parameters, rates = batch.problem.layout, batch.problem.parameters, batch.settings.rates
-    distances = layout.excess(at.strict - exact.allowed) * exact.inverse_lengths
+    inverse = (exact.entries / exact.lengths).nan_to_num_(0.0, 0.0)
+    distances = layout.excess(at.strict - exact.allowed) * inverse
     size, shards = distances.norm(), parameters.shards
-    pulls = (distances / size).nan_to_num_(0.0, 0.0, 0.0).mul_(exact.inverse_lengths)
+    pulls = (distances / size).nan_to_num_(0.0, 0.0, 0.0).mul_(inverse)
     pieces = enumerate(at.by_parameter(parameters, pulls, only=exact.blocks))
     normals = {i: n for i, n in pieces if n is not None and rates[i] and parameters.numels[i]}
     if not normals:

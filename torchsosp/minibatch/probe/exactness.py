@@ -32,8 +32,9 @@ class Exact(NamedTuple):
     """The entries to project on."""
 
     blocks: list[int]  # the positions of their constraints
-    inverse_lengths: Tensor  # of their gradients, and 0 for the other entries
-    allowed: Tensor | float  # the violation that may stay for now
+    entries: Tensor
+    lengths: Tensor  # of the entries' gradients
+    allowed: Tensor  # the violation that may stay for now
 
 
 class Exactness(Stateful):
@@ -93,30 +94,21 @@ class Exactness(Stateful):
         self.schedule.done(step)
         return new
 
-    def allowance(self, dual: Dual, clock: Clock) -> Tensor | None:
-        """An inequality's first violation is taken away gradually, and sooner if `lr` falls sooner.
-
-        Projections could meet it at once, but that harms an untrained model, as pruning does.
-        """
-        tuning = self._tuning
-        scheduled = (clock.pace - tuning.arrival) / (1 - tuning.arrival)
-        if not self.blocks or scheduled <= 0:
-            return None
-        return (1 - dual.age / tuning.longest_wait).clamp_(0, scheduled) * self.verdicts.first
-
     def targets(
         self, layout: Layout, dual: Dual, units: Units, lost: Tensor, clock: Clock
     ) -> Exact | None:
-        """A constraint with a price may be violated, so only its multiplier acts."""
-        blocks = [position for position in self.blocks if position not in layout.priced]
-        if not (blocks and self.violated):
+        """A constraint with a price may be violated, so only its multiplier acts.
+
+        An inequality's first violation is taken away gradually, and sooner if `lr` falls sooner.
+        Projections could meet it at once, but that harms an untrained model, as pruning does.
+        """
+        blocks, tuning = [at for at in self.blocks if at not in layout.priced], self._tuning
+        if not blocks:
             return None
-        chosen = self.verdicts.exact & ~lost & (layout.prices(dual.mean) == math.inf)
-        inverse_lengths, allowed = (
-            (chosen / units.length).nan_to_num_(0.0, 0.0),
-            self.allowance(dual, clock),
-        )
-        return Exact(blocks, inverse_lengths, 0.0 if allowed is None else allowed)
+        entries = self.verdicts.exact & ~lost & (layout.prices(dual.mean) == math.inf)
+        scheduled = max(0.0, (clock.pace - tuning.arrival) / (1 - tuning.arrival))
+        left = (1 - dual.age / tuning.longest_wait).clamp_(0, scheduled)
+        return Exact(blocks, entries, units.length, left * self.verdicts.first)
 
     def give_up(self) -> None:
         """No step could project anyway."""

@@ -10,6 +10,7 @@ from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Slopes
 from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch.dual.controller import Controller
+from torchsosp.minibatch.dual.rule import LIKELY, lag
 from torchsosp.minibatch.entrywise import padded
 from torchsosp.minibatch.primal.step import Batch
 from torchsosp.minibatch.probe.schedule import Schedule
@@ -97,8 +98,11 @@ class Gauge(Stateful):
             found = pulls(problem, at, slopes, so_far.before, active, sizes, tuning)
         found = found if so_far.pulls is None else so_far.pulls.joined(found, parts)
         # Learning may reach a bound that it has not met yet, so that gets time.
+        on_course = (
+            ((dual.course > 0) | (dual.age == 0)) & layout.inequality & (lag(layout, dual) < LIKELY)
+        )
         urgency = ((dual.age + 1) / tuning.patience).sqrt_().clamp_(1 - batch.clock.pace, 1)
-        urgency.masked_fill_(dual.met | ~layout.inequality, 1)
+        urgency.masked_fill_(~on_course, 1)
         for span in layout.indexed_spans:  # they share one unit
             active[span], sizes[span], urgency[span] = active[span].any(), sizes[span].max(), 1
         self.units = renewed(so_far.before, found, active, sizes, urgency, so_far.gain, tuning)
