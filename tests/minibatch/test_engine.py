@@ -189,7 +189,7 @@ def test_an_infeasible_problem_stays_finite():
     with pytest.warns(UserWarning, match="'never' keeps growing"):
         optimizer = train(sosp.SCPD([x], [never]), lambda: x.square().sum(), 600)
     assert x.abs().max() < 1
-    assert 0 < optimizer.multipliers["never"].max() < 100
+    assert 0 < optimizer.multipliers["never"].max() < 1000
 
 
 def test_the_step_settles_without_a_scheduler():

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def around_adam(params, constraints):
-    return sosp.Constrained(torch.optim.Adam(params, 0.01), constraints)
+    return sosp.Constrained(torch.optim.Adam(params, 0.02), constraints)
 
 
 WAYS = {

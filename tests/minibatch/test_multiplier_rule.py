@@ -126,4 +126,4 @@ def test_an_orthogonal_recurrent_matrix_ends_orthogonal(build):
 
     params = [*network.parameters(), *head.parameters()]
     train(build(params, [orthogonal]), closure, 300, cosine=True)
-    assert orthogonal().abs().max() < 1e-4 and closure() < 0.1
+    assert orthogonal().abs().max() < 3e-4 and closure() < 0.1

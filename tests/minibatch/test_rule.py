@@ -33,12 +33,11 @@ class Loop:
 
     def step(self, value, clock=Clock()):  # noqa: B008
         """Returns y."""
-        given = self.layout, self.state, self.multipliers, self.units
+        given = self.layout, self.state, self.multipliers
         readings = Readings(value * self.ones, None, self.ones)
-        applied = rule.applied(*given, readings)
-        self.state, self.multipliers = rule.update(
-            *given, ~self.units.known, readings, clock, TUNING
-        )
+        applied = rule.applied(*given, self.units, readings)
+        known = rule.Known(self.units, lost=~self.units.known)
+        self.state, self.multipliers = rule.update(*given, known, readings, clock, TUNING)
         return applied
 
 
@@ -66,14 +65,22 @@ def test_an_update_changes_none_of_its_arguments():
         assert all(map(torch.equal, held, before))
 
 
-@pytest.mark.parametrize(("decay", "power"), [(1, 1), (0, 8)])
-def test_the_ceiling_rises_as_dual_ascent_would_unless_the_violation_stalls(decay, power):
-    loop, found = Loop(unit=2.0), {}
-    for step in range(1, 451):
-        loop.step((150 + step) ** -decay)
-        found[step] = loop.multipliers.item()
-    assert found[10] == pytest.approx(2, rel=0.02)
-    assert math.log2(found[450] / found[150]) == pytest.approx(power, rel=0.03)
+def path(value):
+    """λ in units after each of 450 steps."""
+    loop = Loop(unit=2.0)
+    return [(loop.step(value(step)), loop.multipliers.item() / 2)[1] for step in range(451)]
+
+
+@pytest.mark.parametrize("value", [lambda step: 1 / (150 + step), lambda _: 1.0])
+def test_the_ceiling_rises_as_dual_ascent_would_if_the_violation_falls_or_repeats(value):
+    found = path(value)
+    assert found[10] == pytest.approx(1, rel=0.02)
+    assert found[450] / found[150] == pytest.approx(2, rel=0.02)
+
+
+def test_a_rising_violation_lifts_the_ceiling_until_the_loss_has_no_say():
+    found = path(lambda step: 1.0 + step)
+    assert 100 < found[100] < 200 and found[450] / found[150] == pytest.approx(2, rel=0.02)
 
 
 @pytest.mark.parametrize("unit", [1.0, 20.0])

@@ -42,8 +42,8 @@ def test_the_nearest_point_of_a_half_space_and_its_multiplier_are_found(build):
     torch.manual_seed(0)
     x, target = torch.zeros(3, 4, requires_grad=True), torch.rand(3, 4) + 1
     optimizer = build([x], [sosp.Inequality(lambda: x.sum(), name="sum")])
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 250)
-    for _ in range(250):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
+    for _ in range(300):
         optimizer.step(lambda: (x - target).square().sum() / 2)
         schedule.step()
     torch.testing.assert_close(x.detach(), target - target.mean(), atol=0.02, rtol=0)

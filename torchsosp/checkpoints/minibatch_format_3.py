@@ -64,7 +64,7 @@ def upgraded_method(old: State) -> State:
             },
             "has_strict": bool(dual["strict"]["ages"].isfinite().any()),
             "reach": {
-                **dict.fromkeys(("violation", "age", "peak", "helpful", "force"), zeros),
+                **dict.fromkeys(("violation", "age", "peak", "force"), zeros),
                 "lost": zeros.bool(),
             },
         },

@@ -222,9 +222,7 @@ class Engine(Method):
         pieces = self._gradient(batch, applied)
         gradient = Gradient(pieces, self._checked(batch, pieces), parts, applied)
         if layout.indexed_spans or clock.step % self._tuning.memory == 0:
-            self.multipliers, gauge.units = controller.watch(
-                problem, self.multipliers, gauge.units, clock
-            )
+            controller.watch(problem, self.multipliers, gauge.units, clock)
         proposal = self.step.propose(
             batch._replace(multipliers=self.multipliers), prepared, gradient
         )

@@ -19,6 +19,7 @@ class Tuning:
     near_units: float = 3.0  # the same within the noise of the bound
     doubling: float = 150.0  # the steps in which λ can first double beyond its ceiling
     haste: float = 30.0  # the most that a lagging violation adds to that growth's power
+    far_units: float = 100.0  # beyond so many the loss has no say any more, so haste is futile
     surprise: float = 4.0  # a value counts as at most so many times the largest so far
     slow_pace: float = 0.2  # of the largest lr: below it, the gains fall with lr
     handover: float = 0.1  # the share of a projection's force that λ takes over in a step

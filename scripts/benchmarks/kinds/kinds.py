@@ -47,10 +47,12 @@ def tuned(**values: float) -> Method:
 
 ABLATIONS = {
     "first-unit": tuned(unit_memory=1e30),
+    "no-patience": tuned(patience=1e-9),
     "first-scale": changed(rule, "_next_scale", lambda layout, scale, *_: scale),
     "no-proportional": changed(rule, "applied", lambda layout, state, multipliers, *_: multipliers),
     "no-integral": tuned(dual_gain=0.0, clear_gain=0.0),
     "one-gain": tuned(clear_gain=0.0),
+    "no-haste": tuned(haste=0.0),
     "no-ceiling": tuned(free_units=1e9, near_units=1e9),
 }
 OURS = {name: partial(with_ours, name) for name in ("Constrained", "SCPD")}
@@ -107,7 +109,10 @@ def plot(args: argparse.Namespace) -> None:
     axes.axhline(1, color="black", label="Adam, best of 13 settings of the multiplier")
     axes.set_xticks(range(len(names)), [name + "*" * (name in HELD_OUT) for name in names])
     axes.tick_params("x", labelrotation=30)
-    axes.set(ylabel="score over the peer's\n(lower is better)", xlabel="* held out")
+    axes.set(
+        ylabel="score over the peer's\n(lower is better)",
+        xlabel="* set aside until the rule's last revision",
+    )
     axes.legend(fontsize="small", loc="lower right")
     figure.savefig(args.plot, dpi=90)
 

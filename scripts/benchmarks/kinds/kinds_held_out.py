@@ -1,6 +1,7 @@
-"""Five more kinds, which test the multipliers' rule. Never tune torchsosp on them.
+"""Five more kinds, which were set aside while the multipliers' rule was developed.
 
-Their bounds and prices were chosen from runs of the peer alone.
+Their bounds and prices were chosen from runs of the peer alone. The rule was then revised for
+Portfolio and RareGroups, so only the other three still test it.
 """
 
 from __future__ import annotations

@@ -30,7 +30,7 @@ class Controller(Stateful):
         self._tuning, self.has_strict = tuning, False
         self.dual = rule.Dual._make([like] * len(rule.Dual._fields))
         self.offsets = strict.Offsets(like, like, like)
-        self.reach = reach.Reach(like, like, like, like, like, like.bool())
+        self.reach = reach.Reach(like, like, like, like, like.bool())
 
     def follow(self, layout: Layout) -> None:
         """A constraint is new."""
@@ -63,36 +63,20 @@ class Controller(Stateful):
             self.offsets, self.has_strict = strict.learned(self.offsets, readings, tuning), True
         if exact is not None:
             readings = readings._replace(strict=readings.driving - exact.allowed)
-            multipliers = rule.absorbed(
-                layout,
-                self.dual,
-                multipliers,
-                units,
-                exact.entries * at.weight.sign(),
-                forces,
-                clock,
-                tuning,
-            )
+        known = rule.Known(units, self.reach.lost, exact and exact.entries, forces)
         self.dual, multipliers = rule.update(
-            layout, self.dual, multipliers, units, self.reach.lost, readings, clock, tuning
+            layout, self.dual, multipliers, known, readings, clock, tuning
         )
         return multipliers
 
-    def watch(
-        self, problem: Problem, multipliers: Tensor, units: Units, clock: Clock
-    ) -> tuple[Tensor, Units]:
-        """Warn of bounds out of reach. Their multipliers go halfway back to where they last helped."""
-        layout, dual, before = problem.layout, self.dual, self.reach.lost
+    def watch(self, problem: Problem, multipliers: Tensor, units: Units, clock: Clock) -> None:
+        """Warn of bounds out of reach."""
+        layout, dual = problem.layout, self.dual
         self.reach, futile = reach.watched(
             layout, self.reach, dual, multipliers, units, clock, self._tuning
         )
         for message in reach.warnings(layout, futile, dual, multipliers, clock):
             problem.warn_once(message)
-        new, helpful = self.reach.lost & ~before, (self.reach.helpful * dual.peak).sqrt()
-        self.dual = dual._replace(peak=helpful.where(new, dual.peak))
-        unit = units.unit.minimum(helpful).where(new & ~layout.indexed, units.unit)
-        multipliers = rule.limited(layout, multipliers, helpful).where(new, multipliers)
-        return multipliers, units._replace(unit=unit)
 
 
 def _settled(problem: Problem, at: Evaluation, parts: int) -> Readings:

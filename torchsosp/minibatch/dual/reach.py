@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchsosp.constraints.layout import Layout
 from torchsosp.minibatch.clock import Clock
-from torchsosp.minibatch.dual.rule import CLEAR, LIKELY, Dual
+from torchsosp.minibatch.dual.rule import CLEAR, LIKELY, Dual, dominant
 from torchsosp.minibatch.probe.units import Units
 from torchsosp.minibatch.tuning import Tuning
 
 _NEGLIGIBLE = 0.01  # of the largest value so far
 _PROGRESS = 0.9  # a violation has stalled unless it falls to this share
 _WAIT = 250  # the fewest steps without progress
-_FUTILE = 10.0  # the factor by which the constraint's weight has risen in vain
+_FUTILE = 1.5  # the factor by which the constraint's weight has risen in vain
 _FADED = 10.0  # the factor by which a pull has fallen
 _ENDING = 0.02  # of the largest lr
 
@@ -27,7 +27,6 @@ class Reach(NamedTuple):
     violation: Tensor  # 0 if there was none
     age: Tensor
     peak: Tensor  # of its multiplier
-    helpful: Tensor  # that, or its unit if that was larger
     force: Tensor  # of the loss against it
     lost: Tensor  # whether the bound counts as out of reach
 
@@ -49,16 +48,16 @@ def watched(
     violation, force = _violations(layout, dual, multipliers), units.unit * units.length
     violation *= violation > LIKELY * dual.scale
     needed = (state.violation * _PROGRESS).where(~state.lost, state.violation / 2)
-    stalled = (violation > needed) & (needed > 0) & (state.helpful > 0)
+    stalled = (violation > needed) & (needed > 0)
     stalled &= state.lost | (violation < 2 * state.violation)  # or progress counts from up there
     if clock.step - clock.risen < tuning.memory:  # slow progress is expected during a warm-up
         stalled &= state.lost
     futile = dual.peak * state.force > _FUTILE * state.peak * force.maximum(state.force)
-    futile |= (state.force == 0) & (force == 0)
+    futile |= dominant(dual, units, tuning) | ((state.force == 0) & (force == 0))
     futile &= stalled & (dual.age > (1 + tuning.window) * state.age + _WAIT)
     # If the loss's pull has faded too, a multiplier costs nothing, and may yet undo saturation.
     lost = (state.lost & stalled) | (futile & (force * _FADED > state.force))
-    now = violation, dual.age, dual.peak, dual.peak.maximum(units.unit), force
+    now = violation, dual.age, dual.peak, force
     kept = [old.where(stalled, new) for old, new in zip(state, now, strict=False)]
     return Reach._make([*kept, lost]), futile
 

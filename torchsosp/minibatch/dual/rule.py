@@ -29,7 +29,8 @@ _MOST_GAIN = 0.5  # of an entry that is seen seldom, and so takes many steps' ga
 LIKELY, CLEAR = 0.25, 0.5  # of the scale: about 2.5 and 5 standard errors of the mean
 _CLARITY_POWER = 8  # so that the added gain is gone at two thirds of the scale
 _LAG_POWER = 3  # so that a violation near the noise gets little haste
-_FAR = 100  # at so many units the loss has no say any more, so haste is futile
+_LARGE = 0.1  # of the largest value so far
+_SAME = 1e-4  # of the scale
 _ACTIVE_SHARE = 1e-4  # of a matrix multiplier's largest eigenvalue
 
 
@@ -61,37 +62,50 @@ def applied(
     return wanted * _shares(layout, state, readings.weight) * coverage(layout, seen)
 
 
+class Known(NamedTuple):
+    """What the probes and the step have found out about each entry."""
+
+    units: Units
+    lost: Tensor  # whether its bound is out of reach
+    exact: Tensor | None = None  # whether it is free of noise, if any is
+    forces: Tensor | None = None  # the multiplier that would have had a projection's effect
+
+
 def update(
     layout: Layout,
     state: Dual,
     multipliers: Tensor,
-    units: Units,
-    lost: Tensor,
+    known: Known,
     readings: Readings,
     clock: Clock,
     tuning: Tuning,
 ) -> tuple[Dual, Tensor]:
-    """Take in a whole batch. Returns the next state and λ. `lost` bounds are out of reach."""
-    seen = readings.weight.sign()
+    """Take in a whole batch. Returns the next state and λ."""
+    units, seen = known.units, readings.weight.sign()
     steps = coverage(layout, seen)
     values = _tamed(readings.driving * _shares(layout, state, readings.weight), state, tuning)
     scale, age = _first_scale(layout, state, values), state.age + steps
 
-    # An error far above the noise is acted on sooner.
-    clarity = _clarity(layout, state)
-    slow = tuning.dual_gain * _slowing(clock, tuning)
-    gain = clarity.pow(_CLARITY_POWER).mul_(tuning.clear_gain * bool(clock.pace)).add_(slow)
+    # An error far above the noise is acted on sooner. While the weights hardly move, λ could only
+    # drift with the noise.
+    clarity, slowing = _clarity(layout, state), min(1.0, clock.pace / tuning.slow_pace)
+    gain = clarity.pow(_CLARITY_POWER).mul_(tuning.clear_gain * bool(clock.pace))
+    gain.add_(1 if known.exact is None else 1 + known.exact, alpha=tuning.dual_gain * slowing)
     gain = gain.mul_(steps).clamp_max_(_MOST_GAIN)
-    change = penalties(layout, scale, multipliers, units).mul_(gain)
-    wanted = layout.project(multipliers.addcmul(change, values))
+    wanted = multipliers.addcmul(penalties(layout, scale, multipliers, units).mul_(gain), values)
+    if known.forces is not None:  # a projection hides a violation, so λ takes over its force
+        most = layout.pooled(multipliers.abs()).maximum(units.unit)
+        wanted.add_(_limited(layout, known.forces, most), alpha=tuning.handover * slowing)
 
     # While a violation falls, more λ would hardly hasten that, and would overshoot later. So beyond
-    # one unit, λ grows only in proportion to the steps, as under plain dual ascent. It may grow far
-    # faster while the violation lags behind its course.
+    # its free units, λ grows only in proportion to the steps, as under plain dual ascent. It may
+    # grow far faster while a large violation lags behind its course.
     peak = state.peak.maximum(layout.pooled(multipliers.abs()))
     elapsed = steps / (age + tuning.doubling)
-    hastened = ~lost & (peak < _FAR * units.unit)
-    power = lag(layout, state).pow_(_LAG_POWER).mul_(hastened).mul_(tuning.haste).add_(1)
+    lagging = lag(layout, state, state.scale.maximum(_LARGE * state.record))
+    lagging *= ~known.lost & ~dominant(state, units, tuning)
+    lagging *= layout.pooled((values - state.value).abs()) > _SAME * scale  # or it is stale
+    power = lagging.pow_(_LAG_POWER).mul_(tuning.haste).add_(1)
     ceiling = peak.addcmul(peak, power.mul_(elapsed))
     ceiling = ceiling.maximum(units.unit * _free_units(clarity, steps, clock, tuning))
 
@@ -111,38 +125,21 @@ def update(
             state.age > 0, course
         ),
     )
-    return state, layout.affordable(limited(layout, wanted, ceiling))
+    return state, layout.affordable(_limited(layout, layout.project(wanted), ceiling))
 
 
-def absorbed(
-    layout: Layout,
-    state: Dual,
-    multipliers: Tensor,
-    units: Units,
-    exact: Tensor,
-    forces: Tensor | None,
-    clock: Clock,
-    tuning: Tuning,
-) -> Tensor:
-    """λ takes over some of the `forces` with which a projection hides a violation from the rule.
-
-    The `exact` entries have no noise to average, so they get the dual gain a second time.
-    """
-    change = penalties(layout, state.scale, multipliers, units) * state.value * exact
-    change *= tuning.dual_gain
-    if forces is not None:
-        most = layout.pooled(multipliers.abs()).maximum(units.unit)
-        change.add_(limited(layout, forces, most), alpha=tuning.handover)
-    return layout.project(multipliers.add(change, alpha=_slowing(clock, tuning)))
-
-
-def lag(layout: Layout, state: Dual) -> Tensor:
+def lag(layout: Layout, state: Dual, size: Tensor) -> Tensor:
     """From 0 to 1: how much larger the violation is than if it had fallen as 1 / √steps."""
     behind = _violations(layout, state.mean) - state.course
-    return (behind / state.scale).nan_to_num_().clamp_(0, 1)
+    return (behind / size).nan_to_num_().clamp_(0, 1)
 
 
-def limited(layout: Layout, multipliers: Tensor, most: Tensor) -> Tensor:
+def dominant(state: Dual, units: Units, tuning: Tuning) -> Tensor:
+    """The entries whose multiplier has left the loss no say."""
+    return state.peak > tuning.far_units * units.unit
+
+
+def _limited(layout: Layout, multipliers: Tensor, most: Tensor) -> Tensor:
     """A matrix shrinks as a whole, which keeps it in the cone."""
     return multipliers * (most / layout.pooled(multipliers.abs())).nan_to_num_(1.0).clamp_max_(1)
 
@@ -182,11 +179,6 @@ def _free_units(clarity: Tensor, steps: Tensor, clock: Clock, tuning: Tuning) ->
     return near.masked_fill_(
         clarity > CLEAR, tuning.free_units / max(clock.pace, 1 / tuning.near_units)
     )
-
-
-def _slowing(clock: Clock, tuning: Tuning) -> float:
-    """While the weights hardly move, λ could only drift with the noise."""
-    return min(1.0, clock.pace / tuning.slow_pace)
 
 
 def _shares(layout: Layout, state: Dual, weight: Tensor) -> Tensor:

@@ -70,14 +70,14 @@ class Exactness(Stateful):
     def note(self, at: Evaluation, rested: bool) -> None:
         self.stood_still = rested
         if rested:
-            self.verdicts = self.verdicts._replace(rested=at.strict.clone())
+            self.verdicts = self.verdicts._replace(rested=_both(at))
 
     def test(self, layout: Layout, at: Evaluation, dual: Dual, step: int) -> Tensor:
         """On a batch at the same parameters as the last. Returns the entries newly found exact."""
         tested = (at.weight > 0) & (self.verdicts.rested != 0)
         change, usual = (
             layout.pooled((self.verdicts.rested - other).abs() * tested)
-            for other in (at.strict, dual.mean)
+            for other in (_both(at), dual.mean)
         )
         noisy, shown = self.verdicts.noisy | (change > _SAME * usual), usual > 0
         for block in layout.blocks:
@@ -113,3 +113,8 @@ class Exactness(Stateful):
     def give_up(self) -> None:
         """No step could project anyway."""
         self.blocks, self.undecided = [], False
+
+
+def _both(at: Evaluation) -> Tensor:
+    """A `strict=` value may repeat because it is stale, so the smooth one must repeat too."""
+    return at.strict.lerp(at.values, 0.5)

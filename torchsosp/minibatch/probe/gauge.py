@@ -99,7 +99,9 @@ class Gauge(Stateful):
         found = found if so_far.pulls is None else so_far.pulls.joined(found, parts)
         # Learning may reach a bound that it has not met yet, so that gets time.
         on_course = (
-            ((dual.course > 0) | (dual.age == 0)) & layout.inequality & (lag(layout, dual) < LIKELY)
+            ((dual.course > 0) | (dual.age == 0))
+            & layout.inequality
+            & (lag(layout, dual, dual.scale) < LIKELY)
         )
         urgency = ((dual.age + 1) / tuning.patience).sqrt_().clamp_(1 - batch.clock.pace, 1)
         urgency.masked_fill_(~on_course, 1)
