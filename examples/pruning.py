@@ -1,4 +1,4 @@
-"""MNIST: prune a network's hidden units to a budget, and tighten the budget in mid-run."""
+"""MNIST: prune a network's hidden units to a budget, which is tightened as training goes on."""
 
 import argparse
 import math
@@ -37,14 +37,14 @@ images, labels = mnist()
 training, test = torch.randperm(len(labels)).split(4000)
 gates = Gates()
 model = nn.Sequential(nn.Linear(784, UNITS), nn.ReLU(), gates, nn.Linear(UNITS, 10))
-budget = sosp.Inequality(gates.expected_open, at_most=40, name="units")
+budget = sosp.Inequality(gates.expected_open, at_most=UNITS, name="units")
 optimizer = sosp.SCPD(model.parameters(), [budget])
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 
 history = []
 for step, rows in enumerate(training[torch.randint(len(training), (steps, 128))]):
-    if step == steps // 2:
-        budget.at_most = 20
+    # Prune early: a gate that has long been open saturates, and is slow to close.
+    budget.at_most = max(20, UNITS * (1 - 4 * step / steps))
     optimizer.constrain(F.cross_entropy(model(images[rows]), labels[rows])).backward()
     optimizer.step()
     optimizer.zero_grad()

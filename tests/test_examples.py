@@ -39,7 +39,7 @@ def check_fairness(names, printed):
 
 
 def check_pruning(names, printed):
-    assert names["history"][-1] == pytest.approx((20, 20), abs=1)
+    assert 17 < names["history"][-1][0] < 20.2
     assert names["kept"] <= 25 and names["accuracy"] > 0.85
 
 

@@ -52,11 +52,11 @@ def _shared(name: str) -> Any:
 class Constrained(LoopingOptimizer):
     """Enforces constraints while your own optimizer trains, with no dual rate to choose.
 
-    With c the constraint values averaged over earlier batches, `constrain(loss)` has the gradient
-    of loss + yᵀc, and `step` lets the inner optimizer use it::
+    With c and c₀ the constraint values of this batch and the last, `constrain(loss)` has the
+    gradient of loss + yᵀc, and `step` lets the inner optimizer use it::
 
-        y = project(λ + ρ c)
-        inner.step(),    λ ← λ + gain (y - λ)
+        y = project(λ + ρ c₀)
+        inner.step(),    λ ← project(λ + gain ρ c)
 
     The multipliers' rule is that of `SCPD`. Now and then a few extra backward passes compare the
     constraints' gradients with the loss's, which sets the penalties ρ. There are no second

@@ -22,13 +22,13 @@ class SCPD(MinibatchOptimizer):
 
     The name stands for stochastic cubic-regularized primal-dual, the method that `SCPD.paper`
     runs. The default is a preconditioned momentum method, which keeps the cubic model only to size
-    each tensor's step; the paper's guarantees do not cover it. With c the constraint values
-    averaged over earlier batches, d a direction from the averaged gradient of loss + yᵀc, and for
-    each tensor a curvature b and a radius r::
+    each tensor's step; the paper's guarantees do not cover it. With c and c₀ the constraint
+    values of this batch and the last, d a direction from the averaged gradient of loss + yᵀc, and
+    for each tensor a curvature b and a radius r::
 
-        y = project(λ + ρ c)
+        y = project(λ + ρ c₀)
         α = argmin -α + b α² / 2 + α³ / (3 r²)
-        x ← x - α d,    λ ← λ + gain (y - λ)
+        x ← x - α d,    λ ← project(λ + gain ρ c)
 
     For a matrix, d is whitened as in Shampoo and orthogonalized as in Muon, as far as the closure's
     own cost pays for that. Otherwise it is Adam's. b comes from occasional Hessian products, r from
