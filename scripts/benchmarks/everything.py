@@ -39,6 +39,8 @@ COMMANDS = (
     "scaling",
     "memory",
     "overhead",
+    "counts",
+    "device",
     "copying",
     "kinds",
     "kinds --constant",

@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import warnings
-from functools import partial
+from functools import partial, reduce
 from unittest import mock
 
 import pytest
@@ -15,6 +15,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import Shard
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsosp as sosp
 from tests.integrations import ranks
@@ -133,10 +134,55 @@ def half_of_the_state():
     assert 0.45 < share < 0.55
 
 
-def resume():
+class Chain(nn.Module):
+    def __init__(self, weights):
+        super().__init__()
+        self.weights = nn.ParameterList(map(torch.clone, weights))
+
+    def forward(self, x):
+        return reduce(lambda x, weight: (x @ weight).tanh(), self.weights, x)
+
+
+def shared_folder():
     folders = [tempfile.mkdtemp() if dist.get_rank() == 0 else None]
     dist.broadcast_object_list(folders)
-    folder, job = folders[0], Job(mesh_of(2)).run(11)
+    return folders[0]
+
+
+def shared_work(experts):
+    """Each rank finds the directions of half of the matrices, and a checkpoint has them all."""
+
+    def build(mesh):
+        torch.manual_seed(0)
+        model = Chain(normal(4, *[4] * experts, 8, 8) / 3)
+        job = Job(None)
+        job.model = fully_shard(model, mesh=mesh) if mesh else model
+        job.optimizer = sosp.SCPD(model.named_parameters())
+        return job
+
+    def run(job):
+        for inputs in normal(4, 16, 8):
+            job.optimizer.constrain((job.model(inputs) - 0.5).square().mean()).backward()
+            with FlopCounterMode(display=False) as counter:
+                job.optimizer.step()
+            job.optimizer.zero_grad()
+        return counter.get_total_flops()
+
+    folder = shared_folder()
+    work = run(job := build(mesh_of(2)))
+    with sosp.single_process():
+        assert 0 < work <= 0.55 * run(alone := build(None))
+    torch.testing.assert_close(job.outcome(), alone.outcome(), atol=1e-9, rtol=0)
+    dcp.save(job.state(), checkpoint_id=folder)
+    resumed = build(mesh_of(2)).load(folder)
+    run(job), run(resumed)
+    torch.testing.assert_close(resumed.outcome(), job.outcome(), atol=0, rtol=0)
+    dist.barrier()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def resume():
+    folder, job = shared_folder(), Job(mesh_of(2)).run(11)
     dcp.save(job.state(), checkpoint_id=folder)
     direct = Job(mesh_of(2))
     direct.model.load_state_dict(job.model.state_dict())
@@ -262,6 +308,8 @@ SCENARIOS = {
         assert_like_one_process, 8, (2, 1), switch="set_requires_all_reduce"
     ),
     "half": half_of_the_state,
+    "matrices": partial(shared_work, experts=False),
+    "experts": partial(shared_work, experts=True),
     "resume": resume,
     "format 2": partial(released_folder, 2, 131),
     "format 3": partial(released_folder, 3, 17),

@@ -20,7 +20,7 @@ sides, seeds = st.integers(2, 24), st.integers(0, 1000)
 RANK = 3  # so a side over 12 has a thin basis
 
 
-def directions(kind, gradients, in_place=False):
+def directions(kind, gradients, in_place=False, half=False):
     """For gradients of shape (steps, matrices, rows, columns)."""
     rule, found = kind(TUNING), []
     states = [rule.start(torch.zeros_like(matrix), RANK) for matrix in gradients[0]]
@@ -28,7 +28,7 @@ def directions(kind, gradients, in_place=False):
     deviations = gradients.square().mean((0, 2, 3)).sqrt().clamp_min(1e-30).tolist()
     for step, gradient in enumerate(gradients.clone()):
         out = gradient if in_place else torch.empty_like(gradient)
-        averaging = Averaging(step, (0.9, 0.95), 1e-14 * max(deviations) ** 2, deviations)
+        averaging = Averaging(step, (0.9, 0.95), 1e-14 * max(deviations) ** 2, deviations, half)
         rule.advance(state, gradient, out, averaging)
         assert in_place or torch.equal(gradient, gradients[step])
         found.append(out)
@@ -74,6 +74,13 @@ class TestEveryDirection:
         apart = torch.cat([directions(kind, one) for one in gradients.split(1, dim=1)], dim=1)
         torch.testing.assert_close(directions(kind, gradients, True), apart, atol=1e-5, rtol=0)
 
+    @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+    def test_bfloat16_products_give_nearly_the_same_direction(self, kind, unit):
+        spectrum = torch.logspace(0, -1.5, 48)[:, None] * torch.logspace(0, -1, 64)
+        gradients = (unit * spectrum * (normal(25, 1, 48, 64) + normal(48, 64, seed=1))).float()
+        full, half = (directions(kind, gradients, half=half)[-1] for half in (False, True))
+        assert half.dtype == torch.float32 and (half - full).norm() < 0.05 * full.norm()
+
     def test_noise_gives_a_shorter_step_than_agreement(self, kind):
         assert directions(kind, normal(60, 1, 8, 8))[30:].square().mean() < 0.2
 
@@ -105,7 +112,8 @@ def test_whitening_finds_the_inverse_root_of_the_covariance(rank):
     root = torch.eye(20) + strong * torch.tensor([7.0, 3.0]) @ strong.T
     state = {k: x[None] for k, x in whitening.start(torch.zeros(20, 80).double(), rank).items()}
     for step in range(160):
-        whitening.fit(state, (root @ normal(20, 80, seed=step))[None], step, 1 / 2, TUNING)
+        gradient, averaging = root @ normal(20, 80, seed=step), Averaging(step, (0, 0), 0, [])
+        whitening.fit(state, gradient[None], averaging, 1 / 2, TUNING)
     whitened = whitening.whiten(state, (root @ normal(20, 80, seed=999))[None])[0]
     along_strong = (strong.T @ whitened).square().mean(1) / whitened.square().mean()
     torch.testing.assert_close(along_strong, torch.ones(2).double(), atol=0.4, rtol=0)
@@ -115,10 +123,10 @@ def test_whitening_finds_the_inverse_root_of_the_covariance(rank):
 def test_the_choice_follows_the_tokens_in_a_batch(width):
     shapes = [(4 * width, width), (width, 4 * width), (width,), (500 * width, width)]
 
-    def names(tokens, eligible=(True,) * 4):
+    def names(tokens, counts=(1,) * 4):
         work = 6.0 * tokens * 508 * width**2
-        return [choice.name for choice in choose(shapes, eligible, work, TUNING)]
+        return [choice.name for choice in choose(shapes, counts, work, False, TUNING)]
 
     assert names(8192) == ["orthogonalized", "orthogonalized", "diagonal", "whitened"]
-    assert names(8192, [False] * 4) == ["diagonal"] * 4
+    assert names(8192, [0] * 4) == ["diagonal"] * 4
     assert width == 64 or names(0.01) == ["diagonal"] * 4

@@ -60,4 +60,4 @@ def test_the_counted_work_is_that_of_torchs_counter():
     with FlopCounterMode(display=False) as counter:
         loss = F.softplus(model(torch.randn(5, 3, 8, 8, requires_grad=True))).sum()
         loss.backward(retain_graph=True)
-    assert usage.of([loss]).work == counter.get_total_flops()
+    assert usage.of([loss]).work.total == counter.get_total_flops()

@@ -15,7 +15,7 @@ from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
 from torchsosp.autodiff.residuals import Linearization, Rows
-from torchsosp.autodiff.usage import Use
+from torchsosp.autodiff.usage import Use, Work
 from torchsosp.constraints.layout import Layout
 from torchsosp.errors import NonFiniteError
 
@@ -182,23 +182,24 @@ class Evaluation(ABC):
         """
         raise NotImplementedError("only if there is a `residual_count`")
 
-    def usage(self, parameters: FlatParameters) -> tuple[float, list[Use]]:
+    def usage(self, parameters: FlatParameters) -> tuple[Work, list[Use]]:
         """The operations of a forward and backward pass, and what each parameter is used as.
 
         Chunks and ranks are summed, so that the answer is that of the whole batch.
         """
-        work, *uses = self._usage(parameters).tolist()
-        return work, [
+        total, half, *uses = self._usage(parameters).tolist()
+        return Work(total, half), [
             Use(
                 table=bool(looked_up) and not multiplied,
                 features=0 if looked_up else (square / (multiplied or 1)) ** 0.5,
+                stacked=bool(stacked),
             )
-            for looked_up, multiplied, square in zip(uses[::3], uses[1::3], uses[2::3], strict=True)
+            for looked_up, multiplied, square, stacked in zip(*[iter(uses)] * 4, strict=True)
         ]
 
     def _usage(self, parameters: FlatParameters) -> Tensor:
-        """The operations, and then for each parameter its three entries in a `Usage`."""
-        return parameters.zeros(1 + 3 * len(parameters.shapes))
+        """A `Work`, and then for each parameter its four entries in a `Usage`."""
+        return parameters.zeros(2 + 4 * len(parameters.shapes))
 
     def require_finite(self, layout: Layout) -> None:
         both = self.values if self.strict is self.values else self.values + self.strict

@@ -137,13 +137,13 @@ class GraphEvaluation(Evaluation):
         return [p if p is None or p.dtype == dtype else real(p).to(dtype) for p in pieces]
 
     def _usage(self, parameters: FlatParameters) -> Tensor:
-        work, looked_up, multiplied, heads = usage.of(self._outputs)
+        work, looked_up, multiplied, heads, stacked = usage.of(self._outputs)
         uses: list[float] = []
         for tensors in parameters.aliases():
             ids = set(map(id, tensors))
             square = sum(heads.get(one, 0.0) for one in ids)
-            uses += [bool(ids & looked_up), bool(ids & multiplied), square]
-        return torch.tensor([work, *uses], dtype=parameters.dtype, device=parameters.device)
+            uses += [bool(ids & looked_up), bool(ids & multiplied), square, bool(ids & stacked)]
+        return torch.tensor([*work, *uses], dtype=parameters.dtype, device=parameters.device)
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         return self._parameters.flatten(self._first_pass(multipliers, loss_weight))

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torchsosp import _private
 from torchsosp.autodiff import graph
+from torchsosp.autodiff.live.extra_passes import COMPILED
 
-_PRODUCTS = ("Mm", "Addmm", "Bmm", "Baddbmm", "Linear")
+_PRODUCTS = ("Mm", "Addmm", "Bmm", "Baddbmm", "Linear", "GroupedMm")
+_VIEWS = ("TB", "ToCopy", "Expand", "View")
+_REARRANGING = (
+    *_VIEWS,
+    *("Transpose", "Permute", "Reshape", "UnsafeView", "Unsqueeze", "Clone"),
+    *("Select", "Unbind", "Index"),
+)
 _INPUTS = {"AddmmBackward0": _private.SAVED_LEFT, "MmBackward0": _private.SAVED_SELF}
 _HIDDEN_ROWS = 1024  # assumed of a compiled graph or a custom kernel, which cannot be looked into
 
@@ -22,15 +30,24 @@ class Use(NamedTuple):
 
     table: bool  # its rows are looked up, and it is in no product
     features: float  # if it is a head, the root mean square of its input; else 0
+    stacked: bool  # it holds several matrices, such as a layer's experts
+
+
+class Work(NamedTuple):
+    """The operations of the products, in a forward and a backward pass."""
+
+    total: float
+    half: float  # those in half precision
 
 
 class Usage(NamedTuple):
     """The sets hold the `id` of weights."""
 
-    work: float  # the operations of the products, in a forward and a backward pass
+    work: Work
     looked_up: set[int]
     multiplied: set[int]
     heads: dict[int, float]  # in a product that no other follows, with its input's mean square
+    stacked: set[int]
 
 
 def of(outputs: Sequence[Tensor]) -> Usage:
@@ -45,11 +62,13 @@ def of(outputs: Sequence[Tensor]) -> Usage:
             square = float(features.detach().float().square().mean().nan_to_num(0, 0))
             for weight in _weights([node]) - inner:
                 heads[weight] = max(square, heads.get(weight, 0.0))
+    halves = filter(_in_half_precision, products)
     return Usage(
-        work=6.0 * sum(products.values()),
+        work=Work(6.0 * sum(products.values()), 6.0 * sum(map(products.__getitem__, halves))),
         looked_up=_weights(node for node in nodes if node.name().startswith("Embedding")),
         multiplied=_weights(layers),
         heads=heads,
+        stacked={weight for node in products for weight in _stacks(node)},
     )
 
 
@@ -86,6 +105,23 @@ def _multiplications(node: Any, name: str) -> int:
     return 0
 
 
+def _in_half_precision(node: Any) -> bool:
+    """A compiled graph may end in a float32 loss, so its saved activations tell."""
+    compiled = node.name() == COMPILED and not _private.is_selectively_checkpointed(node)
+    found = [*_private.results(node), *(node.saved_tensors if compiled else ())]
+    return any(one is not None and one.dtype in (torch.float16, torch.bfloat16) for one in found)
+
+
+def _stacks(node: Any) -> Iterator[int]:
+    """The weights of three dimensions whose matrices are operands of this product."""
+    for parent, at in node.next_functions if node.name().startswith(_PRODUCTS) else ():
+        leaf = _leaf(parent, _REARRANGING)
+        if leaf is not None and leaf.dim() == 3:
+            operand = _private.results(parent)[at].shape
+            if sorted(operand[-2:]) == sorted(leaf.shape[1:]):
+                yield id(leaf)
+
+
 def _input(node: Any) -> Tensor | None:
     """Of a linear layer."""
     saved = _INPUTS.get(node.name())
@@ -100,8 +136,7 @@ def _weights(nodes: Iterable[Any]) -> set[int]:
     return {id(leaf) for leaf in leaves if leaf is not None}
 
 
-def _leaf(node: Any) -> Tensor | None:
-    """Also behind a transpose or a cast."""
-    while node is not None and node.name().startswith(("TB", "ToCopy", "Expand", "View")):
+def _leaf(node: Any, behind: tuple[str, ...] = _VIEWS) -> Tensor | None:
+    while node is not None and node.name().startswith(behind):
         node = node.next_functions[0][0]
     return getattr(node, "variable", None)

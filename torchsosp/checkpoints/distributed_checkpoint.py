@@ -173,7 +173,7 @@ def _split_directions(
     rows = zip(directions["states"], directions["lengths"], entries, slots, strict=False)
     for state, lengths, entry, own in rows:
         for key, tensor in state.items():
-            shape = (lengths[key], tensor.shape[1])
+            shape = (lengths[key], *tensor.shape[1:])
             if key in own and sides(own[key]) == shape:
                 entry[key], state[key] = tensor, None
             else:

@@ -78,6 +78,8 @@ def _schedule(step: int, wait: int) -> State:
 
 def _step(old: State) -> State:
     schedule, step, residual = old["schedule"], dict(old["step"]), old["residual"]
+    stacked = [False] * len(step["directions"]["energies"])
+    step["directions"] = {**step["directions"], "stacked": stacked, "half": False}
     length = dict(step.pop("length"))
     length |= {"pace": length.pop("lr_ratio"), "first_step": schedule["window"]}
     sizing = {key: step.pop(key) for key in ("sharpness", "fresh", "work", "rescale")}

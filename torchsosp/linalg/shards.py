@@ -66,15 +66,14 @@ class RowShards(Shards):
     """Rank r holds `tensor.chunk(count)[r]`, which may be empty. All ranks make the same calls."""
 
     def __init__(self, group: Any) -> None:
-        self._group, self._rank, self.count = group, group.rank(), group.size()
+        self._group, self.rank, self.count = group, group.rank(), group.size()
 
     def own(self, whole: Tensor) -> Tensor:
-        rows = self._rows(len(whole))
-        return whole[self._rank * rows : (self._rank + 1) * rows]
+        return self._part(whole, self.rank)
 
     def own_shape(self, shape: Shape) -> tuple[int, ...]:
         rows = self._rows(shape[0])
-        return max(0, min(rows, shape[0] - self._rank * rows)), *shape[1:]
+        return max(0, min(rows, shape[0] - self.rank * rows)), *shape[1:]
 
     def whole(self, pieces: Sequence[Tensor], shapes: Sequence[Shape]) -> list[Tensor]:
         """In one message."""
@@ -88,6 +87,16 @@ class RowShards(Shards):
         dist.all_gather(list(received), sent, self._group)
         columns = zip(received.split_with_sizes(sizes, 1), shapes, strict=True)
         return [part.reshape(-1)[: math.prod(shape)].view(*shape) for part, shape in columns]
+
+    def borrowed(self, rows: list[list[Tensor]], shapes: Sequence[Sequence[Shape]]) -> list[Tensor]:
+        """Rank r gets the whole tensors of `shapes[r]`. `rows[r]` are this rank's rows of them."""
+        wholes = [_first(rows).new_empty(*shape) for shape in shapes[self.rank]]
+        self._exchange(rows, self._cut(wholes))
+        return wholes
+
+    def give_back(self, wholes: list[Tensor], rows: list[list[Tensor]]) -> None:
+        """The inverse of `borrowed`, into `rows`."""
+        self._exchange(self._cut(wholes), rows)
 
     def total(self, sums: Tensor) -> Tensor:
         return self._reduced(sums, dist.ReduceOp.SUM)
@@ -104,7 +113,31 @@ class RowShards(Shards):
     def _rows(self, length: int) -> int:
         return -(-length // self.count)
 
+    def _part(self, whole: Tensor, rank: int) -> Tensor:
+        rows = self._rows(len(whole))
+        return whole[rank * rows : (rank + 1) * rows]
+
+    def _cut(self, wholes: list[Tensor]) -> list[list[Tensor]]:
+        return [[self._part(whole, rank) for whole in wholes] for rank in range(self.count)]
+
+    def _exchange(self, sent: list[list[Tensor]], received: list[list[Tensor]]) -> None:
+        """One message to each rank, and one from it."""
+        empty = _first(sent + received).new_empty(0)
+        sizes = [[sum(x.numel() for x in own) for own in side] for side in (received, sent)]
+        inbox = empty.new_empty(sum(sizes[0]))
+        outbox = torch.cat([empty, *(piece.reshape(-1) for own in sent for piece in own)])
+        dist.all_to_all_single(inbox, outbox, sizes[0], sizes[1], self._group)
+        targets = [target for own in received for target in own]
+        for target, flat in zip(
+            targets, inbox.split_with_sizes([x.numel() for x in targets]), strict=True
+        ):
+            target.copy_(flat.view(target.shape))
+
     def _reduced(self, tensor: Tensor, operation: Any) -> Tensor:
         tensor = tensor.clone()
         dist.all_reduce(tensor, operation, self._group)
         return tensor
+
+
+def _first(groups: list[list[Tensor]]) -> Tensor:
+    return next(tensor for own in groups for tensor in own)

@@ -33,7 +33,7 @@ class Tuning:
     damping: float = 1e-6  # of the mean second moment: an absolute one would depend on units
     eigenvalue_floor: float = 1e-3  # of a covariance's mean one: smaller ones are mostly guesses
     orthogonalizing_share: float = 4.0  # its budget over the closure's cost: about its speed-up
-    trained_share: float = 0.1  # of that budget for trained matrices, whose short steps gain less
+    trained_share: float = 0.1  # of the budgets for trained matrices, whose short steps gain less
     tallest: int = 8  # rows for each column; a taller matrix is not orthogonalized
 
     # Step length. The stabilities are those of two layers.

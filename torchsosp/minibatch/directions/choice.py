@@ -14,9 +14,12 @@ from torchsosp.minibatch.directions.orthogonalized import Orthogonalized
 from torchsosp.minibatch.directions.whitened import Whitened
 from torchsosp.minibatch.tuning import Tuning
 
-_RANKS = (256, 64, 16)  # eigenvectors kept of a long side, tried from the largest
+# The eigenvectors kept of a long side, and the share of the closure's work that whitening may then
+# take. The leading ones bring most of the gain. Renewing the bases may take half as much.
+_RANKS = {256: 0.1, 64: 1.0, 16: 1.0}
 _PASSES = 400  # the time of about twenty elementwise passes, in operations for each entry
 _UNNOTICED = 2e7  # operations: they take no longer than the Python of a step
+_FULL_OVER_HALF = 15  # the time of a float32 product over a bfloat16 one's, on an H100
 
 
 class Choice(NamedTuple):
@@ -25,26 +28,31 @@ class Choice(NamedTuple):
 
 
 def choose(
-    shapes: Sequence[Sequence[int]], eligible: Sequence[bool], work: float, tuning: Tuning
+    shapes: Sequence[Sequence[int]], counts: Sequence[int], work: float, half: bool, tuning: Tuning
 ) -> list[Choice]:
-    """`work` is the closure's operations. Tensors that are not `eligible` get Adam's direction."""
-    pairs = zip(shapes, eligible, strict=True)
-    matrices = [sides(shape) if allowed and is_matrix(shape) else None for shape, allowed in pairs]
-    counts, budget = Counter(filter(None, matrices)), work + _UNNOTICED
+    """Each tensor holds `counts` matrices of its shape. With a count of 0 it gets Adam's direction.
+
+    `work` is the closure's operations. Most of the directions' are in the same precision.
+    """
+    pairs = zip(shapes, counts, strict=True)
+    matrices = [sides(shape) if count and is_matrix(shape) else None for shape, count in pairs]
+    totals: Counter[tuple[int, int]] = Counter()
+    for shape, count in zip(matrices, counts, strict=True):
+        totals.update({shape: count} if shape else {})
     # The rows of a very tall matrix are tokens or classes, and the rare ones need Adam's scaling.
     dear = {
         (rows, columns): count * orthogonalized.cost(rows, columns)
-        for (rows, columns), count in counts.items()
+        for (rows, columns), count in totals.items()
         if rows <= tuning.tallest * columns
     }
-    orthogonal = _affordable(dear, tuning.orthogonalizing_share * budget)
-    for rank in _RANKS:
-        costs = {
-            shape: count * _cost(shape, rank, shape in orthogonal)
-            for shape, count in counts.items()
-        }
-        if len(whitened := _affordable(costs, budget)) == len(costs):
+    orthogonal = _affordable(dear, tuning.orthogonalizing_share * (work + _UNNOTICED))
+    for rank, share in _RANKS.items():
+        costs = {one: count * _cost(one, rank, one in orthogonal) for one, count in totals.items()}
+        refresh = sum(count * whitening.refresh_cost(*one, rank) for one, count in totals.items())
+        refresh *= (_FULL_OVER_HALF if half else 1) / tuning.memory
+        if max(sum(costs.values()), 2 * refresh) <= share * work + _UNNOTICED:
             break
+    whitened = _affordable(costs, work + _UNNOTICED)
     names = {one: (Orthogonalized if one in orthogonal else Whitened).name for one in whitened}
     return [Choice(names[one], rank) if one in names else Choice(Diagonal.name) for one in matrices]
 
@@ -56,7 +64,7 @@ def given(
     applies = (
         kind.entrywise or (ok and is_matrix(s)) for s, ok in zip(shapes, eligible, strict=True)
     )
-    return [Choice(kind.name if one else Diagonal.name, _RANKS[0]) for one in applies]
+    return [Choice(kind.name if one else Diagonal.name, max(_RANKS)) for one in applies]
 
 
 def _cost(shape: tuple[int, int], rank: int, orthogonal: bool) -> float:

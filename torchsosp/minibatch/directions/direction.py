@@ -23,6 +23,11 @@ class Averaging(NamedTuple):
     betas: tuple[float, float]  # as in Adam
     damping: float  # added to a mean square before dividing by its root
     deviations: Sequence[float]  # each tensor's root mean square gradient, damped
+    half: bool = False  # whether the network's products are in half precision
+
+    def operand(self, matrices: Tensor) -> Tensor:
+        """In the type for fast products. Unlike float16, bfloat16 has the range of float32."""
+        return matrices.bfloat16() if self.half else matrices
 
     def gain(self, beta: float) -> float:
         """With this gain, a running mean needs no correction for starting at 0."""

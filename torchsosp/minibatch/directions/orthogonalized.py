@@ -28,8 +28,9 @@ class Orthogonalized(Direction):
     def advance(self, state: State, gradient: Tensor, out: Tensor, averaging: Averaging) -> None:
         mean = nesterov(state["momentum"], gradient, averaging)
         mean.div_(mean.new_tensor(averaging.deviations).view(-1, 1, 1))
-        direction = whitening.whiten(state, orthogonalize(whitening.whiten(state, mean)))
-        whitening.fit(state, gradient, averaging.steps, 1 / 4, self._tuning)
+        whitened = whitening.whiten(state, averaging.operand(mean))
+        direction = whitening.whiten(state, orthogonalize(whitened))
+        whitening.fit(state, gradient, averaging, 1 / 4, self._tuning)
         direction = whitening.confined(direction, state["momentum"])
         whitening.rescaled(direction, whitening.norms(mean), out)
 
@@ -50,7 +51,7 @@ def orthogonalize(matrices: Tensor) -> Tensor:
     """Keep the singular vectors, and bring the singular values near each other.
 
     Newton-Schulz iterations are made in pairs on the small Gram matrix. More than two would
-    magnify its rounding errors too much in TF32.
+    magnify its rounding errors too much in bfloat16.
     """
     _, rows, columns = matrices.shape
     tall, count = rows > columns, iterations(min(rows, columns))

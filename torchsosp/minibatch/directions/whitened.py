@@ -24,6 +24,7 @@ class Whitened(Direction):
     def advance(self, state: State, gradient: Tensor, out: Tensor, averaging: Averaging) -> None:
         scale = inverse_deviation(state["second_moment"], gradient, averaging)
         adam = nesterov(state["momentum"], gradient, averaging).mul_(scale)
-        direction = whitening.confined(whitening.whiten(state, adam), state["momentum"])
-        whitening.fit(state, scale.mul_(gradient), averaging.steps, 1 / 2, self._tuning)
+        direction = whitening.whiten(state, averaging.operand(adam))
+        direction = whitening.confined(direction, state["momentum"])
+        whitening.fit(state, scale.mul_(gradient), averaging, 1 / 2, self._tuning)
         whitening.rescaled(direction, whitening.norms(adam), out)

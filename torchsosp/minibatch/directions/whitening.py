@@ -15,7 +15,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsosp.minibatch.directions.direction import State
+from torchsosp.minibatch.directions.direction import Averaging, State
 from torchsosp.minibatch.tuning import Tuning
 
 _KEYS = {
@@ -34,6 +34,11 @@ def cost(rows: int, columns: int, rank: int) -> float:
     return 2.0 * rows * columns * depth
 
 
+def refresh_cost(rows: int, columns: int, rank: int) -> float:
+    """The operations of renewing both bases, which needs full precision."""
+    return sum(9.0 * kept(side, rank) ** 2 * side for side in (rows, columns))
+
+
 def start(zeros: Tensor, rank: int) -> State:
     state: State = {}
     for keys, length in zip(_KEYS.values(), zeros.shape, strict=True):
@@ -44,17 +49,20 @@ def start(zeros: Tensor, rank: int) -> State:
 
 
 def whiten(state: State, matrices: Tensor) -> Tensor:
+    """In the type of `matrices`."""
     return _on_columns(state, _on_rows(state, matrices))
 
 
-def fit(state: State, gradients: Tensor, steps: int, power: float, tuning: Tuning) -> None:
+def fit(
+    state: State, gradients: Tensor, averaging: Averaging, power: float, tuning: Tuning
+) -> None:
     """Update the covariances. Call it after `whiten`: factors fitted to a gradient shrink it.
 
     Each side's covariance is taken with the other side whitened, as in Lin et al.'s KL-Shampoo.
     Otherwise both would correct for the same few large singular values.
     """
-    if steps % 2 == 0:  # every second gradient is enough, at half the cost
-        gain = max(tuning.slow_gain, 2 / (steps + 2))
+    if (steps := averaging.steps) % 2 == 0:  # every second gradient is enough, at half the cost
+        gain, gradients = max(tuning.slow_gain, 2 / (steps + 2)), averaging.operand(gradients)
         _observe(state, "row", _on_columns(state, gradients), gain)
         _observe(state, "column", _on_rows(state, gradients).mT, gain)
     seen = steps + 1
@@ -65,7 +73,7 @@ def fit(state: State, gradients: Tensor, steps: int, power: float, tuning: Tunin
             _refresh(state, side, power, floor)
 
 
-def rescaled(matrices: Tensor, lengths: Tensor | float, out: Tensor | None = None) -> Tensor:
+def rescaled(matrices: Tensor, lengths: Tensor, out: Tensor) -> Tensor:
     """With these Frobenius norms. A zero matrix stays zero."""
     return torch.mul(matrices, lengths / norms(matrices), out=out)
 
@@ -98,7 +106,9 @@ def realigned(basis: Tensor, covariance: Tensor) -> Tensor:
     shifted = image / values.amax(1, keepdim=True).clamp_min(limits.tiny)
     shifted.add_(basis, alpha=limits.eps**0.5)
     order = values.argsort(dim=1, descending=True, stable=True).expand_as(basis)
-    return torch.linalg.qr(shifted.gather(1, order).mT).Q.mT
+    tall = shifted.gather(1, order).mT
+    # On MPS, QR allocates the square of the number of rows.
+    return torch.linalg.qr(tall.cpu() if tall.is_mps else tall).Q.mT.to(basis.device)
 
 
 def _is_whole(basis: Tensor) -> bool:
@@ -107,24 +117,26 @@ def _is_whole(basis: Tensor) -> bool:
 
 
 def _on_rows(state: State, matrices: Tensor) -> Tensor:
-    factor = state["row_factor"]
+    factor = state["row_factor"].to(matrices.dtype)
     image = factor.bmm(matrices)
-    return image if _is_whole(factor) else matrices.baddbmm(state["row_basis"].mT, image)
+    if _is_whole(factor):
+        return image
+    return matrices.baddbmm(state["row_basis"].to(matrices.dtype).mT, image)
 
 
 def _on_columns(state: State, matrices: Tensor) -> Tensor:
-    factor = state["column_factor"]
+    factor = state["column_factor"].to(matrices.dtype)
     if _is_whole(factor):
         return matrices.bmm(factor)
-    return matrices.baddbmm(matrices.bmm(state["column_basis"].mT), factor)
+    return matrices.baddbmm(matrices.bmm(state["column_basis"].to(matrices.dtype).mT), factor)
 
 
 def _observe(state: State, side: str, matrices: Tensor, gain: float) -> None:
     """Each gradient counts alike, so that one spike does not set the factors for long."""
     basis, covariance, _ = (state[key] for key in _KEYS[side])
     matrices = matrices.div_(norms(matrices))
-    left = matrices if _is_whole(basis) else basis.bmm(matrices)
-    covariance.baddbmm_(left, matrices.mT, beta=1 - gain, alpha=gain)
+    left = matrices if _is_whole(basis) else basis.to(matrices.dtype).bmm(matrices)
+    covariance.lerp_(left.bmm(matrices.mT).to(covariance.dtype), gain)
 
 
 def _refresh(state: State, side: str, power: float, floor: float) -> None:

@@ -12,9 +12,9 @@ from torchsosp import _private
 from torchsosp._state import declare
 from torchsosp.autodiff.evaluation import Evaluation, require_finite_derivative
 from torchsosp.autodiff.problem import Problem
+from torchsosp.minibatch.directions.averages import Directions
 from torchsosp.minibatch.directions.choice import Choice, choose, given
 from torchsosp.minibatch.directions.direction import Direction
-from torchsosp.minibatch.directions.stacks import Directions
 from torchsosp.minibatch.primal import projection, weight_decay
 from torchsosp.minibatch.primal.mover import Mover
 from torchsosp.minibatch.primal.saddles import SaddleSearch
@@ -189,14 +189,16 @@ class Layerwise(Step):
         return [self.norm == "diagonal" or curved for curved in self.interior.structured]
 
     def _choices(self, work: float) -> list[Choice]:
-        shapes, fresh, entrywise = self._parameters.shapes, self.sizing.fresh, self._entrywise()
+        directions, fresh, entrywise = self.directions, self.sizing.fresh, self._entrywise()
+        shapes = directions.matrix_shapes()
         if self._own is not None:
             return given(self._own, shapes, [not one for one in entrywise])
-        pairs = list(zip(fresh, entrywise, strict=True))
-        chosen = {
-            kind: choose(
-                shapes, [pair == (kind, False) for pair in pairs], share * work, self._tuning
-            )
-            for kind, share in ((True, 1.0), (False, self._tuning.trained_share))
-        }
+        chosen = {}
+        for kind, share in ((True, 1.0), (False, self._tuning.trained_share)):
+            tensors = zip(self._parameters.numels, shapes, fresh, entrywise, strict=True)
+            counts = [
+                numel // shape.numel() if numel and new == kind and not plain else 0
+                for numel, shape, new, plain in tensors
+            ]
+            chosen[kind] = choose(shapes, counts, share * work, directions.half, self._tuning)
         return [chosen[bool(new)][at] for at, new in enumerate(fresh)]

@@ -23,14 +23,18 @@ class Scale(NamedTuple):
     fresh: bool
 
 
-def scales(parameters: FlatParameters, uses: Sequence[Use], tuning: Tuning) -> list[Scale]:
+def scales(
+    parameters: FlatParameters, shapes: Sequence[torch.Size], uses: Sequence[Use], tuning: Tuning
+) -> list[Scale]:
+    """`shapes` are those of the matrices. Of a stack, the first stands for all."""
     radii, verdicts = [], []
-    for param, shape, use in zip(parameters.params, parameters.shapes, uses, strict=True):
+    tensors = zip(parameters.params, parameters.shapes, shapes, uses, strict=True)
+    for param, held, shape, use in tensors:
         rows, fan_in = sides(shape)
         rms, fresh = 0.0, None
         if is_matrix(shape):
-            (whole,) = parameters.shards.whole([param.detach()], [shape])
-            corner = whole.flatten(1)[:_CORNER, :_CORNER].to(parameters.dtype)
+            (whole,) = parameters.shards.whole([param.detach()], [held])
+            corner = whole.reshape(-1, fan_in)[: min(rows, _CORNER), :_CORNER].to(parameters.dtype)
             rms, fresh = float(corner.square().mean().sqrt()), looks_random(corner)
             if not rms:  # a branch's zero output layer, as in LoRA: its rows' changes add up
                 fan_in = max(rows, fan_in)

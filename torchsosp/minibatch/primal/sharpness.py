@@ -32,11 +32,14 @@ class Sharpness(Stateful):
     _saved = declare("value rms")
 
     def __init__(self, shapes: Sequence[torch.Size], tuning: Tuning) -> None:
-        self._widths = [max(min(sides(shape)) / tuning.narrow, 1.0) for shape in shapes]
+        self._tuning, self.value, self.rms = tuning, 0.0, 0.0
+        self.follow(shapes)
+
+    def follow(self, shapes: Sequence[torch.Size]) -> None:
+        self._widths = [max(min(sides(shape)) / self._tuning.narrow, 1.0) for shape in shapes]
         # A trained bias or gain shifts all the features that the wide layers after it rely on.
         self._least_width = math.sqrt(max(self._widths))
-        self._tuning, self._layers = tuning, max(2, sum(map(is_matrix, shapes)))
-        self.value = self.rms = 0.0
+        self._layers = max(2, sum(map(is_matrix, shapes)))
 
     def curvatures(self, rms: float, fresh: Sequence[bool | None]) -> list[float]:
         """For each tensor, 1 over the longest stable step size.

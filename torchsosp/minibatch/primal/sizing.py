@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.parameters import FlatParameters
-from torchsosp.minibatch.directions.stacks import Directions
+from torchsosp.minibatch.directions.averages import Directions
 from torchsosp.minibatch.primal.scales import Scale, scales
 from torchsosp.minibatch.primal.sharpness import Sharpness
 from torchsosp.minibatch.primal.step import Batch
@@ -56,13 +56,16 @@ class Sizing(Stateful):
         self.work, self.rescale = earlier.work, earlier.rescale
         self.length.inherit(earlier.length, sources)
         self.sharpness.value, self.sharpness.rms = earlier.sharpness.value, earlier.sharpness.rms
+        self._after_load()
 
     def survey(self, evaluation: Evaluation) -> None:
         """Look at the tensors that are new."""
         if self.fresh and None not in self.fresh:
             return
-        self.work, uses = evaluation.usage(self._parameters)
-        found = scales(self._parameters, uses, self._tuning)
+        (self.work, half), uses = evaluation.usage(self._parameters)
+        self._directions.learn([use.stacked for use in uses], half > self.work / 2)
+        self._after_load()
+        found = scales(self._parameters, self._directions.matrix_shapes(), uses, self._tuning)
         for at, known in enumerate(self.fresh):
             if known is not None:
                 found[at] = Scale(self.length.bases[at], known)
@@ -118,3 +121,6 @@ class Sizing(Stateful):
         )
         slope = math.sqrt(self._directions.rms * total)
         return {"step_size": step_size, **self._subproblem.figures(radius, slope)}
+
+    def _after_load(self) -> None:
+        self.sharpness.follow(self._directions.matrix_shapes())

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchsosp import _private
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff.parameters import FlatParameters, joined
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.minibatch.directions.choice import Choice
-from torchsosp.minibatch.directions.direction import DIRECTIONS, Averaging, Direction, State, sides
+from torchsosp.minibatch.directions.direction import DIRECTIONS, Averaging, State, sides
+from torchsosp.minibatch.directions.rounds import Round, rounds
+from torchsosp.minibatch.directions.stack import Pieces, Stack, first_state
 from torchsosp.minibatch.tuning import Tuning
 
-Pieces = Sequence[Tensor | None]  # one for each parameter; None stands for zero
 Betas = tuple[float, float]
 
 _STACKED = 2**18  # entries: beyond this, the arithmetic outweighs the cost of calling it
@@ -31,12 +31,14 @@ class Directions(Stateful):
         names: of each tensor's direction; empty before `start`.
         states: for each tensor, this rank's rows of its direction's state.
         lengths: the number of rows that each of those has on all ranks together.
+        stacked: whether each tensor holds several matrices, one in each of its rows.
+        half: whether the network's products are in half precision.
     """
 
-    _saved = declare("count energies names states lengths")
+    _saved = declare("count energies names states lengths stacked half")
     _betas: Sequence[Betas]
     _groups: list[int]  # tensors with equal betas have equal numbers
-    _stacks: list[Stack]
+    _stacks: list[Stack | Round]
     _moves: list[Tensor]
 
     def __init__(self, parameters: FlatParameters, tuning: Tuning) -> None:
@@ -46,7 +48,18 @@ class Directions(Stateful):
         self.names: list[str] = []
         self.states: list[State] = []
         self.lengths: list[dict[str, int]] = []
+        self.stacked, self.half = [False] * len(parameters.numels), False
         self._after_load()
+
+    def matrix_shapes(self) -> list[torch.Size]:
+        pairs = zip(self._parameters.shapes, self.stacked, strict=True)
+        return [shape[1:] if stacked else shape for shape, stacked in pairs]
+
+    def learn(self, stacked: Sequence[bool], half: bool) -> None:
+        """From a graph. A tensor that has a direction stays as it is."""
+        found = zip(self.names or [""] * len(stacked), self.stacked, stacked, strict=True)
+        self.stacked = [old if name else new for name, old, new in found]
+        self.half = half and self._parameters.dtype == torch.float32
 
     @property
     def rms(self) -> float:
@@ -75,6 +88,8 @@ class Directions(Stateful):
         self.names = ["" if at is None else earlier.names[at] for at in sources]
         self.states = [{} if at is None else earlier.states[at] for at in sources]
         self.lengths = [{} if at is None else earlier.lengths[at] for at in sources]
+        self.stacked = [at is not None and earlier.stacked[at] for at in sources]
+        self.half = earlier.half
 
     def start(self, choices: Sequence[Choice]) -> None:
         """For the tensors that have no direction yet."""
@@ -86,8 +101,11 @@ class Directions(Stateful):
         )
         for at, ((name, rank), shape) in enumerate(zip(choices, parameters.shapes, strict=True)):
             if not self.names[at]:
-                zeros = parameters.zeros(shape.numel()).view(sides(shape))
-                state = DIRECTIONS[name](self._tuning).start(zeros, rank)
+                direction = DIRECTIONS[name](self._tuning)
+                stacked = self.stacked[at] and not direction.entrywise
+                state = first_state(
+                    direction, parameters.zeros(shape.numel()).view(shape), rank, stacked
+                )
                 self.names[at] = name
                 self.lengths[at] = {key: len(tensor) for key, tensor in state.items()}
                 self.states[at] = {key: shards.kept(tensor) for key, tensor in state.items()}
@@ -114,27 +132,34 @@ class Directions(Stateful):
         self.energies = self.blended(energies)
         damping, deviations = self._damping(self.energies), self.deviations()
         for stack in self._stacks:
-            own, betas = [deviations[at] for at in stack.positions], self._betas[stack.positions[0]]
-            stack.advance(gradients, Averaging(self.count, betas, damping, own))
+            betas = self._betas[stack.positions[0]]
+            stack.advance(gradients, Averaging(self.count, betas, damping, deviations, self.half))
         self.count += 1
         return self._moves
 
-    def _stacked(self, groups: Sequence[int]) -> list[Stack]:
+    def _stacked(self, groups: Sequence[int]) -> list[Stack | Round]:
         parameters, members = self._parameters, defaultdict(list)
         for at, (name, shape) in enumerate(zip(self.names, parameters.shapes, strict=True)):
             entrywise = DIRECTIONS[name].entrywise
-            alone = shape.numel() > _STACKED / 4 or (parameters.sharded and not entrywise)
+            apart = not entrywise and (parameters.sharded or self.stacked[at])
             likeness = None if entrywise else (sides(shape), *self.lengths[at].values())
+            alone = apart or shape.numel() > _STACKED / 4
             members[name, groups[at], at if alone else likeness].append(at)
         self.states = list(self.states)
-        stacks = []
-        for (name, *_), positions in members.items():
-            direction = DIRECTIONS[name](self._tuning)
-            most = len(positions)
+        stacks: list[Stack | Round] = []
+        cut = defaultdict(list)  # matrices whose rows lie on several ranks
+        for (name, group, _), positions in members.items():
+            direction, most = DIRECTIONS[name](self._tuning), len(positions)
             if not direction.entrywise:
                 most = max(1, _STACKED // parameters.numels[positions[0]])
+            stacked = self.stacked[positions[0]]
+            whole = direction.entrywise or stacked or parameters.shards.count == 1
             for first in range(0, len(positions), most):
-                stacks.append(Stack(direction, positions[first : first + most], self))
+                own = positions[first : first + most]
+                stack = Stack(direction, own, self.states, parameters, stacked)
+                (stacks if whole else cut[group]).append(stack)
+        for same in cut.values():
+            stacks += rounds(same, self.lengths, parameters)
         return stacks
 
     def _damping(self, energies: Sequence[float]) -> float:
@@ -150,70 +175,3 @@ class Directions(Stateful):
             for state, lengths in zip(self.states, self.lengths, strict=True)
         ]
         self._betas, self._groups, self._stacks, self._moves = (), [], [], []
-
-
-class Stack:
-    """Some tensors with one direction. Their entries in `owner.states` become views of its own."""
-
-    def __init__(self, direction: Direction, positions: list[int], owner: Directions) -> None:
-        self.positions, self._direction, self._parameters = positions, direction, owner._parameters
-        members, self._lengths = [owner.states[at] for at in positions], owner.lengths[positions[0]]
-        self._shapes = [self._parameters.params[at].shape for at in positions]
-        self._state: State = {}
-        for at in positions:
-            owner.states[at] = {}
-        for key in members[0]:
-            pieces = [member[key] for member in members]
-            flat = pieces[0].reshape(-1) if len(pieces) == 1 else joined(pieces)
-            views = _views(flat, [piece.shape for piece in pieces])
-            for at, view in zip(positions, views, strict=True):
-                owner.states[at][key] = view
-            self._state[key] = self._shaped(flat, pieces[0].shape)
-        self.release()
-
-    def reserve(self) -> Iterable[tuple[int, Tensor]]:
-        """Each position, and where its direction will be."""
-        flat = self._parameters.zeros(sum(shape.numel() for shape in self._shapes))
-        self._out, self._moves = (
-            self._shaped(flat, sides(self._shapes[0])),
-            _views(flat, self._shapes),
-        )
-        return zip(self.positions, self._moves, strict=True)
-
-    def release(self) -> None:
-        self._out, self._moves = self._parameters.zeros(0), []
-
-    def advance(self, gradients: Pieces, averaging: Averaging) -> None:
-        own = [gradients[at] for at in self.positions]
-        if len(own) == 1 and own[0] is not None:
-            gradient = own[0].reshape(self._out.shape)
-        else:
-            pairs = zip(own, self._moves, strict=True)
-            sources = [move.zero_() if piece is None else piece for piece, move in pairs]
-            _private.copy_each(self._moves, sources)
-            gradient = self._out
-        if self._parameters.sharded and not self._direction.entrywise:
-            self._advance_whole(gradient, averaging)
-        else:
-            self._direction.advance(self._state, gradient, self._out, averaging)
-        # It is too late to refuse the step, and one NaN in the weights would end the run.
-        self._out.nan_to_num_(0.0, 0.0, 0.0)
-
-    def _advance_whole(self, gradient: Tensor, averaging: Averaging) -> None:
-        """Every rank gathers the one matrix and its state, and keeps its own rows of the result."""
-        shards, held = self._parameters.shards, [*self._state.values(), self._out]
-        shapes = [(self._lengths[key], tensor.shape[2]) for key, tensor in self._state.items()]
-        shapes.append(sides(self._parameters.shapes[self.positions[0]]))
-        wholes = [whole[None] for whole in shards.whole([*held[:-1], gradient], shapes)]
-        state = dict(zip(self._state, wholes, strict=False))
-        self._direction.advance(state, wholes[-1], wholes[-1], averaging)
-        for rows, whole in zip(held, wholes, strict=True):
-            rows.copy_(shards.own(whole[0]))
-
-    def _shaped(self, flat: Tensor, shape: Sequence[int]) -> Tensor:
-        return flat if self._direction.entrywise else flat.view(len(self.positions), *shape)
-
-
-def _views(flat: Tensor, shapes: Sequence[torch.Size]) -> list[Tensor]:
-    pieces = flat.split_with_sizes([shape.numel() for shape in shapes])
-    return [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)]
