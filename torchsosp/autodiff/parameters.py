@@ -81,7 +81,9 @@ class FlatParameters:
 
         If `anywhere`, they may have moved to another device.
         """
-        trainable = [p for p in params if is_trainable(p)]
+        trainable = [p for p in params if p.requires_grad]
+        if len(trainable) != len(self.tensors):  # each step asks, and this test is slow
+            trainable = [p for p in trainable if is_trainable(p)]
         if len(trainable) != len(self.tensors) or not all(map(is_, trainable, self.tensors)):
             return False
         here = anywhere or list(map(_DEVICE, trainable)) == [self.device] * len(trainable)
