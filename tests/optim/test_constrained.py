@@ -120,6 +120,29 @@ def test_copies_train_on_alike():
         assert_identical(twin.run(3).everything(), Run().run(11).everything())
 
 
+class Averaging(optim.SGD):
+    mode = "train"
+
+    def eval(self, mode="eval"):
+        self.mode = mode
+        return mode
+
+    def _swap(self):
+        raise NotImplementedError
+
+
+def test_the_inner_optimizers_public_methods_are_passed_on_also_by_a_copy():
+    x = torch.ones(1, requires_grad=True)
+    optimizer = sosp.Constrained(Averaging([x], 0.1), [sosp.Box(x, 0, 1)])
+    for twin in (copy.deepcopy(optimizer), pickle.loads(pickle.dumps(optimizer))):
+        assert twin.eval(mode="average") == twin.inner.mode == "average"
+    assert optimizer.inner.mode == "train"
+    assert not any(hasattr(optimizer, name) for name in ("train", "mode", "_swap"))
+    assert not hasattr(sosp.Constrained.__new__(sosp.Constrained), "eval")
+    with pytest.raises(AttributeError, match="'Constrained' object has no attribute 'train'"):
+        optimizer.train()
+
+
 def test_a_new_group_gets_the_inner_optimizers_defaults_and_its_own_constraint():
     run, extra = Run().run(3), torch.ones(1, requires_grad=True)
     run.optimizer.add_param_group({"params": [extra], "constraints": [sosp.Box(extra, 0, 0.5)]})

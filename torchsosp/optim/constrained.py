@@ -64,7 +64,8 @@ class Constrained(LoopingOptimizer):
 
     Args:
         optimizer: any `torch.optim.Optimizer` whose `step` needs no closure. Its rate, decay and
-            state stay its own, and both share `param_groups`.
+            state stay its own, and both share `param_groups`. Its further public methods, such as
+            a schedule-free optimizer's `train` and `eval`, can be called on the wrapper.
         constraints: constraint modules, and sets that have a formula for their projection.
         tol: the tolerance of `calibrate` (default: 1e-4, or 1e-6 in float64).
         seed: of the random probes (default: 0).
@@ -168,6 +169,16 @@ class Constrained(LoopingOptimizer):
 
     def __repr__(self) -> str:
         return f"Constrained({self.inner!r})"
+
+    if not TYPE_CHECKING:  # or every misspelt attribute would pass
+
+        def __getattr__(self, name: str) -> Any:
+            # Only public methods: frameworks take other attributes for promises about `step`.
+            if not name.startswith("_"):
+                found = getattr(vars(self).get("inner"), name, None)
+                if inspect.ismethod(found):
+                    return found
+            return super().__getattr__(name)
 
     def _move(self) -> None:
         token = _wrapper_stepping.set(True)
