@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchsosp.driver.admission import Constraints
+from torchsosp.constraints.restrictions import Constraints, listed_restrictions
 from torchsosp.driver.looping import LoopingOptimizer
 from torchsosp.driver.optimizer import ConstrainedOptimizer
 from torchsosp.optim.constrained import Constrained
+from torchsosp.sets.base import ParameterSet
 
 
 def constrain_trainer(trainer: Any, constraints: Constraints = ()) -> LoopingOptimizer:
@@ -16,14 +17,15 @@ def constrain_trainer(trainer: Any, constraints: Constraints = ()) -> LoopingOpt
     The Trainer builds its optimizer as usual, with its `learning_rate` and `weight_decay`, and
     `Constrained` wraps that. An optimizer of ours, from `optimizers=` or
     `optimizer_cls_and_kwargs=`, is used as it is. Call the constraints in `compute_loss`, and
-    return the plain loss.
+    return the plain loss. If some other optimizer takes a step in its place, `train()` raises.
 
     Args:
-        trainer: a `transformers.Trainer`.
+        trainer: a `transformers.Trainer`, or a subclass such as TRL's.
         constraints: for `Constrained`. An optimizer of ours has its own.
 
     Returns:
-        The optimizer, for its `multipliers`, `stats` and `calibrate`.
+        The optimizer, for its `multipliers`, `stats` and `calibrate`. With `model_init`, this same
+            object starts afresh on the new model in each `train()`.
 
     Example:
         >>> import tempfile
@@ -46,26 +48,35 @@ def constrain_trainer(trainer: Any, constraints: Constraints = ()) -> LoopingOpt
         >>> list(optimizer.multipliers)
         ['cap']
     """
-    trainer.create_optimizer()
-    if not isinstance(trainer.optimizer, ConstrainedOptimizer):
-        trainer.optimizer = Constrained(trainer.optimizer, constraints)
-    elif constraints or not isinstance(trainer.optimizer, LoopingOptimizer):
+    _refuse_other_steppers(trainer)
+    constraints = listed_restrictions(constraints)
+    if trainer.model_init and any(isinstance(one, ParameterSet) for one in constraints):
         raise ValueError(
-            f"The Trainer's optimizer is {type(trainer.optimizer).__name__}. Use SCPD, "
-            "StochasticBarrierAL or Constrained, and give the constraints to its constructor."
+            "model_init builds a new model in train(), and a set would stay on the old one's "
+            "tensor. Pass model=, or build Constrained with its sets in create_optimizer()."
         )
-    optimizer: LoopingOptimizer = trainer.optimizer
-    compute_loss = trainer.compute_loss
+    create_optimizer, compute_loss = trainer.create_optimizer, trainer.compute_loss
+    create_optimizer()
+    trainer.optimizer = optimizer = _ours(trainer.optimizer, constraints)
+
+    def created(*args: Any, **kwargs: Any) -> Any:
+        if trainer.optimizer is None:  # a subclass's method may not ask, and would replace ours
+            create_optimizer(*args, **kwargs)
+            _take_over(optimizer, _ours(trainer.optimizer, constraints))
+            trainer.optimizer = optimizer
+        return trainer.optimizer
 
     def constrained(*args: Any, **kwargs: Any) -> Any:
         calls, found = optimizer._accumulation.calls, compute_loss(*args, **kwargs)
         if optimizer._accumulation.calls > calls:  # the user's method has done it
             return found
-        if isinstance(found, tuple):
-            return optimizer.constrain(found[0]), *found[1:]
-        return optimizer.constrain(found)
+        loss = found[0] if isinstance(found, tuple) else found
+        # DataParallel gives a loss for each GPU, and the Trainer would take their mean.
+        loss = optimizer.constrain(loss.mean() if trainer.args.n_gpu > 1 else loss)
+        return (loss, *found[1:]) if isinstance(found, tuple) else loss
 
-    trainer.compute_loss = constrained
+    trainer.create_optimizer, trainer.compute_loss = created, constrained
+    _require_steps(optimizer, trainer)
     log_to_trainer(optimizer, trainer)
     return optimizer
 
@@ -113,6 +124,63 @@ def log_to_trainer(optimizer: ConstrainedOptimizer, trainer: Any) -> None:
 
     # The callbacks that report come first by default, and would miss the figures.
     trainer.callback_handler.callbacks.insert(0, Figures())
+
+
+def _ours(optimizer: Any, constraints: Constraints) -> LoopingOptimizer:
+    if not isinstance(optimizer, ConstrainedOptimizer):
+        return Constrained(optimizer, constraints)
+    if constraints or not isinstance(optimizer, LoopingOptimizer):
+        raise ValueError(
+            f"The Trainer's optimizer is {type(optimizer).__name__}. Use SCPD, "
+            "StochasticBarrierAL or Constrained, and give the constraints to its constructor."
+        )
+    return optimizer
+
+
+def _take_over(held: LoopingOptimizer, built: LoopingOptimizer) -> None:
+    """The user holds the first optimizer, so it turns into each later one, and keeps its hooks."""
+    state = built.__getstate__()
+    hooks = {name: value for name, value in vars(held).items() if name.startswith("_optimizer_")}
+    held.__class__, held.__dict__ = type(built), hooks
+    held.__setstate__(state)
+    built.__dict__ = vars(held)  # a subclass may have kept it, to call `constrain`
+
+
+def _refuse_other_steppers(trainer: Any) -> None:
+    arguments = trainer.args
+    if trainer.is_deepspeed_enabled and (
+        trainer.accelerator.state.deepspeed_plugin.zero_stage or arguments.fp16 or arguments.bf16
+    ):
+        raise ValueError(
+            "With ZeRO or half precision, DeepSpeed steps on its own copies of the weights, which "
+            "the constraints do not reach. Train without DeepSpeed."
+        )
+    if arguments.optim.endswith(("layerwise", "lomo")):
+        raise ValueError(
+            f"optim={arguments.optim.value!r} moves the weights during the backward pass, so the "
+            "multipliers get no step. Choose another optim."
+        )
+
+
+def _require_steps(optimizer: LoopingOptimizer, trainer: Any) -> None:
+    from transformers import TrainerCallback
+
+    class Stepped(TrainerCallback):
+        def on_step_begin(self, *_: Any, **__: Any) -> None:
+            self.steps = optimizer._steps
+
+        def on_step_end(self, *_: Any, **__: Any) -> None:
+            if (
+                optimizer._steps == self.steps
+                and not trainer.accelerator.optimizer_step_was_skipped
+            ):
+                raise RuntimeError(
+                    "The Trainer took a step without the optimizer that constrain_trainer "
+                    "returned, so the constraints are not enforced. Give your optimizer as "
+                    "optimizers=, or build it in create_optimizer(), and do not replace it later."
+                )
+
+    trainer.add_callback(Stepped())
 
 
 def _figures(optimizer: ConstrainedOptimizer) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """The stock Hugging Face Trainer, with LoRA, accumulation, clipping and checkpointing."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
@@ -63,6 +65,7 @@ def test_training_logs_figures_and_resumes(tmp_path):
     assert_identical(trained(tmp_path, str(tmp_path / "whole" / "checkpoint-15"))[2], weights)
     # Evaluation and recomputed activations change nothing.
     options = {"eval_strategy": "steps", "eval_steps": 30, "gradient_checkpointing": True}
+    options["gradient_checkpointing_kwargs"] = {"use_reentrant": False}  # not the default in 4.47
     torch.testing.assert_close(trained(tmp_path, **options)[2], weights, atol=2e-2, rtol=0)
 
 
@@ -107,3 +110,132 @@ def test_an_optimizer_class_of_ours_works_and_an_ignored_rate_is_named(tmp_path)
     with pytest.warns(UserWarning, match="ignores learning_rate=0.01"):
         trainer.train()
     assert optimizer.stats["step"] == 2 and "rare" in optimizer.multipliers
+
+
+def line_trainer(folder, cap, methods=(), steps=150, **given):
+    """The loss pulls a line's mean to 1, and `cap` gets that mean."""
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+
+    def compute_loss(self, model, inputs, **_):
+        outputs = model(inputs["input"])
+        cap(outputs.mean())
+        return (outputs - 1).square().mean()
+
+    options = {"use_cpu": True, "report_to": "none", "disable_tqdm": True, "save_strategy": "no"}
+    arguments = transformers.TrainingArguments(
+        folder, max_steps=steps, learning_rate=0.05, logging_steps=steps, **options
+    )
+    kind = type("Line", (transformers.Trainer,), {"compute_loss": compute_loss, **dict(methods)})
+    if "model_init" not in given:
+        given["model"] = new_line()
+    rows = [{"input": row} for row in 0.1 * torch.randn(64, 2)]
+    return kind(args=arguments, train_dataset=rows, **given)
+
+
+def new_line():
+    return torch.nn.Linear(2, 1)
+
+
+@pytest.fixture
+def cap():
+    return sosp.Inequality(at_most=0.5, name="cap")
+
+
+def test_with_model_init_the_returned_optimizer_trains_each_new_model(tmp_path, cap):
+    trainer, steps = line_trainer(tmp_path, cap, model_init=new_line), []
+    optimizer = sosp.constrain_trainer(trainer, iter([cap]))
+    optimizer.register_step_post_hook(lambda *_: steps.append(optimizer.stats["step"]))
+    weights = []
+    for _ in range(2):
+        trainer.train()
+        assert optimizer.param_groups[0]["params"][0] is trainer.model.weight
+        assert trainer.model.bias.item() == pytest.approx(0.5, abs=0.05)
+        assert optimizer.multipliers["cap"].item() == pytest.approx(1, abs=0.3)
+        assert trainer.state.log_history[0]["sosp/step"] == 150
+        weights.append(list(trainer.model.parameters()))
+    assert steps == 2 * list(range(1, 151))
+    assert_identical(*weights)
+
+
+def test_with_model_init_a_set_on_the_discarded_model_is_refused(tmp_path, cap):
+    trainer = line_trainer(tmp_path, cap, model_init=new_line)
+    with pytest.raises(ValueError, match="model_init.*create_optimizer"):
+        sosp.constrain_trainer(trainer, [cap, sosp.Box(trainer.model.bias, 0, 1)])
+
+
+@pytest.mark.filterwarnings("ignore:The Trainer ignores learning_rate")
+@pytest.mark.parametrize("given", [{}, {"model_init": new_line}], ids=["model", "model_init"])
+@pytest.mark.parametrize("ours", [False, True])
+def test_a_subclass_may_build_the_optimizer_whenever_it_is_asked(tmp_path, cap, ours, given):
+    def create_optimizer(self):
+        params = self.model.parameters()
+        self.optimizer = self.own = (
+            sosp.SCPD(params, [cap]) if ours else torch.optim.SGD(params, 0.2)
+        )
+        return self.optimizer
+
+    trainer = line_trainer(tmp_path, cap, {"create_optimizer": create_optimizer}, **given)
+    optimizer = sosp.constrain_trainer(trainer, [] if ours else [cap])
+    trainer.train()
+    assert trainer.model.bias.item() == pytest.approx(0.5, abs=0.1)
+    assert optimizer.stats["step"] == 150
+    assert trainer.own.stats == optimizer.stats if ours else trainer.own is optimizer.inner
+
+
+def test_a_step_of_another_optimizer_is_an_error_but_a_wrapper_around_ours_is_not(tmp_path, cap):
+    trainer = line_trainer(tmp_path, cap, steps=3)
+    optimizer = sosp.constrain_trainer(trainer, [cap])
+    trainer.optimizer = pytest.importorskip("accelerate").optimizer.AcceleratedOptimizer(optimizer)
+    assert trainer.train().global_step == optimizer.stats["step"] == 3
+    trainer.optimizer = torch.optim.SGD(trainer.model.parameters(), 0.1)
+    with pytest.raises(RuntimeError, match="not enforced.*create_optimizer"):
+        trainer.train()
+    assert trainer.state.global_step == 1
+
+
+def test_a_step_that_the_scaler_skips_is_no_error(tmp_path, cap):
+    trainer = line_trainer(tmp_path, cap, steps=6)
+    trainer.accelerator.scaler = torch.amp.GradScaler("cpu", init_scale=2.0)
+    optimizer = sosp.constrain_trainer(trainer, [cap])
+
+    def overflow(bias):
+        if trainer.state.global_step == 2:
+            bias.grad.fill_(torch.inf)
+
+    trainer.model.bias.register_post_accumulate_grad_hook(overflow)
+    assert (trainer.train().global_step, optimizer.stats["step"]) == (6, 5)
+
+
+def test_stacks_that_move_the_weights_themselves_are_refused(tmp_path, cap):
+    trainer = line_trainer(tmp_path, cap)
+    for name in ("galore_adamw_layerwise", "adalomo"):
+        trainer.args.optim = type(trainer.args.optim)(name)
+        with pytest.raises(ValueError, match=f"{name}.*Choose another"):
+            sosp.constrain_trainer(trainer, [cap])
+    trainer.is_deepspeed_enabled = True
+    for stage, trainer.args.bf16 in [(2, False), (0, True)]:
+        state = SimpleNamespace(deepspeed_plugin=SimpleNamespace(zero_stage=stage))
+        trainer.accelerator = SimpleNamespace(state=state)
+        with pytest.raises(ValueError, match="without DeepSpeed"):
+            sosp.constrain_trainer(trainer, [cap])
+
+
+def test_a_loss_for_each_gpu_trains_as_their_mean_does(tmp_path, cap):
+    def compute_loss(self, model, inputs, **_):
+        outputs = self.model(inputs["input"])
+        cap(outputs.mean())
+        losses = (outputs - 1).square().view(2, -1).mean(1)
+        return losses if self.args.n_gpu > 1 else losses.mean()
+
+    def weights(gpus):
+        trainer = line_trainer(tmp_path, cap, {"compute_loss": compute_loss}, steps=40)
+        trainer.args._n_gpu, trainer.args.per_device_train_batch_size = gpus, 8 // gpus
+        torch.nn.init.ones_(trainer.model.bias)
+        optimizer = sosp.constrain_trainer(trainer, [cap])
+        trainer.train()
+        assert isinstance(trainer.model_wrapped, torch.nn.DataParallel) == (gpus > 1)
+        assert optimizer.multipliers["cap"] > 0
+        return list(trainer.model.parameters())
+
+    assert_identical(weights(2), weights(1))
