@@ -1,4 +1,7 @@
 import gc
+import os
+
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"  # or each of TRL's trainers would call the Hub
 
 
 def pytest_collection_finish():

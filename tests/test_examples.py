@@ -136,6 +136,13 @@ def check_trainer_lora(names, printed):
     assert last["loss"] < first["loss"] and last["sosp/violation/drift"] < names["BOUND"]
 
 
+def check_trl_kl_bound(names, printed):
+    (small_gain, _), (large_gain, _) = names["results"].values()
+    assert 0 < small_gain < large_gain
+    assert all(bound / 2 < drift < 1.5 * bound for bound, (_, drift) in names["results"].items())
+    assert Path("trl_kl_bound.png").exists()
+
+
 def check_safe_policy(names, printed):
     # The best policy under the limit has a mean speed of 0.5.
     assert names["cost"] < 1.2 * names["LIMIT"] and names["reward"] > 0.35
@@ -145,6 +152,7 @@ def check_safe_policy(names, printed):
 CHECKS = {
     "safe_policy": check_safe_policy,
     "trainer_lora": check_trainer_lora,
+    "trl_kl_bound": check_trl_kl_bound,
     "input_convex": check_input_convex,
     "physics_informed": check_physics_informed,
     "distributed": check_distributed,
@@ -181,6 +189,8 @@ def isolated(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example_runs_in_quick_mode(example, monkeypatch, capsys):
+    if example.stem.startswith("trl_") and sys.version_info < (3, 11):
+        pytest.skip("TRL needs Python 3.11")
     monkeypatch.setattr(sys, "argv", [str(example), "--quick"])
     names = runpy.run_path(str(example), run_name="__main__")
     printed = capsys.readouterr().out

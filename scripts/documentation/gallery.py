@@ -17,8 +17,8 @@ ROOT = Path(__file__).resolve().parents[2]
 PAGE, PICTURES = ROOT / "docs/gallery.md", ROOT / "docs/images/gallery"
 EXAMPLES = {path.stem: path for path in sorted(ROOT.glob("examples/*.py"))}
 # These frameworks print their own progress, so the result is only the last lines.
-LAST_LINES = {"lightning_training": 1, "trainer_lora": 2}
-PRETRAINED = {"finetune_drift", "finetune_transformer", "trainer_lora"}
+LAST_LINES = {"lightning_training": 1, "trainer_lora": 2, "trl_kl_bound": 6}
+PRETRAINED = {"finetune_drift", "finetune_transformer", "trainer_lora", "trl_kl_bound"}
 # Directions to the files that a run leaves behind, which mean nothing on the page.
 DIRECTIONS = re.compile(r"\s*(The plot is in \S+|To see the curves.*)", re.DOTALL)
 
