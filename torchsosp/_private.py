@@ -135,6 +135,7 @@ VERSION = Private("_version", "edits of the weights or gradients in place go unn
 _SELECTIVE = "selective checkpointing is not recognized, and fails in torch's backward pass"
 _CACHING_MODE = Private("_CachedTorchDispatchMode", _SELECTIVE, "torch.utils.checkpoint")
 _UNPACK_HOOK = Private("unpack_hook", _SELECTIVE)
+FUNCTION = Private("_forward_cls", "a function that frees its saved tensors fails in backward()")
 
 # Modules.
 _BUFFERS = Private("_buffers", "a buffer that a closure replaces is not rolled back")
@@ -241,18 +242,19 @@ def is_legacy_shard(param: Tensor) -> bool:
     return any(hasattr(param, mark) for mark in _LEGACY_MARKS)
 
 
+def unpack_hooks(node: Any) -> list[Any]:
+    """Those of the tensors that the node saved."""
+    found = [getattr(node, name) for name in _saved_names(type(node))]
+    saved = [one for some in found for one in (some if isinstance(some, tuple) else [some])]
+    # Older releases do not show the hook, so there is nothing to warn of.
+    return [hook for one in saved if (hook := getattr(one, _UNPACK_HOOK.name, None)) is not None]
+
+
 def is_selectively_checkpointed(node: Any) -> bool:
     """Whether reading what the node saved would use up results that are kept for one pass."""
-    for name in _saved_names(type(node)):
-        saved = getattr(node, name)
-        for one in saved if isinstance(saved, tuple) else [saved]:
-            # Older releases do not show the hook, so there is nothing to warn of.
-            hook = getattr(one, _UNPACK_HOOK.name, None)
-            for frame in _captured(hook):
-                contexts = _captured(getattr(frame, "recompute_fn", None))
-                if contexts and any(isinstance(c, _CACHING_MODE.get(default=())) for c in contexts):
-                    return True
-    return False
+    frames = [frame for hook in unpack_hooks(node) for frame in _captured(hook)]
+    contexts = [one for frame in frames for one in _captured(getattr(frame, "recompute_fn", None))]
+    return any(isinstance(context, _CACHING_MODE.get(default=())) for context in contexts)
 
 
 _SAVED_NAMES: dict[type, list[str]] = {}

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +27,41 @@ Product = Callable[[Tensor], Tensor]
 
 class NoSecondDerivative(RuntimeError):
     """A graph that cannot be built again has no double backward. The argument says why."""
+
+
+class Depth(IntEnum):
+    """What a minibatch step's measurement may ask of its batch. Each includes those before it."""
+
+    SLOPES = 0  # only what its `Slopes` give
+    GRADIENTS = 1
+    PRODUCTS = 2
+
+
+_depth: ContextVar[Depth | None] = ContextVar("depth", default=None)
+
+
+@contextmanager
+def measuring(depth: Depth) -> Iterator[None]:
+    """Inside, derivatives spare the graph and the memory, as the step's own pass is yet to come.
+
+    It holds for all evaluations, as a batch's may be made of others.
+    """
+    token = _depth.set(depth)
+    try:
+        yield
+    finally:
+        _depth.reset(token)
+
+
+def is_measuring() -> bool:
+    return _depth.get() is not None
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only some devices have a class for it."""
+    text = str(error).lower()
+    named = "out of memory" in text or "allocate memory" in text
+    return named or isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
 
 
 class Counts(Stateful):
@@ -57,6 +95,10 @@ class Slopes(ABC):
     def along(self, weights: Tensor) -> Pull:
         """For n = Jᵀ weights."""
 
+    def release(self) -> None:
+        """Free the loss's gradient, which a subclass may have cached."""
+        vars(self).pop("_loss_gradient", None)
+
 
 class WeightSlopes(Slopes):
     def __init__(self, evaluation: Evaluation, parameters: FlatParameters) -> None:
@@ -85,13 +127,11 @@ class Evaluation(ABC):
         values: c, and 0 for entries that were not seen.
         strict: the values that drive the multipliers.
         weight: the samples behind each entry; 0 if it was not seen.
-        has_gradients: whether the graph allows backward passes besides the user's own.
-        has_products: whether there is more than `gradient` and `vjp`.
         residual_count: those of `mean_square` and `EverySample`; 0 without a `mean_square`.
         sums: the counts behind the rates, in a minibatch step that has any.
     """
 
-    has_gradients, has_products, residual_count = True, True, 0
+    residual_count = 0
     sums: Tensor | None = None
 
     def __init__(
@@ -104,6 +144,16 @@ class Evaluation(ABC):
         self.strict = self.values if readings.strict is None else readings.strict
         self.weight = readings.weight
         self._counts = counts
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether backward passes to the weights are allowed, besides the step's own."""
+        return _depth.get() != Depth.SLOPES
+
+    @property
+    def has_products(self) -> bool:
+        """Whether there is more than `gradient` and `vjp`."""
+        return _depth.get() in (None, Depth.PRODUCTS)
 
     @property
     def readings(self) -> Readings:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -13,8 +14,15 @@ from torch.autograd.graph import GradientEdge
 from torchsosp.autodiff import graph, usage
 from torchsosp.autodiff.closures.caller import Output
 from torchsosp.autodiff.closures.differences import Differences
-from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
-from torchsosp.autodiff.live import extra_passes
+from torchsosp.autodiff.evaluation import (
+    Counts,
+    Evaluation,
+    NoSecondDerivative,
+    Product,
+    is_measuring,
+    is_out_of_memory,
+)
+from torchsosp.autodiff.live import custom_functions, extra_passes, half_precision
 from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
 from torchsosp.autodiff.row_block import RowBlock
@@ -146,17 +154,63 @@ class GraphEvaluation(Evaluation):
         return torch.tensor([work, *uses], dtype=parameters.dtype, device=parameters.device)
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
-        return self._parameters.flatten(self._first_pass(multipliers, loss_weight))
+        gradient, scale = self._scaled_gradient(multipliers, loss_weight)
+        return gradient if scale == 1 else gradient.div_(scale)
+
+    def _scaled_gradient(self, multipliers: Tensor, loss_weight: float) -> tuple[Tensor, float]:
+        def run(scale: float) -> Tensor:
+            seeds = multipliers if scale == 1 else scale * multipliers
+            return self._parameters.flatten(self._first_pass(seeds, scale * loss_weight))
+
+        return half_precision.in_range(run, lambda one: [one]) if self._half else (run(1.0), 1.0)
+
+    def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
+        """Of the seeds, so that the first pass of a product fits into float16."""
+        return self._scaled_gradient(multipliers, loss_weight)[1] if self._half else 1.0
+
+    def _in_range(self, product: Product, scale: float = 1.0) -> Product:
+        """The same for its second pass. The `product` is too large by `scale`."""
+
+        def scaled(direction: Tensor) -> Tensor:
+            found, own = half_precision.in_range(lambda s: product(s * direction), lambda x: [x])
+            return found / own / scale
+
+        return scaled if self._half else product
+
+    @cached_property
+    def _nodes(self) -> list[Any]:
+        return graph.in_order(one.grad_fn for one in self._outputs)
+
+    @property
+    def _half(self) -> bool:
+        """Not for a sharded model, whose ranks must all make the same passes."""
+        return is_measuring() and self._has_float16 and self._direct
+
+    @cached_property
+    def _has_float16(self) -> bool:
+        return half_precision.is_used(self._nodes)
+
+    @cached_property
+    def _direct(self) -> bool:
+        return not graph.leaves(self._nodes).isdisjoint(map(id, self._parameters.tensors))
+
+    @cached_property
+    def _single_use(self) -> str | None:
+        return next(filter(None, map(extra_passes.single_use, self._nodes)), None)
 
     def _jvp(self, direction: Tensor) -> Tensor:
         self._check_once()
-        return self._twice(self._exact_jvp, direction) if len(self.values) else self.values
+        exact = self._in_range(self._exact_jvp)
+        return self._twice(exact, direction) if len(self.values) else self.values
 
     def _hessian(
         self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
     ) -> Product:
         self._check_once()
-        exact = self._exact_hessian(multipliers, loss_weight, stiffness)
+        scale = self._scale(multipliers, loss_weight)
+        scaled = None if stiffness is None else lambda change: scale * stiffness(change)
+        exact = self._exact_hessian(scale * multipliers, scale * loss_weight, scaled)
+        exact = self._in_range(exact, scale)
 
         def approximate(direction: Tensor) -> Tensor:
             # The gradient of the second-order expansion of the penalty carries JᵀDJ.
@@ -183,15 +237,22 @@ class GraphEvaluation(Evaluation):
         if not self._by_differences:
             try:
                 return exact(direction)
-            except RuntimeError as error:
-                message = str(error).splitlines()[0]
-                missing = any(text in message.lower() for text in _UNSUPPORTED)
-                if "vmap" in message or not (missing or isinstance(error, NotImplementedError)):
+            except Exception as error:
+                message = str(error).partition("\n")[0]
+                if "vmap" in message or is_out_of_memory(error) or not self._lacks_it(error):
                     raise
                 self._give_up(f"double backward failed ({message[:120]})")
         if approximate is not None:
             return approximate(direction)
         return self._differences.derivative(self, lambda at: at.values, direction)
+
+    def _lacks_it(self, error: Exception) -> bool:
+        """A custom function that was not written for double backward can fail in any way."""
+        named = any(text in str(error).partition("\n")[0].lower() for text in _UNSUPPORTED)
+        if isinstance(error, NotImplementedError) or (named and isinstance(error, RuntimeError)):
+            return True
+        custom = bool(graph.custom_functions(self._outputs))
+        return custom and not (isinstance(error, Warning) or self._single_use)
 
     @property
     def _by_differences(self) -> bool:
@@ -268,7 +329,7 @@ class GraphEvaluation(Evaluation):
         loss, values = self._outputs
         outputs = [loss if loss_weight else None, values if len(values) else None]
         with torch.enable_grad():
-            seeds = [torch.full_like(loss, loss_weight), multipliers[: len(values)]]
+            seeds = [torch.ones_like(loss) * loss_weight, multipliers[: len(values)]]
             params = self._parameters.tensors
             gradients = _dense(self._backward(outputs, seeds, params, create_graph, retain_graph))
         if loss_weight and all(gradient is None for gradient in gradients):
@@ -296,9 +357,17 @@ class GraphEvaluation(Evaluation):
             return [None] * len(inputs)
         self._parameters.write(self.point)
         roots, cotangents = zip(*live, strict=True)
-        return torch.autograd.grad(
-            roots, inputs, cotangents, retain_graph, create_graph=create_graph, allow_unused=True
-        )
+        with self._spared():
+            return torch.autograd.grad(
+                roots, inputs, cotangents, retain_graph, create_graph, allow_unused=True
+            )
+
+    def _spared(self) -> AbstractContextManager[None]:
+        if not is_measuring():
+            return nullcontext()
+        if self._single_use:
+            raise NoSecondDerivative(self._single_use)
+        return custom_functions.on_copies(self._nodes, self._parameters.tensors)
 
     def _rows(self, product: Product, count: int, batched: bool) -> Tensor:
         """The products with all unit vectors."""

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchsosp._state import declare, rollback_on_error, uninterrupted
 from torchsosp.autodiff.evaluation import (
+    Depth,
     Evaluation,
     Slopes,
-    WeightSlopes,
     require_finite_derivative,
 )
 from torchsosp.autodiff.live.live_evaluation import Live
@@ -55,6 +55,7 @@ class Engine(Method):
     pools_rates = True
     _saved = declare("clock gauge exactness controller step")
     _tables: Tables | None = None
+    _failing_since: int | None = None  # the step from which no measurement has been finite
 
     def __init__(self, problem: Problem, step: Callable[[Problem], Step], tuning: Tuning) -> None:
         super().__init__(problem)
@@ -86,8 +87,7 @@ class Engine(Method):
             return _stay(batch)
         shown, at, self.multipliers = at, batch.evaluation, batch.multipliers
         self.controller.fill(at)
-        measuring = problem.allows_products
-        probed = self._probe(batch, WeightSlopes(at, problem.parameters) if measuring else None)
+        probed = self._probe_first_part(batch, at) or Probed()
         iteration = self._finish(batch, probed.prepared, 1, self._applied(batch))
         return iteration._replace(evaluation=shown)
 
@@ -99,11 +99,11 @@ class Engine(Method):
         `probed` is what this returned for the earlier parts.
         """
         batch = self.step.start(self._read(problem, settings, live.shared, looping=True))
-        with suppress(NonFiniteError):  # `GradScaler` will skip this step, or `resume` will raise
-            if probed is not None:
+        if probed is not None:
+            with suppress(NonFiniteError):  # the first part's measurement stands
                 probed = self._probe_later_part(batch, live, probed, parts)
-            elif not self._idle(batch):
-                probed = self._probe_first_part(batch, live)
+        elif not self._idle(batch):
+            probed = self._probe_first_part(batch, live)
         return self._applied(batch), probed
 
     def resume(
@@ -162,20 +162,34 @@ class Engine(Method):
         measured = None
         if slopes is not None and self.gauge.due(batch.clock.step):
             measured = self.gauge.measure(batch, slopes, self.controller)
+            slopes.release()
         if not batch.evaluation.has_gradients:
             self.exactness.give_up()
         exact = self._exact(batch) if self.exactness.violated else None
         return Probed(self.step.prepare(batch, exact), measured)
 
-    def _probe_first_part(self, batch: Batch, live: Live) -> Probed:
-        def probe(slopes: Slopes | None) -> Probed:
-            with rollback_on_error(self):
-                return self._probe(batch, slopes)
-
-        if not self.needs_products:
+    def _probe_first_part(self, batch: Batch, source: Live | Evaluation) -> Probed | None:
+        """None if a gradient was not finite. Then `GradScaler` skips the step, or it raises."""
+        due = self.needs_products and (batch.looping or batch.problem.allows_products)
+        if not (due or self.exactness.violated):
             return self._probe(batch, None)
-        within = access.to_first_order if self.step.foreign else access.to_second_order
-        return within(batch.problem, live, probe)
+
+        def probe(slopes: Slopes) -> Probed:
+            with rollback_on_error(self):
+                return self._probe(batch, slopes if due else None)
+
+        depth = Depth.PRODUCTS if due else Depth.GRADIENTS
+        if self.step.foreign and batch.looping:
+            depth = Depth.SLOPES
+        # If the step went through all the same, then the batch was not at fault.
+        step, since = batch.clock.step, self._failing_since
+        try:
+            probed = access.measured(batch.problem, source, depth, probe, since not in (None, step))
+        except NonFiniteError:
+            self._failing_since = step
+            return None
+        self._failing_since = None
+        return probed
 
     def _probe_later_part(self, batch: Batch, live: Live, probed: Probed, parts: int) -> Probed:
         """A sample or two understate a rate's gradient, so the next parts are measured too."""
@@ -185,7 +199,7 @@ class Engine(Method):
         if parts > _FEW_SAMPLES or (parts - 1) * problem.pool.samples(sums) >= _FEW_SAMPLES:
             return probed
         refine = partial(self.gauge.refine, batch, self.controller, probed.measured, parts)
-        return probed._replace(measured=access.to_first_order(problem, live, refine))
+        return probed._replace(measured=access.measured(problem, live, Depth.SLOPES, refine))
 
     def _exact(self, batch: Batch) -> Exact | None:
         dual, lost = self.controller.dual, self.controller.reach.lost

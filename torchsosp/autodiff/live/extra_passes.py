@@ -7,11 +7,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from torchsosp import _private
-from torchsosp.autodiff import graph
+from torchsosp.autodiff.live.custom_functions import COMPILED, on_copies
 
-COMPILED = "CompiledFunctionBackward"
 REENTRANT = "CheckpointFunctionBackward"
 SELECTIVE = "selective checkpointing keeps its results for one pass"
 _REASONS = {
@@ -25,11 +25,27 @@ def barriers(nodes: Iterable[Any], compiled: bool = False) -> dict[Any, str]:
     reasons = {**_REASONS, COMPILED: "the model is compiled"} if compiled else _REASONS
     found = {}
     for node in nodes:
-        if reason := reasons.get(node.name()):
+        if reason := reasons.get(node.name()) or single_use(node):
             found[node] = reason
-        elif _private.is_selectively_checkpointed(node):
-            found[node] = SELECTIVE
     return found
+
+
+def single_use(node: Any) -> str | None:
+    """Why what the node saved may be gone once it has been read."""
+    hooks = _private.unpack_hooks(node)
+    if hooks and _private.is_selectively_checkpointed(node):
+        return SELECTIVE
+    for hook in hooks:
+        if not (getattr(hook, "__module__", None) or "").startswith("torch."):
+            return "a saved-tensor hook, as for offloading, may hand each tensor back only once"
+    function = _private.FUNCTION.get(node) if isinstance(node, BackwardCFunction) else None
+    if getattr(function, "clear_saved_tensors_on_access", False):
+        return "an autograd function frees its saved tensors as it reads them"
+    return None
+
+
+def used_up(error: Exception) -> bool:
+    return "selective activation checkpoint" in str(error)
 
 
 def without_second_derivative(nodes: Iterable[Any]) -> str | None:
@@ -43,10 +59,11 @@ def without_second_derivative(nodes: Iterable[Any]) -> str | None:
 
 
 @contextmanager
-def unnoticed(outputs: Sequence[Tensor]) -> Iterator[None]:
+def unnoticed(nodes: Sequence[Any], params: Sequence[Tensor]) -> Iterator[None]:
     """With static_graph=True, DistributedDataParallel learns from the first pass that it sees."""
     with ExitStack() as stack:
-        for node in graph.nodes(outputs):
+        stack.enter_context(on_copies(nodes, params))
+        for node in nodes:
             if node.name() == "_DDPSinkBackward":
                 wrapper = _private.DDP_OWNER.require(node)()
                 if wrapper.static_graph:
@@ -54,7 +71,7 @@ def unnoticed(outputs: Sequence[Tensor]) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
-            if "selective activation checkpoint" not in str(error):
+            if not used_up(error):
                 raise
             raise RuntimeError(
                 "This release of torch does not show where a graph has selective checkpointing, "

@@ -13,6 +13,7 @@ from torch.autograd.graph import GradientEdge
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.evaluation import Counts, Pull, Slopes, require_finite_derivative
+from torchsosp.autodiff.live import half_precision
 from torchsosp.autodiff.parameters import real, stored
 
 Pieces = list[Tensor | None]
@@ -28,7 +29,7 @@ class Frontier(Slopes):
         outputs: the loss, and the constraints' values.
         barred: the nodes that must not run.
         foreign: whether leaves besides `params` count, as a second backward pass starts there.
-        scale: of the seeds, against underflow in float16.
+        scale: of the seeds. In float16 it is the first to be tried.
     """
 
     def __init__(
@@ -57,55 +58,67 @@ class Frontier(Slopes):
             for node in passed
             if hasattr(node, "variable") and (foreign or id(node.variable) in own)
         ]
-        self.of_weights = not (barred or foreign)
+        self.of_weights, self._half = not (barred or foreign), half_precision.is_used(passed)
 
     def along(self, weights: Tensor) -> Pull:
-        normals, slopes = self._pulled(0.0, weights), self._loss_gradient
-        products = [_products(*pair) for pair in zip(slopes, normals, strict=True)]
-        overlap, against = sum(one[0] for one in products), -sum(one[1] for one in products)
-        squares = [_square(normals), overlap, max(0.0, against), _square(slopes)]
-        length, force, opposed, slope = self._shared(squares)
+        """Root mean squares over the ranks."""
+        like = self._outputs[1].new_zeros(4)
+        squares = processes.total(lambda: self._sizes(weights).square(), like)
+        length, force, opposed, slope = found = (squares / processes.count()).sqrt().tolist()
+        require_finite_derivative(sum(found), "gradient")
         return Pull(length, force**2 / (length or 1.0), opposed**2 / (length or 1.0), slope)
 
+    def _sizes(self, weights: Tensor) -> Tensor:
+        """|n|, the roots of Σ |f n| and of -Σ f n, and |f|. They stay on the device."""
+        like = self._outputs[1].new_zeros(())
+        (slopes, slope_scale), (normals, scale) = self._loss_gradient, self._pulled(1, weights)
+        pairs = zip(slopes, normals, strict=True)
+        products = [_products(f, n).to(like) for f, n in pairs if f is not None and n is not None]
+        overlap, signed = torch.stack(products or [like.expand(2)]).sum(0)
+        both = (scale * slope_scale) ** 0.5
+        sizes = _length(normals, like) / scale, _length(slopes, like) / slope_scale
+        return torch.stack(
+            [sizes[0], overlap.sqrt() / both, (-signed).relu().sqrt() / both, sizes[1]]
+        )
+
     @cached_property
-    def _loss_gradient(self) -> Pieces:
-        return self._pulled(1.0, None)
+    def _loss_gradient(self) -> tuple[Pieces, float]:
+        return self._pulled(0, torch.ones_like(self._outputs[0]))
 
-    def _pulled(self, loss_weight: float, weights: Tensor | None) -> Pieces:
-        loss, values = self._outputs
+    def _pulled(self, which: int, weights: Tensor) -> tuple[Pieces, float]:
+        """From one of the outputs, and the factor by which they are too large."""
+        output = self._outputs[which]
         self._counts.gradients += 1
-        pairs = [(loss, torch.full_like(loss, loss_weight))] * bool(loss_weight)
-        if weights is not None and values.requires_grad:
-            pairs.append((values, weights[: len(values)]))
-        if not (pairs and self._inputs):
-            return [None] * len(self._inputs)
-        roots, seeds = [root for root, _ in pairs], [seed * self._scale for _, seed in pairs]
-        found = torch.autograd.grad(roots, self._inputs, seeds, True, allow_unused=True)
-        return [g if g is None else g.coalesce() if g.is_sparse else real(g) for g in found]
+        if not (output.requires_grad and self._inputs):
+            return [None] * len(self._inputs), 1.0
+        seed = weights[: len(output)] if output.ndim else weights
 
-    def _shared(self, squares: list[float]) -> list[float]:
-        """Root mean squares over the ranks."""
-        like = self._outputs[1].new_zeros(len(squares))
-        own = like.new_tensor([square**0.5 / self._scale for square in squares])
-        roots: list[float] = (processes.total(own.square, like) / processes.count()).sqrt().tolist()
-        require_finite_derivative(sum(roots), "gradient")
-        return roots
+        def run(scale: float) -> Pieces:
+            found = torch.autograd.grad(output, self._inputs, seed * scale, True, allow_unused=True)
+            return [g if g is None else g.coalesce() if g.is_sparse else real(g) for g in found]
+
+        if self._half:
+            return half_precision.in_range(run, _entries, self._scale)
+        return run(self._scale), self._scale
 
 
-def _products(slope: Tensor | None, normal: Tensor | None) -> list[float]:
+def _products(slope: Tensor, normal: Tensor) -> Tensor:
     """The sum of their entries' products: in size, and with their signs."""
-    if slope is None or normal is None:
-        return [0.0, 0.0]
     sparse, other = (slope, normal) if slope.is_sparse else (normal, slope)
     if sparse.is_sparse:
         slope, normal = sparse.values(), other.sparse_mask(sparse).values()
     products = _wide(slope) * _wide(normal)
-    return torch.stack([products.abs().sum(), products.sum()]).tolist()
+    signed = products.sum()
+    return torch.stack([products.abs_().sum(), signed])
 
 
-def _square(pieces: Pieces) -> float:
-    dense = [_wide(stored(piece)) for piece in pieces if piece is not None]
-    return sum(float(torch.linalg.vector_norm(piece)) ** 2 for piece in dense)
+def _entries(pieces: Pieces) -> list[Tensor]:
+    return [stored(piece) for piece in pieces if piece is not None]
+
+
+def _length(pieces: Pieces, like: Tensor) -> Tensor:
+    norms = [torch.linalg.vector_norm(_wide(piece)).to(like) for piece in _entries(pieces)]
+    return torch.linalg.vector_norm(torch.stack([like, *norms]))
 
 
 def _wide(tensor: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple, NoReturn
@@ -21,7 +20,7 @@ from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 
 _DETACHED = "the graph does not reach the weights in one backward pass"
-_HALF_SCALE = 2.0**8  # midway between underflow and overflow, for gradients of a mean loss
+_HALF_SCALE = 2.0**8  # most often fits the gradients of a mean loss into float16
 _MISSING = 0.05  # of a gradient's square: more than bfloat16 rounds away
 
 
@@ -43,42 +42,17 @@ class LiveEvaluation(GraphEvaluation):
 
     def unnoticed(self) -> AbstractContextManager[None]:
         """Around the optimizer's own backward passes."""
-        return extra_passes.unnoticed(self._outputs)
+        return extra_passes.unnoticed(self._nodes, self._parameters.tensors)
 
     def frontier(self, compiled: bool) -> tuple[Frontier, str | None]:
         """With the reason, if it stops short of the weights. `compiled` graphs may have to."""
-        barred = extra_passes.barriers(
-            graph.in_order(one.grad_fn for one in self._outputs), compiled
-        )
+        barred = extra_passes.barriers(self._nodes, compiled)
         leaves, readings = self._parameters.leaves, self._recording.readings.values()
         live = [self._outputs[0], *(one.values for one in readings if one.values.requires_grad)]
         detached = not (barred or all(graph.reaches(output, leaves) for output in live))
         reason = next(iter(barred.values()), _DETACHED if detached else None)
-        half = self._differences.epsilon() == torch.finfo(torch.float16).eps
-        scale = _HALF_SCALE if half else 1.0
+        scale = _HALF_SCALE if self._has_float16 else 1.0
         return Frontier(self._outputs, leaves, barred, detached, scale, self._counts), reason
-
-    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
-        scale = self._scale(multipliers, loss_weight)
-        return super()._gradient(scale * multipliers, scale * loss_weight).div_(scale)
-
-    def _hessian(
-        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
-    ) -> Product:
-        scale = self._scale(multipliers, loss_weight)
-        scaled = None if stiffness is None else lambda change: scale * stiffness(change)
-        product = super()._hessian(scale * multipliers, scale * loss_weight, scaled)
-        return lambda direction: product(direction).div_(scale)
-
-    def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
-        """Keeps our own backward passes from underflowing in float16, as `GradScaler` does."""
-        if self._differences.epsilon() != torch.finfo(torch.float16).eps:
-            return 1.0
-        for scale in (1.0, 2.0**16, 2.0**32):
-            gradient = super()._gradient(scale * multipliers, scale * loss_weight)
-            if 0 < (peak := float(gradient.abs().max())) < math.inf:
-                return scale * 2.0 ** -math.frexp(peak)[1]
-        return 1.0
 
     def _check_once(self) -> None:
         if self._twice_differentiable:
