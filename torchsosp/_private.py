@@ -124,9 +124,12 @@ SAVED_LEFT, SAVED_SELF, SAVED_RIGHT = (
     Private(f"_saved_{name}", _SLOW_JACOBIAN) for name in ("mat1", "self", "mat2")
 )
 SAVED_ATTENTION = {
-    name: Private(f"_saved_{name}", "fused attention has no second derivative in the ordinary loop")
-    for name in ("query", "key", "value", "is_causal", "scale", "dropout_p")
+    name: Private(f"_saved_{name}", "minibatch steps get no curvature through fused attention")
+    for name in ("query", "key", "value", "output", "is_causal", "scale", "dropout_p")
 }
+SAVED_SOFTMAX = [
+    Private(f"_saved_{name}", "measuring takes more memory") for name in ("result", "dim")
+]
 _ATTENTION_MASKS = "_saved_attn_mask", "_saved_attn_bias"  # a result that lacks one is refused
 _OUTSIDE = "a forward pass that was run outside the closure goes unnoticed"
 NODE_COUNT = Private("_get_sequence_nr", _OUTSIDE, "torch._C._autograd")

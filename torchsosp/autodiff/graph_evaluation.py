@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -22,7 +22,13 @@ from torchsosp.autodiff.evaluation import (
     is_measuring,
     is_out_of_memory,
 )
-from torchsosp.autodiff.live import custom_functions, extra_passes, half_precision
+from torchsosp.autodiff.live import (
+    attention,
+    custom_functions,
+    extra_passes,
+    half_precision,
+    segments,
+)
 from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
 from torchsosp.autodiff.row_block import RowBlock
@@ -248,11 +254,12 @@ class GraphEvaluation(Evaluation):
 
     def _lacks_it(self, error: Exception) -> bool:
         """A custom function that was not written for double backward can fail in any way."""
+        if isinstance(error, NoSecondDerivative | Warning):
+            return False
         named = any(text in str(error).partition("\n")[0].lower() for text in _UNSUPPORTED)
         if isinstance(error, NotImplementedError) or (named and isinstance(error, RuntimeError)):
             return True
-        custom = bool(graph.custom_functions(self._outputs))
-        return custom and not (isinstance(error, Warning) or self._single_use)
+        return bool(graph.custom_functions(self._outputs))
 
     @property
     def _by_differences(self) -> bool:
@@ -291,6 +298,9 @@ class GraphEvaluation(Evaluation):
                 differences.give_up(f"double backward through {', '.join(names)} is wrong")
 
     def _exact_jvp(self, direction: Tensor) -> Tensor:
+        if self._segments is not None:
+            with self._spared():
+                return self._segments.changes(self._parameters.cast(direction))[1]
         probe, pulled_back = self._transposed_jacobian
         (product,) = self._backward(pulled_back, self._parameters.cast(direction), [probe])
         return torch.zeros_like(self.values) if product is None else product
@@ -304,7 +314,16 @@ class GraphEvaluation(Evaluation):
     def _exact_hessian(
         self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
     ) -> Product:
-        parameters = self._parameters
+        parameters, (loss, values) = self._parameters, self._outputs
+        if (pieces := self._segments) is not None:
+            own = torch.ones_like(loss) * loss_weight if loss_weight else None
+            seeds = own, multipliers[: len(values)]
+
+            def by_segments(direction: Tensor) -> Tensor:
+                with self._spared():
+                    return pieces.hessian(seeds, stiffness if len(values) else None, direction)
+
+            return by_segments
 
         @cache
         def gradients() -> Gradients:
@@ -312,7 +331,7 @@ class GraphEvaluation(Evaluation):
             if stiffness is not None and len(self.values):
                 # The added term is zero, and its derivative brings JᵀDJ into the same pass.
                 with torch.enable_grad():
-                    seed = multipliers + stiffness(self._outputs[1] - self.values)
+                    seed = multipliers + stiffness(values - self.values)
             return self._first_pass(seed, loss_weight, create_graph=True)
 
         return lambda direction: parameters.drain(
@@ -355,19 +374,43 @@ class GraphEvaluation(Evaluation):
         ]
         if not live:
             return [None] * len(inputs)
-        self._parameters.write(self.point)
         roots, cotangents = zip(*live, strict=True)
-        with self._spared():
+        with self._spared(create_graph):
             return torch.autograd.grad(
                 roots, inputs, cotangents, retain_graph, create_graph, allow_unused=True
             )
 
-    def _spared(self) -> AbstractContextManager[None]:
-        if not is_measuring():
-            return nullcontext()
+    @contextmanager
+    def _spared(self, create_graph: bool = False) -> Iterator[None]:
+        """Around a backward pass. A measurement's must leave the graph as it was."""
+        self._parameters.write(self.point)
+        with ExitStack() as stack:
+            if is_measuring():
+                if self._single_use:
+                    raise NoSecondDerivative(self._single_use)
+                params = self._parameters.tensors
+                stack.enter_context(custom_functions.on_copies(self._nodes, params))
+                if create_graph:
+                    stack.enter_context(attention.twice_differentiable(self._attention))
+            yield
+
+    @cached_property
+    def _attention(self) -> list[Any]:
+        """The nodes of its fused kernels."""
+        attention.require_agreement(found := list(filter(attention.is_fused, self._nodes)))
+        return found
+
+    @property
+    def _segments(self) -> segments.Segments | None:
+        """A measurement takes few products, so it builds each one's graph anew to save memory."""
+        return self._segmented if is_measuring() and self._direct else None
+
+    @cached_property
+    def _segmented(self) -> segments.Segments | None:
         if self._single_use:
-            raise NoSecondDerivative(self._single_use)
-        return custom_functions.on_copies(self._nodes, self._parameters.tensors)
+            return None
+        _ = self._attention  # which checks it
+        return segments.of(self._outputs, self._nodes, self._parameters)
 
     def _rows(self, product: Product, count: int, batched: bool) -> Tensor:
         """The products with all unit vectors."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from torchsosp.autodiff.evaluation import (
 )
 from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.problem import Problem
+from torchsosp.autodiff.switches import PLAIN_ATTENTION
 from torchsosp.errors import NonFiniteError
 from torchsosp.linalg import Matvec
 from torchsosp.method import Iteration, Method, Settings
@@ -28,6 +29,7 @@ from torchsosp.minibatch.dual import rule
 from torchsosp.minibatch.dual.controller import Controller
 from torchsosp.minibatch.entrywise import Tables
 from torchsosp.minibatch.primal import weight_decay
+from torchsosp.minibatch.primal.krylov import Krylov
 from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Pieces, Prepared, Step
 from torchsosp.minibatch.probe import access
 from torchsosp.minibatch.probe.exactness import Exact, Exactness
@@ -81,6 +83,12 @@ class Engine(Method):
         return self.step.need(self.clock.step) >= Need.TRIALS
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
+        # Only a measurement gets through fused attention, and this step has products of its own.
+        krylov = isinstance(getattr(self.step, "plain", self.step), Krylov)
+        with PLAIN_ATTENTION.held() if krylov else nullcontext():
+            return self._iterate(problem, settings)
+
+    def _iterate(self, problem: Problem, settings: Settings) -> Iteration:
         at = problem.evaluate_batch(partial(self.narrow, problem))
         batch = self.step.start(self._read(problem, settings, at, looping=False))
         if self._idle(batch):

@@ -115,7 +115,8 @@ class Caller:
             with (
                 plain_arithmetic(self.parameters.device),
                 EAGER.held() if watching else nullcontext(),
-                PLAIN_ATTENTION.held() if products else nullcontext(),
+                # A minibatch step's few products get through fused attention.
+                PLAIN_ATTENTION.held() if products and not self.pooling else nullcontext(),
                 WITHOUT_TF32.held() if self.parameters.precise else nullcontext(),
             ):
                 yield replay

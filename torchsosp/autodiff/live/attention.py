@@ -1,74 +1,176 @@
-"""Second derivatives through fused attention, in a graph that was built without asking for them."""
+"""Second derivatives through fused attention, in memory that is linear in the sequence's length."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import scaled_dot_product_attention
+from torch.autograd.function import once_differentiable
 
 from torchsosp import _private
 from torchsosp.autodiff.evaluation import NoSecondDerivative
-from torchsosp.autodiff.switches import PLAIN_ATTENTION
+from torchsosp.autodiff.switches import plain_arithmetic
 
 Gradients = tuple[Tensor | None, ...]
 
 _AGREEMENT = 0.1  # relative: far above the rounding of bfloat16, and below a wrong mask's error
+_FEWEST_SCORES = 2**15  # in a block: smaller ones would only add launches
 
 
-def make_twice_differentiable(nodes: Iterable[Any]) -> None:
-    """A backward pass that builds a graph then takes plain attention's."""
-    for node in nodes:
-        if node.name().startswith("ScaledDotProduct") and "Attention" in node.name():
+class _Kernel(NamedTuple):
+    """What a node computes besides its query, key and value."""
+
+    mask: Tensor | None
+    diagonal: int | None  # of a causal mask
+    scale: float
+
+
+def is_fused(node: Any) -> bool:
+    name: str = node.name()
+    return name.startswith("ScaledDotProduct") and "Attention" in name
+
+
+@contextmanager
+def twice_differentiable(nodes: Iterable[Any], curved: bool = True) -> Iterator[None]:
+    """Around a backward pass that builds a graph. Unless `curved`, it is only for transposing.
+
+    A kernel's dropout mask cannot be read, so the second derivatives are those without dropout.
+    """
+    with ExitStack() as stack:
+        for node in filter(is_fused, nodes):
             # Read now: under checkpointing, a backward pass may read each only once.
-            saved = {key: name.get(node) for key, name in _private.SAVED_ATTENTION.items()}
-            inputs = [saved.pop(key) for key in ("query", "key", "value")]
-            if all(tensor is not None for tensor in inputs):
-                node.register_hook(partial(_replaced, inputs, _options(node, inputs, saved)))
+            inputs, kernel = _read(node)
+            inputs = inputs if curved else [one.detach() for one in inputs]
+            stack.callback(node.register_hook(partial(_replaced, inputs, kernel)).remove)
+        yield
 
 
-def _options(node: Any, inputs: list[Tensor], saved: dict[str, Any]) -> dict[str, Any]:
-    query, key, _ = inputs
-    rows, columns = query.shape[-2], key.shape[-2]
-    mask, causal = _private.attention_mask(node), bool(saved["is_causal"])
+def require_agreement(nodes: Iterable[Any]) -> None:
+    """Check on one node of each kind that the kernel computes what we take it to."""
+    saved = _private.SAVED_ATTENTION
+    exact = [node for node in nodes if is_fused(node) and not saved["dropout_p"].get(node)]
+    for node in {(one.name(), saved["is_causal"].get(one)): one for one in exact}.values():
+        ((query, key, value), kernel), output = _read(node), _saved(node, "output")
+        with plain_arithmetic(query.device):
+            error = _wide(output.new_zeros(()))
+            for heads, shared in _heads(query, key):
+                q, k, v = _wide(query[heads]), _wide(key[shared]), _wide(value[shared])
+                for rows, weights in _weights(q, k, kernel, heads, query.numel()):
+                    error += (weights @ v - output[heads][rows]).square().sum()
+            if error.sqrt() > _AGREEMENT * _wide(output).norm():
+                raise NoSecondDerivative("plain attention does not reproduce the fused kernel")
+
+
+def _saved(node: Any, name: str) -> Any:
+    if (found := _private.SAVED_ATTENTION[name].get(node)) is None:
+        raise NoSecondDerivative(f"fused attention does not show its {name}")
+    return found
+
+
+def _read(node: Any) -> tuple[list[Tensor], _Kernel]:
+    query, key, _ = inputs = [_saved(node, name) for name in ("query", "key", "value")]
     # The GPU's flash kernel aligns a causal mask with the lower right corner, and the others with
     # the upper left.
-    if causal and rows != columns and node.name().startswith("ScaledDotProductFlashAttentionB"):
-        mask, causal = query.new_ones(rows, columns, dtype=torch.bool).tril(columns - rows), False
-    return {
-        **{"attn_mask": mask, "is_causal": causal, "scale": saved["scale"]},
-        **{"dropout_p": saved["dropout_p"] or 0.0, "enable_gqa": query.shape[-3] != key.shape[-3]},
-    }
+    right = node.name().startswith("ScaledDotProductFlashAttentionB")
+    diagonal = (key.shape[-2] - query.shape[-2]) * right if _saved(node, "is_causal") else None
+    if (mask := _private.attention_mask(node)) is not None:
+        mask = mask.detach().expand(*query.shape[:-1], key.shape[-2])
+    scale = _private.SAVED_ATTENTION["scale"].get(node)
+    return inputs, _Kernel(mask, diagonal, query.shape[-1] ** -0.5 if scale is None else scale)
 
 
 def _replaced(
-    inputs: list[Tensor], options: dict[str, Any], fused: Gradients, incoming: Gradients
+    inputs: list[Tensor], kernel: _Kernel, fused: Gradients, incoming: Gradients
 ) -> Gradients | None:
-    if not torch.is_grad_enabled() or incoming[0] is None:
+    if incoming[0] is None:
         return None
-    # Views tell the three apart where they are one tensor.
-    views = [tensor.view_as(tensor) for tensor in inputs]
-    known = {at: g for at, g in enumerate(fused[:3]) if g is not None and views[at].requires_grad}
-    if not known:
-        return None
-    # The kernel's dropout mask cannot be read. Another draw gives a sample of the same curvature.
-    device = views[0].device
-    devices = [device] if device.type != "cpu" and options["dropout_p"] else []
-    with torch.random.fork_rng(devices, device_type=device.type), PLAIN_ATTENTION.held():
-        output = scaled_dot_product_attention(views[0], views[1], views[2], **options)
-    found = torch.autograd.grad(output, [views[at] for at in known], incoming[0], create_graph=True)
-    if not options["dropout_p"]:
-        _require_agreement(found, list(known.values()))
-    plain = dict(zip(known, found, strict=True))
-    return tuple(plain.get(at, gradient) for at, gradient in enumerate(fused))
+    pairs = zip(fused[:3], inputs, strict=True)
+    known = [torch.zeros_like(one) if g is None else g.detach() for g, one in pairs]
+    found = _Gradients.apply(incoming[0], *inputs, known, kernel)
+    return *(g if g is None else new for g, new in zip(fused, found, strict=False)), *fused[3:]
 
 
-@torch.no_grad()
-def _require_agreement(plain: Iterable[Tensor], fused: list[Tensor]) -> None:
-    errors = [(a - b).float() for a, b in zip(plain, fused, strict=True)]
-    error, size = (_private.norms([t.float() for t in ts]).norm() for ts in (errors, fused))
-    if error > _AGREEMENT * size:
-        raise NoSecondDerivative("plain attention does not reproduce the fused kernel's gradient")
+class _Gradients(torch.autograd.Function):
+    """The kernel's own gradients, with a backward pass that goes through the scores in blocks."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        *tensors, known, ctx.kernel = arguments
+        ctx.save_for_backward(*tensors)
+        return tuple(known)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *changes: Tensor) -> Any:
+        _, query, key, _ = tensors = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[0], *[any(ctx.needs_input_grad[1:4])] * 3
+        found = [torch.empty_like(x) if on else None for x, on in zip(tensors, wanted, strict=True)]
+        with plain_arithmetic(query.device):
+            for heads, shared in _heads(query, key):
+                places = heads, heads, shared, shared, heads, shared, shared
+                own = [_wide(x[at]) for x, at in zip((*tensors, *changes), places, strict=True)]
+                blocks = _weights(own[1], own[2], ctx.kernel, heads, query.numel())
+                parts = _second_order(own, blocks, ctx.kernel.scale, wanted[1])
+                for whole, at, part in zip(found, places, parts, strict=False):
+                    if whole is not None:
+                        whole[at] = part
+        return *found, None, None
+
+
+def _second_order(
+    tensors: list[Tensor], blocks: Iterable[tuple[Any, Tensor]], scale: float, curved: bool
+) -> list[Tensor]:
+    """The output's change for changes dq, dk and dv, and if `curved` the gradients of g · that."""
+    g, q, k, v, dq, dk, dv = tensors
+    change, by_q, by_k, by_v = found = [torch.zeros_like(one) for one in (g, q, k, v)]
+
+    def centered(scores: Tensor, weights: Tensor) -> Tensor:
+        return scores.sub_((scores * weights).sum(-1, keepdim=True))
+
+    for rows, weights in blocks:
+        moved = centered((dq[rows] @ k.mT).add_(q[rows] @ dk.mT).mul_(scale), weights).mul_(weights)
+        change[rows] = moved @ v + weights @ dv
+        if curved:
+            by_v += (moved.mT @ g[rows]).sum_to_size(v.shape)
+            slope = centered(g[rows] @ v.mT, weights)
+            bend = moved.mul_(slope).addcmul_(weights, g[rows] @ dv.mT)
+            bend.addcmul_(weights, bend.sum(-1, keepdim=True), value=-1)
+            slope.mul_(weights)
+            by_q[rows] = (bend @ k + slope @ dk) * scale
+            by_k.add_((bend.mT @ q[rows] + slope.mT @ dq[rows]).sum_to_size(k.shape), alpha=scale)
+    return found
+
+
+def _heads(query: Tensor, key: Tensor) -> Iterator[tuple[Any, Any]]:
+    """The index of each group of the query's heads, and of the key's head that they share."""
+    group, rest = query.shape[-3] // key.shape[-3], (slice(None), slice(None))
+    for at in range(key.shape[-3]):
+        yield (..., slice(at * group, (at + 1) * group), *rest), (..., slice(at, at + 1), *rest)
+
+
+def _weights(
+    q: Tensor, k: Tensor, kernel: _Kernel, heads: Any, room: int
+) -> Iterator[tuple[Any, Tensor]]:
+    """The index of each block of rows, and its softmax. A few blocks hold `room` numbers."""
+    length, columns = q.shape[-2], k.shape[-2]
+    count = max(1, max(room // 2, _FEWEST_SCORES) // (math.prod(q.shape[:-2]) * columns))
+    for start in range(0, length, count):
+        rows = ..., slice(start, start + count), slice(None)
+        scores = (q[rows] * kernel.scale) @ k.mT
+        if kernel.mask is not None:
+            mask = kernel.mask[heads][rows]
+            scores += mask.to(scores).log() if mask.dtype == torch.bool else mask
+        if kernel.diagonal is not None:
+            later = scores.new_ones(scores.shape[-2:], dtype=torch.bool)
+            scores.masked_fill_(later.triu(start + kernel.diagonal + 1), -math.inf)
+        scores = scores.softmax(-1).nan_to_num_(0.0)  # a row may be masked entirely
+        yield rows, scores
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor if tensor.dtype == torch.float64 else tensor.float()

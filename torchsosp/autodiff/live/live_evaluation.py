@@ -9,11 +9,18 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.distributed import processes
-from torchsosp.autodiff.evaluation import Counts, Evaluation, NoSecondDerivative, Product
+from torchsosp.autodiff.evaluation import (
+    Counts,
+    Evaluation,
+    NoSecondDerivative,
+    Product,
+    is_out_of_memory,
+)
 from torchsosp.autodiff.graph_evaluation import GraphEvaluation
-from torchsosp.autodiff.live import attention, extra_passes
+from torchsosp.autodiff.live import extra_passes
 from torchsosp.autodiff.live.frontier import Frontier
 from torchsosp.autodiff.parameters import real
 from torchsosp.autodiff.recording import Readings
@@ -57,34 +64,41 @@ class LiveEvaluation(GraphEvaluation):
     def _check_once(self) -> None:
         if self._twice_differentiable:
             return
-        nodes = graph.nodes(self._outputs)
-        if reason := extra_passes.without_second_derivative(nodes):
+        if reason := extra_passes.without_second_derivative(self._nodes):
             raise NoSecondDerivative(reason)
-        attention.make_twice_differentiable(nodes)
-        self._twice_differentiable = True
         names = graph.custom_functions(self._outputs)
-        if names and not self._transposes():
+        if names and not all(map(self._transposes, range(len(self._outputs)))):
             raise NoSecondDerivative(f"double backward through {', '.join(names)} is missing")
+        self._twice_differentiable = True
 
-    def _transposes(self) -> bool:
-        """Whether the backward pass is differentiable, which a custom kernel may silently not be.
+    def _transposes(self, which: int) -> bool:
+        """Whether an output's backward pass is differentiable, as a kernel's may silently not be.
 
-        It is linear in its seeds s, so sᵀ ∂(v·g)/∂s must be v·g, for the loss and for the values.
+        For its gradient g = Jᵀs, the transpose must give sᵀJg = |g|².
         """
-        tensors, generator = self._parameters.tensors, torch.Generator().manual_seed(0)
-        for output in (one for one in self._outputs if one.requires_grad and one.numel()):
-            seed = (torch.rand(output.shape, generator=generator, device="cpu") + 1).to(output)
-            with torch.enable_grad():
-                found = self._backward([output], [seed.requires_grad_()], tensors, True)
-                dense = [real(g.to_dense()).float() for g in found if g is not None]
-                square = sum((g * g.detach()).sum() for g in dense) + 0 * seed.sum()
-            try:
-                (slope,) = self._backward([square], [torch.ones_like(square)], [seed])
-            except RuntimeError:
-                return False
-            if slope is None or abs((seed * slope).sum() - square) > _MISSING * square:
-                return False
-        return True
+        output, tensors = self._outputs[which], self._parameters.tensors
+        if not (output.requires_grad and output.numel()):
+            return True
+        generator, whole = torch.Generator().manual_seed(0), self._segments is None
+        seed = (torch.rand(output.shape, generator=generator, device="cpu") + 1).to(output)
+        with torch.enable_grad():
+            found = self._backward([output], [seed.requires_grad_()], tensors, whole)
+            found = [g if g is None else g.to_dense() for g in found]
+        pairs = zip(found, tensors, strict=True)
+        direction = [torch.zeros_like(x) if g is None else g.detach() for g, x in pairs]
+        try:
+            if self._segments is None:
+                (change,) = self._backward(found, direction, [seed])
+            else:
+                with self._spared():
+                    change = self._segments.changes(direction)[which]
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            return False
+        square = _private.norms([real(one).float() for one in direction]).square().sum()
+        transposed = 0 if change is None else (seed * change).sum()
+        return not abs(transposed - square) > _MISSING * square
 
     def _give_up(self, reason: str) -> None:
         raise NoSecondDerivative(reason)
