@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -13,8 +14,21 @@ from torch.autograd.graph import GradientEdge
 from torchsosp.autodiff import graph, usage
 from torchsosp.autodiff.closures.caller import Output
 from torchsosp.autodiff.closures.differences import Differences
-from torchsosp.autodiff.evaluation import Counts, Evaluation, Product
-from torchsosp.autodiff.live import extra_passes
+from torchsosp.autodiff.evaluation import (
+    Counts,
+    Evaluation,
+    NoSecondDerivative,
+    Product,
+    is_measuring,
+    is_out_of_memory,
+)
+from torchsosp.autodiff.live import (
+    attention,
+    custom_functions,
+    extra_passes,
+    half_precision,
+    segments,
+)
 from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
 from torchsosp.autodiff.row_block import RowBlock
@@ -146,17 +160,63 @@ class GraphEvaluation(Evaluation):
         return torch.tensor([work, *uses], dtype=parameters.dtype, device=parameters.device)
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
-        return self._parameters.flatten(self._first_pass(multipliers, loss_weight))
+        gradient, scale = self._scaled_gradient(multipliers, loss_weight)
+        return gradient if scale == 1 else gradient.div_(scale)
+
+    def _scaled_gradient(self, multipliers: Tensor, loss_weight: float) -> tuple[Tensor, float]:
+        def run(scale: float) -> Tensor:
+            seeds = multipliers if scale == 1 else scale * multipliers
+            return self._parameters.flatten(self._first_pass(seeds, scale * loss_weight))
+
+        return half_precision.in_range(run, lambda one: [one]) if self._half else (run(1.0), 1.0)
+
+    def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
+        """Of the seeds, so that the first pass of a product fits into float16."""
+        return self._scaled_gradient(multipliers, loss_weight)[1] if self._half else 1.0
+
+    def _in_range(self, product: Product, scale: float = 1.0) -> Product:
+        """The same for its second pass. The `product` is too large by `scale`."""
+
+        def scaled(direction: Tensor) -> Tensor:
+            found, own = half_precision.in_range(lambda s: product(s * direction), lambda x: [x])
+            return found / own / scale
+
+        return scaled if self._half else product
+
+    @cached_property
+    def _nodes(self) -> list[Any]:
+        return graph.in_order(one.grad_fn for one in self._outputs)
+
+    @property
+    def _half(self) -> bool:
+        """Not for a sharded model, whose ranks must all make the same passes."""
+        return is_measuring() and self._has_float16 and self._direct
+
+    @cached_property
+    def _has_float16(self) -> bool:
+        return half_precision.is_used(self._nodes)
+
+    @cached_property
+    def _direct(self) -> bool:
+        return not graph.leaves(self._nodes).isdisjoint(map(id, self._parameters.tensors))
+
+    @cached_property
+    def _single_use(self) -> str | None:
+        return next(filter(None, map(extra_passes.single_use, self._nodes)), None)
 
     def _jvp(self, direction: Tensor) -> Tensor:
         self._check_once()
-        return self._twice(self._exact_jvp, direction) if len(self.values) else self.values
+        exact = self._in_range(self._exact_jvp)
+        return self._twice(exact, direction) if len(self.values) else self.values
 
     def _hessian(
         self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
     ) -> Product:
         self._check_once()
-        exact = self._exact_hessian(multipliers, loss_weight, stiffness)
+        scale = self._scale(multipliers, loss_weight)
+        scaled = None if stiffness is None else lambda change: scale * stiffness(change)
+        exact = self._exact_hessian(scale * multipliers, scale * loss_weight, scaled)
+        exact = self._in_range(exact, scale)
 
         def approximate(direction: Tensor) -> Tensor:
             # The gradient of the second-order expansion of the penalty carries JᵀDJ.
@@ -183,15 +243,23 @@ class GraphEvaluation(Evaluation):
         if not self._by_differences:
             try:
                 return exact(direction)
-            except RuntimeError as error:
-                message = str(error).splitlines()[0]
-                missing = any(text in message.lower() for text in _UNSUPPORTED)
-                if "vmap" in message or not (missing or isinstance(error, NotImplementedError)):
+            except Exception as error:
+                message = str(error).partition("\n")[0]
+                if "vmap" in message or is_out_of_memory(error) or not self._lacks_it(error):
                     raise
                 self._give_up(f"double backward failed ({message[:120]})")
         if approximate is not None:
             return approximate(direction)
         return self._differences.derivative(self, lambda at: at.values, direction)
+
+    def _lacks_it(self, error: Exception) -> bool:
+        """A custom function that was not written for double backward can fail in any way."""
+        if isinstance(error, NoSecondDerivative | Warning):
+            return False
+        named = any(text in str(error).partition("\n")[0].lower() for text in _UNSUPPORTED)
+        if isinstance(error, NotImplementedError) or (named and isinstance(error, RuntimeError)):
+            return True
+        return bool(graph.custom_functions(self._outputs))
 
     @property
     def _by_differences(self) -> bool:
@@ -230,6 +298,9 @@ class GraphEvaluation(Evaluation):
                 differences.give_up(f"double backward through {', '.join(names)} is wrong")
 
     def _exact_jvp(self, direction: Tensor) -> Tensor:
+        if self._segments is not None:
+            with self._spared():
+                return self._segments.changes(self._parameters.cast(direction))[1]
         probe, pulled_back = self._transposed_jacobian
         (product,) = self._backward(pulled_back, self._parameters.cast(direction), [probe])
         return torch.zeros_like(self.values) if product is None else product
@@ -243,7 +314,16 @@ class GraphEvaluation(Evaluation):
     def _exact_hessian(
         self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
     ) -> Product:
-        parameters = self._parameters
+        parameters, (loss, values) = self._parameters, self._outputs
+        if (pieces := self._segments) is not None:
+            own = torch.ones_like(loss) * loss_weight if loss_weight else None
+            seeds = own, multipliers[: len(values)]
+
+            def by_segments(direction: Tensor) -> Tensor:
+                with self._spared():
+                    return pieces.hessian(seeds, stiffness if len(values) else None, direction)
+
+            return by_segments
 
         @cache
         def gradients() -> Gradients:
@@ -251,7 +331,7 @@ class GraphEvaluation(Evaluation):
             if stiffness is not None and len(self.values):
                 # The added term is zero, and its derivative brings JᵀDJ into the same pass.
                 with torch.enable_grad():
-                    seed = multipliers + stiffness(self._outputs[1] - self.values)
+                    seed = multipliers + stiffness(values - self.values)
             return self._first_pass(seed, loss_weight, create_graph=True)
 
         return lambda direction: parameters.drain(
@@ -268,7 +348,7 @@ class GraphEvaluation(Evaluation):
         loss, values = self._outputs
         outputs = [loss if loss_weight else None, values if len(values) else None]
         with torch.enable_grad():
-            seeds = [torch.full_like(loss, loss_weight), multipliers[: len(values)]]
+            seeds = [torch.ones_like(loss) * loss_weight, multipliers[: len(values)]]
             params = self._parameters.tensors
             gradients = _dense(self._backward(outputs, seeds, params, create_graph, retain_graph))
         if loss_weight and all(gradient is None for gradient in gradients):
@@ -294,11 +374,43 @@ class GraphEvaluation(Evaluation):
         ]
         if not live:
             return [None] * len(inputs)
-        self._parameters.write(self.point)
         roots, cotangents = zip(*live, strict=True)
-        return torch.autograd.grad(
-            roots, inputs, cotangents, retain_graph, create_graph=create_graph, allow_unused=True
-        )
+        with self._spared(create_graph):
+            return torch.autograd.grad(
+                roots, inputs, cotangents, retain_graph, create_graph, allow_unused=True
+            )
+
+    @contextmanager
+    def _spared(self, create_graph: bool = False) -> Iterator[None]:
+        """Around a backward pass. A measurement's must leave the graph as it was."""
+        self._parameters.write(self.point)
+        with ExitStack() as stack:
+            if is_measuring():
+                if self._single_use:
+                    raise NoSecondDerivative(self._single_use)
+                params = self._parameters.tensors
+                stack.enter_context(custom_functions.on_copies(self._nodes, params))
+                if create_graph:
+                    stack.enter_context(attention.twice_differentiable(self._attention))
+            yield
+
+    @cached_property
+    def _attention(self) -> list[Any]:
+        """The nodes of its fused kernels."""
+        attention.require_agreement(found := list(filter(attention.is_fused, self._nodes)))
+        return found
+
+    @property
+    def _segments(self) -> segments.Segments | None:
+        """A measurement takes few products, so it builds each one's graph anew to save memory."""
+        return self._segmented if is_measuring() and self._direct else None
+
+    @cached_property
+    def _segmented(self) -> segments.Segments | None:
+        if self._single_use:
+            return None
+        _ = self._attention  # which checks it
+        return segments.of(self._outputs, self._nodes, self._parameters)
 
     def _rows(self, product: Product, count: int, batched: bool) -> Tensor:
         """The products with all unit vectors."""

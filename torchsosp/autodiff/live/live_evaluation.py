@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple, NoReturn
@@ -10,18 +9,25 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
+from torchsosp import _private
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.distributed import processes
-from torchsosp.autodiff.evaluation import Counts, Evaluation, NoSecondDerivative, Product
+from torchsosp.autodiff.evaluation import (
+    Counts,
+    Evaluation,
+    NoSecondDerivative,
+    Product,
+    is_out_of_memory,
+)
 from torchsosp.autodiff.graph_evaluation import GraphEvaluation
-from torchsosp.autodiff.live import attention, extra_passes
+from torchsosp.autodiff.live import extra_passes
 from torchsosp.autodiff.live.frontier import Frontier
 from torchsosp.autodiff.parameters import real
 from torchsosp.autodiff.recording import Readings
 from torchsosp.constraints.layout import Layout
 
 _DETACHED = "the graph does not reach the weights in one backward pass"
-_HALF_SCALE = 2.0**8  # midway between underflow and overflow, for gradients of a mean loss
+_HALF_SCALE = 2.0**8  # most often fits the gradients of a mean loss into float16
 _MISSING = 0.05  # of a gradient's square: more than bfloat16 rounds away
 
 
@@ -43,74 +49,56 @@ class LiveEvaluation(GraphEvaluation):
 
     def unnoticed(self) -> AbstractContextManager[None]:
         """Around the optimizer's own backward passes."""
-        return extra_passes.unnoticed(self._outputs)
+        return extra_passes.unnoticed(self._nodes, self._parameters.tensors)
 
     def frontier(self, compiled: bool) -> tuple[Frontier, str | None]:
         """With the reason, if it stops short of the weights. `compiled` graphs may have to."""
-        barred = extra_passes.barriers(
-            graph.in_order(one.grad_fn for one in self._outputs), compiled
-        )
+        barred = extra_passes.barriers(self._nodes, compiled)
         leaves, readings = self._parameters.leaves, self._recording.readings.values()
         live = [self._outputs[0], *(one.values for one in readings if one.values.requires_grad)]
         detached = not (barred or all(graph.reaches(output, leaves) for output in live))
         reason = next(iter(barred.values()), _DETACHED if detached else None)
-        half = self._differences.epsilon() == torch.finfo(torch.float16).eps
-        scale = _HALF_SCALE if half else 1.0
+        scale = _HALF_SCALE if self._has_float16 else 1.0
         return Frontier(self._outputs, leaves, barred, detached, scale, self._counts), reason
-
-    def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
-        scale = self._scale(multipliers, loss_weight)
-        return super()._gradient(scale * multipliers, scale * loss_weight).div_(scale)
-
-    def _hessian(
-        self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
-    ) -> Product:
-        scale = self._scale(multipliers, loss_weight)
-        scaled = None if stiffness is None else lambda change: scale * stiffness(change)
-        product = super()._hessian(scale * multipliers, scale * loss_weight, scaled)
-        return lambda direction: product(direction).div_(scale)
-
-    def _scale(self, multipliers: Tensor, loss_weight: float) -> float:
-        """Keeps our own backward passes from underflowing in float16, as `GradScaler` does."""
-        if self._differences.epsilon() != torch.finfo(torch.float16).eps:
-            return 1.0
-        for scale in (1.0, 2.0**16, 2.0**32):
-            gradient = super()._gradient(scale * multipliers, scale * loss_weight)
-            if 0 < (peak := float(gradient.abs().max())) < math.inf:
-                return scale * 2.0 ** -math.frexp(peak)[1]
-        return 1.0
 
     def _check_once(self) -> None:
         if self._twice_differentiable:
             return
-        nodes = graph.nodes(self._outputs)
-        if reason := extra_passes.without_second_derivative(nodes):
+        if reason := extra_passes.without_second_derivative(self._nodes):
             raise NoSecondDerivative(reason)
-        attention.make_twice_differentiable(nodes)
-        self._twice_differentiable = True
         names = graph.custom_functions(self._outputs)
-        if names and not self._transposes():
+        if names and not all(map(self._transposes, range(len(self._outputs)))):
             raise NoSecondDerivative(f"double backward through {', '.join(names)} is missing")
+        self._twice_differentiable = True
 
-    def _transposes(self) -> bool:
-        """Whether the backward pass is differentiable, which a custom kernel may silently not be.
+    def _transposes(self, which: int) -> bool:
+        """Whether an output's backward pass is differentiable, as a kernel's may silently not be.
 
-        It is linear in its seeds s, so sᵀ ∂(v·g)/∂s must be v·g, for the loss and for the values.
+        For its gradient g = Jᵀs, the transpose must give sᵀJg = |g|².
         """
-        tensors, generator = self._parameters.tensors, torch.Generator().manual_seed(0)
-        for output in (one for one in self._outputs if one.requires_grad and one.numel()):
-            seed = (torch.rand(output.shape, generator=generator, device="cpu") + 1).to(output)
-            with torch.enable_grad():
-                found = self._backward([output], [seed.requires_grad_()], tensors, True)
-                dense = [real(g.to_dense()).float() for g in found if g is not None]
-                square = sum((g * g.detach()).sum() for g in dense) + 0 * seed.sum()
-            try:
-                (slope,) = self._backward([square], [torch.ones_like(square)], [seed])
-            except RuntimeError:
-                return False
-            if slope is None or abs((seed * slope).sum() - square) > _MISSING * square:
-                return False
-        return True
+        output, tensors = self._outputs[which], self._parameters.tensors
+        if not (output.requires_grad and output.numel()):
+            return True
+        generator, whole = torch.Generator().manual_seed(0), self._segments is None
+        seed = (torch.rand(output.shape, generator=generator, device="cpu") + 1).to(output)
+        with torch.enable_grad():
+            found = self._backward([output], [seed.requires_grad_()], tensors, whole)
+            found = [g if g is None else g.to_dense() for g in found]
+        pairs = zip(found, tensors, strict=True)
+        direction = [torch.zeros_like(x) if g is None else g.detach() for g, x in pairs]
+        try:
+            if self._segments is None:
+                (change,) = self._backward(found, direction, [seed])
+            else:
+                with self._spared():
+                    change = self._segments.changes(direction)[which]
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            return False
+        square = _private.norms([real(one).float() for one in direction]).square().sum()
+        transposed = 0 if change is None else (seed * change).sum()
+        return not abs(transposed - square) > _MISSING * square
 
     def _give_up(self, reason: str) -> None:
         raise NoSecondDerivative(reason)
