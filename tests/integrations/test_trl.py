@@ -15,7 +15,8 @@ TEXTS = {
 }
 
 
-def drift_after_training(folder, kind, constrain):
+@pytest.mark.parametrize("kind, ours", [("SFT", False), ("SFT", True), ("DPO", False)])
+def test_a_kl_bound_holds_and_is_logged(tmp_path, kind, ours):
     trl, transformers = pytest.importorskip("trl"), pytest.importorskip("transformers")
     torch.manual_seed(0)
     tokenizer = transformers.ByT5Tokenizer(extra_ids=0)
@@ -31,24 +32,18 @@ def drift_after_training(folder, kind, constrain):
             return super().compute_loss(model, inputs, *args, **kwargs)
 
     options = {"use_cpu": True, "report_to": "none", "disable_tqdm": True, "save_strategy": "no"}
+    options |= {} if ours else {"learning_rate": 5e-3}
     trainer = Trainer(
         model,
-        args=getattr(trl, f"{kind}Config")(folder, max_steps=60, learning_rate=5e-3, **options),
+        args=getattr(trl, f"{kind}Config")(tmp_path, max_steps=60, **options),
         train_dataset=pytest.importorskip("datasets").Dataset.from_dict(TEXTS[kind]),
         processing_class=tokenizer,
+        optimizers=(sosp.SCPD(model.parameters(), [drift]) if ours else None, None),
         **({"ref_model": copy.deepcopy(original)} if kind == "DPO" else {}),
     )
-    constrain(trainer, drift)
+    sosp.constrain_trainer(trainer, [] if ours else [drift])
     trainer.train()
-    return drifts[-1], [log for log in trainer.state.log_history if "loss" in log]
-
-
-def wrap(trainer, drift):
-    sosp.constrain_trainer(trainer, [drift])
-
-
-@pytest.mark.parametrize("kind", TEXTS)
-def test_a_kl_bound_holds_and_is_logged(tmp_path, kind):
-    drift, logs = drift_after_training(tmp_path, kind, wrap)
-    assert drift == pytest.approx(BOUND, rel=0.5)
+    logs = [log for log in trainer.state.log_history if "loss" in log]
+    assert trainer.accelerator.mixed_precision == "bf16" and model.is_activation_checkpointing
+    assert drifts[-1] == pytest.approx(BOUND, rel=0.5)
     assert logs[-1]["sosp/multiplier/drift"] > 0 and logs[-1]["loss"] < logs[0]["loss"]
