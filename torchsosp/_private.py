@@ -124,9 +124,12 @@ SAVED_LEFT, SAVED_SELF, SAVED_RIGHT = (
     Private(f"_saved_{name}", _SLOW_JACOBIAN) for name in ("mat1", "self", "mat2")
 )
 SAVED_ATTENTION = {
-    name: Private(f"_saved_{name}", "fused attention has no second derivative in the ordinary loop")
-    for name in ("query", "key", "value", "is_causal", "scale", "dropout_p")
+    name: Private(f"_saved_{name}", "minibatch steps get no curvature through fused attention")
+    for name in ("query", "key", "value", "output", "is_causal", "scale", "dropout_p")
 }
+SAVED_SOFTMAX = [
+    Private(f"_saved_{name}", "measuring takes more memory") for name in ("result", "dim")
+]
 _ATTENTION_MASKS = "_saved_attn_mask", "_saved_attn_bias"  # a result that lacks one is refused
 _OUTSIDE = "a forward pass that was run outside the closure goes unnoticed"
 NODE_COUNT = Private("_get_sequence_nr", _OUTSIDE, "torch._C._autograd")
@@ -135,6 +138,7 @@ VERSION = Private("_version", "edits of the weights or gradients in place go unn
 _SELECTIVE = "selective checkpointing is not recognized, and fails in torch's backward pass"
 _CACHING_MODE = Private("_CachedTorchDispatchMode", _SELECTIVE, "torch.utils.checkpoint")
 _UNPACK_HOOK = Private("unpack_hook", _SELECTIVE)
+FUNCTION = Private("_forward_cls", "a function that frees its saved tensors fails in backward()")
 
 # Modules.
 _BUFFERS = Private("_buffers", "a buffer that a closure replaces is not rolled back")
@@ -241,18 +245,19 @@ def is_legacy_shard(param: Tensor) -> bool:
     return any(hasattr(param, mark) for mark in _LEGACY_MARKS)
 
 
+def unpack_hooks(node: Any) -> list[Any]:
+    """Those of the tensors that the node saved."""
+    found = [getattr(node, name) for name in _saved_names(type(node))]
+    saved = [one for some in found for one in (some if isinstance(some, tuple) else [some])]
+    # Older releases do not show the hook, so there is nothing to warn of.
+    return [hook for one in saved if (hook := getattr(one, _UNPACK_HOOK.name, None)) is not None]
+
+
 def is_selectively_checkpointed(node: Any) -> bool:
     """Whether reading what the node saved would use up results that are kept for one pass."""
-    for name in _saved_names(type(node)):
-        saved = getattr(node, name)
-        for one in saved if isinstance(saved, tuple) else [saved]:
-            # Older releases do not show the hook, so there is nothing to warn of.
-            hook = getattr(one, _UNPACK_HOOK.name, None)
-            for frame in _captured(hook):
-                contexts = _captured(getattr(frame, "recompute_fn", None))
-                if contexts and any(isinstance(c, _CACHING_MODE.get(default=())) for c in contexts):
-                    return True
-    return False
+    frames = [frame for hook in unpack_hooks(node) for frame in _captured(hook)]
+    contexts = [one for frame in frames for one in _captured(getattr(frame, "recompute_fn", None))]
+    return any(isinstance(context, _CACHING_MODE.get(default=())) for context in contexts)
 
 
 _SAVED_NAMES: dict[type, list[str]] = {}
