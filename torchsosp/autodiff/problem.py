@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ from torchsosp.autodiff.evaluator import Evaluator, Narrow
 from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
 from torchsosp.autodiff.structure import Structure
-from torchsosp.autodiff.switches import plain_arithmetic
+from torchsosp.autodiff.switches import WITHOUT_TF32, plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint, take_pending
 from torchsosp.constraints.pooling import Pool
@@ -36,6 +36,7 @@ class Problem(Stateful):
     """
 
     _saved = declare("pool layout seed draws counts fallback")
+    full_precision = False  # whether `evaluate_batch` turns TF32 off
 
     def __init__(
         self,
@@ -222,7 +223,8 @@ class Problem(Stateful):
     def evaluate_batch(self, narrow: Narrow) -> Evaluation:
         """The first evaluation of a minibatch step."""
         assert self._start is not None, "only inside `using`"
-        return self._evaluation(self._chunks, self._start, narrow)
+        with WITHOUT_TF32.held() if self.full_precision else nullcontext():
+            return self._evaluation(self._chunks, self._start, narrow)
 
     def is_repeatable(self, first: Evaluation) -> bool:
         """Whether another call at the same point gives the same, as it must for trial points."""

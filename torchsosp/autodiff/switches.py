@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import Context
 from typing import Any
@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-_KERNELS = "conv", "rnn"
 _GLOBAL_HOOKS = r"Using `torch.compile.* when there are global hooks"
 
 
@@ -91,23 +90,57 @@ def _without_cudnn() -> Iterator[None]:
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    """It rounds products to three digits, so that no tolerance below 1e-3 could be met."""
+    """It rounds products to three digits, so that no tolerance below 1e-3 could be met.
+
+    Torch has older switches and, from 2.9 on, one for each kind of kernel. The older ones overwrite
+    those, and cannot be read while they disagree with them. A closure may read either.
+    """
+    cudnn, kernels = torch.backends.cudnn, _kernels()
     with ExitStack() as stack:
-        # Torch has an older and a newer set of switches, and raises if they are mixed.
-        with suppress(RuntimeError):
-            if (before := torch.get_float32_matmul_precision()) != "highest":
-                stack.callback(torch.set_float32_matmul_precision, before)
-                torch.set_float32_matmul_precision("highest")
-        cudnn: Any = torch.backends.cudnn
-        with suppress(RuntimeError):
-            if cudnn.allow_tf32:
-                stack.callback(setattr, cudnn, "allow_tf32", True)
-                cudnn.allow_tf32 = False
-        for backend in (torch.backends.cuda.matmul, *(getattr(cudnn, k, None) for k in _KERNELS)):
-            if getattr(backend, "fp32_precision", None) == "tf32":
-                stack.callback(setattr, backend, "fp32_precision", "tf32")
-                setattr(backend, "fp32_precision", "ieee")  # noqa: B010
+        for kernel, inherits in zip(kernels, _inheriting(kernels), strict=True):
+            stack.callback(_put_back, kernel, kernel.fp32_precision, inherits)
+        _set_precision(kernels, "ieee")
+        try:
+            allowed = cudnn.allow_tf32
+        except RuntimeError:  # it disagrees with "ieee"
+            allowed = True
+        stack.callback(setattr, cudnn, "allow_tf32", allowed)
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        cudnn.allow_tf32 = False
+        torch.set_float32_matmul_precision("highest")
+        _set_precision(kernels, "ieee")
         yield
+
+
+def _kernels() -> list[Any]:
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):
+        return []
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    return [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+
+
+def _inheriting(kernels: Sequence[Any]) -> list[bool]:
+    """Which of them follow the switches above them. Only moving those shows it."""
+    parents: list[Any] = [torch.backends, torch.backends.cudnn] if kernels else []
+    with ExitStack() as stack:
+        for parent in parents:  # the second shows its own setting once the first has none
+            stack.callback(_set_precision, [parent], parent.fp32_precision)
+            parent.fp32_precision = "none"
+        own = [kernel.fp32_precision for kernel in kernels]
+        _set_precision(parents, "ieee")
+        return [kernel.fp32_precision != one for kernel, one in zip(kernels, own, strict=True)]
+
+
+def _put_back(kernel: Any, precision: str, inherits: bool) -> None:
+    kernel.fp32_precision = "none"
+    if not inherits or kernel.fp32_precision != precision:  # as for cuDNN's default of TF32
+        kernel.fp32_precision = precision
+
+
+def _set_precision(switches: Sequence[Any], precision: str) -> None:
+    for switch in switches:
+        switch.fp32_precision = precision
 
 
 WITHOUT_TF32 = Shared(_without_tf32)

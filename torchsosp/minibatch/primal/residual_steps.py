@@ -10,6 +10,7 @@ import torch
 from torchsosp._state import declare
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.row_block import TooLargeError
+from torchsosp.autodiff.switches import WITHOUT_TF32
 from torchsosp.minibatch.primal.layerwise import Layerwise
 from torchsosp.minibatch.primal.race import Race, Runner
 from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Prepared, Proposal, Step
@@ -57,16 +58,17 @@ class ResidualSteps(Step):
         return own if self.alone else max(own, self.plain.need(step))
 
     def start(self, batch: Batch) -> Batch:
-        problem, shown = batch.problem, Runner(batch.evaluation, batch.multipliers)
+        problem = batch.problem
         self.expected = self.alone = False
         if batch.looping and self._subsolver in ("gauss-newton", "krylov"):
             problem.warn_once(
                 f"subsolver={self._subsolver!r} evaluates trial points, so it needs step(closure). "
                 "After constrain(), training goes on with the layerwise step."
             )
-        if batch.looping or not self._applies(batch):
+        runner = self._run(batch) if not batch.looping and self._applies(batch) else None
+        problem.full_precision = self.expected and not self.over
+        if runner is None:
             return self.plain.start(batch)
-        runner = self._run(batch, shown)
         problem.parameters.write(runner.evaluation.point)
         batch = batch._replace(evaluation=runner.evaluation, multipliers=runner.multipliers)
         return batch if self.alone else self.plain.start(batch)
@@ -113,17 +115,22 @@ class ResidualSteps(Step):
         reason: str | None = "the closure's loss has no term from mean_square()"
         if at.residual_count:
             reason = obstacle(problem, batch.settings, at)
-        ready = bool(batch.clock.lr and problem.allows_trials)
-        if ready and not (reason or self.checked or problem.is_repeatable(at)):
-            self.over, reason = True, _ANOTHER_BATCH
         if reason:
             _say(problem, reason)
         self.expected = not reason
-        return self.expected and ready
+        return self.expected and bool(batch.clock.lr and problem.allows_trials)
 
-    def _run(self, batch: Batch, shown: Runner) -> Runner:
+    @WITHOUT_TF32.held()
+    def _run(self, batch: Batch) -> Runner | None:
         """Find the Gauss-Newton step. Returns the runner that the sequence goes on with."""
         problem, racing = batch.problem, self._subsolver == "auto" and not self.race.won
+        # Until the closure has shown its residuals, it is called with the user's precision.
+        at = batch.evaluation if problem.full_precision else problem.evaluate()
+        if not (self.checked or problem.is_repeatable(at)):
+            self.expected = False
+            self._give_up(problem, _ANOTHER_BATCH)
+            return None
+        shown = Runner(at, batch.multipliers)
         newton, plain = self.race.runners(problem, shown) if racing else (shown, shown)
         try:
             outcome = self._step(batch, newton)
