@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Container, Iterable
 from typing import Any
 
@@ -31,6 +32,20 @@ def in_order(roots: Iterable[Any], barred: Container[Any] = ()) -> list[Any]:
             found[node] = None
             pending.extend(parent for parent, _ in node.next_functions)
     return list(found)
+
+
+def above(roots: Iterable[Any], among: Iterable[Any]) -> set[Any]:
+    """These nodes, and the others that were computed from them."""
+    users = defaultdict(list)
+    for node in among:
+        for parent, _ in node.next_functions:
+            users[parent].append(node)
+    found = set(pending := list(roots))
+    while pending:
+        more = users.pop(pending.pop(), [])
+        found.update(more)
+        pending += more
+    return found
 
 
 def leaves(among: Iterable[Any]) -> set[int]:

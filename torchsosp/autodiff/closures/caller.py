@@ -206,7 +206,8 @@ class Caller:
         function = getattr(chunk.closure, "func", chunk.closure)
         code = hash(getattr(function, "__code__", type(function)))
         # Interception slows every operation down, so it lasts only until it has proved needless.
-        params, began = self.parameters.tensors, habits.node_count()
+        params = self.parameters.tensors
+        before = None if code in self._inspected else habits.Before(params)
         interceptor, versions = interception.BackwardInterceptor(params), _versions(params)
         with nullcontext() if code in self._plain else interceptor:
             returned = chunk.closure()
@@ -218,10 +219,9 @@ class Caller:
         if code not in self._plain:
             values = [reading.values for reading in recording.readings.values()]
             interception.refuse_single_pass([loss, *values])
-            if code not in self._inspected:
+            if before is not None:
                 self._inspected.add(code)
-                backward = interceptor.loss is not None
-                recording.habits += habits.in_graph([loss, *values], params, began, backward)
+                recording.habits += before.habits([loss, *values], interceptor.loss is not None)
         recording.habits += [habits.READS_GRADIENT] * interceptor.reads_gradient
         recording.edited = _versions(params) != versions
         if interceptor.loss is None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from torchsosp import _private
 from torchsosp.autodiff import graph
@@ -37,19 +38,41 @@ _OTHERS = (
 )
 
 
-def in_graph(
-    outputs: Sequence[Tensor], params: Sequence[Tensor], began: int, backward: bool
-) -> list[str]:
-    """`began` is autograd's count of nodes when the closure was called."""
-    own, nodes = {id(param) for param in params}, graph.nodes(outputs)
-    older = [n for n in nodes if _number(n) < began and not n.name().startswith(VIEWS)]
-    stale = own & graph.leaves(graph.below(older))
-    others = backward and graph.leaves(nodes) - own
-    return [_OUTSIDE] * bool(stale) + [_OTHERS] * bool(others)
+class Before:
+    """Made before a closure is called, to tell which parts of its graph were there already.
+
+    Each thread numbers its own nodes, and a GPU has a thread for the closure's own derivatives. So
+    a low number is not enough. A graph of that weight must have existed, and the node cannot rest
+    on one that the closure made.
+    """
+
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        self._own = {id(param) for param in params}
+        self._in_use = {id(param) for param in params if _is_in_a_graph(param)}
+        self._count = int(_private.NODE_COUNT.get(default=lambda: 0)())
+
+    def habits(self, outputs: Sequence[Tensor], backward: bool) -> list[str]:
+        nodes = graph.nodes(outputs)
+        new = {n for n in nodes if n.next_functions and _number(n) >= self._count}
+        taken = {one.grad_fn for one in outputs} | {p for n in new for p, _ in n.next_functions}
+        older = graph.below(taken - graph.above(new, nodes))
+        computed = graph.below(node for node in older if _computes(node))
+        others = backward and graph.leaves(nodes) - self._own
+        return [_OUTSIDE] * bool(self._in_use & graph.leaves(computed)) + [_OTHERS] * bool(others)
 
 
-def node_count() -> int:
-    return int(_private.NODE_COUNT.get(default=lambda: 0)())
+def _is_in_a_graph(param: Tensor) -> bool:
+    """The node that accumulates its gradient lives only as long as some graph holds it."""
+
+    def notes() -> Any:
+        return get_gradient_edge(param).node.metadata
+
+    notes()[__name__] = True
+    return bool(notes().pop(__name__, False))
+
+
+def _computes(node: Any) -> bool:
+    return bool(node.next_functions) and not node.name().startswith(VIEWS)
 
 
 def _number(node: Any) -> float:
