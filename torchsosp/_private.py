@@ -123,6 +123,9 @@ _SLOW_JACOBIAN = "the residuals' Jacobian is slow, and the input of a head is no
 SAVED_LEFT, SAVED_SELF, SAVED_RIGHT = (
     Private(f"_saved_{name}", _SLOW_JACOBIAN) for name in ("mat1", "self", "mat2")
 )
+SAVED_INPUT, SAVED_UPSTREAM = (
+    Private(f"_saved_{name}", _SLOW_JACOBIAN) for name in ("input", "grad_output")
+)
 SAVED_ATTENTION = {
     name: Private(f"_saved_{name}", "fused attention has no second derivative in the ordinary loop")
     for name in ("query", "key", "value", "is_causal", "scale", "dropout_p")

@@ -58,8 +58,12 @@ COUPLED = {
 def test_it_is_right_and_fast_unless_the_samples_are_coupled(name, count, width, seed):
     torch.manual_seed(seed)
     model = Model(width)
-    parameters = FlatParameters(list(model.parameters()))
     residuals = (FAST | COUPLED)[name](model, normal(count, 2, seed=seed))
+    assert (checked_guess(model, residuals) is None) == (name in COUPLED)
+
+
+def checked_guess(model, residuals):
+    parameters = FlatParameters(list(model.parameters()))
 
     def stacked(product, count):
         return torch.stack([product(unit) for unit in torch.eye(count).double()])
@@ -72,4 +76,4 @@ def test_it_is_right_and_fast_unless_the_samples_are_coupled(name, count, width,
     found, guess = finder.compute(0, normal(residuals.numel()))
     matrix = found.whole(parameters.sizes, residuals.detach())
     torch.testing.assert_close(matrix, torch.stack([row(r) for r in residuals.flatten()]))
-    assert (guess is None) == (name in COUPLED)
+    return guess

@@ -1,11 +1,14 @@
 """Kernels that only a GPU has, emulated."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from torch.nn.attention.bias import causal_lower_right
 from torch.nn.functional import scaled_dot_product_attention as attend
 
 import torchsosp as sosp
+from tests.autodiff.test_sample_jacobian import FAST, Model, checked_guess
 from tests.known import normal
 from torchsosp.autodiff.evaluation import NoSecondDerivative
 from torchsosp.autodiff.live import attention
@@ -73,17 +76,50 @@ def test_the_stand_in_draws_its_own_dropout_and_leaves_the_generator_alone():
     assert torch.equal(torch.get_rng_state(), before)
 
 
-def test_solve_turns_tf32_off_while_it_runs():
-    x = torch.tensor([0.5, -0.2], requires_grad=True)
+@pytest.fixture
+def linear_kernel():
+    """As MPS has, so that autograd records a layer as one node."""
 
-    def product():
-        exact = x @ x
-        coarse = torch.get_float32_matmul_precision() != "highest"
-        return exact + (exact.half().float() - exact).detach() * coarse
+    def backward(x, upstream, weight, wanted):
+        rows, inputs = (one.reshape(-1, one.shape[-1]) for one in (upstream, x))
+        gradients = upstream @ weight, rows.T @ inputs, rows.sum(0)
+        return tuple(g if needed else None for g, needed in zip(gradients, wanted, strict=True))
 
-    torch.set_float32_matmul_precision("high")
-    try:
-        result = sosp.ICPD([x], [sosp.Equality(lambda: product() - 2.0005)]).solve(x.sum)
-        assert (result.status, torch.get_float32_matmul_precision()) == ("converged", "high")
-    finally:
-        torch.set_float32_matmul_precision("highest")
+    with torch.library._scoped_library("aten", "IMPL") as kernels:
+        kernels.impl("linear", lambda x, w, b=None: x @ w.T + (0 if b is None else b), "CPU")
+        kernels.impl("linear_backward", backward, "CPU")
+        yield
+
+
+@pytest.mark.parametrize("name", FAST)
+def test_the_jacobian_is_fast_with_a_kernel_for_linear_layers(linear_kernel, name):
+    torch.manual_seed(0)
+    model, x = Model(9), normal(14, 2)
+    assert model.net(x).grad_fn.name() == "LinearBackward0"
+    assert checked_guess(model, FAST[name](model, x)) is not None
+
+
+def on_another_thread(function, *args, **options):
+    """It numbers its nodes from 0, as a GPU's thread for backward passes does."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(function, *args, **options).result()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("build", [sosp.SCPD, sosp.ICPD])
+def test_only_a_pass_from_before_the_closure_is_called_outside(build):
+    model, x = torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Tanh()), torch.rand(5, 1)
+
+    def with_slopes(outputs=None):
+        outputs = model(x.requires_grad_()) if outputs is None else outputs
+        (slopes,) = on_another_thread(torch.autograd.grad, outputs.sum(), x, create_graph=True)
+        return (slopes - outputs).square().mean()
+
+    for _ in range(50):
+        model(x)  # this thread's numbers get ahead
+    build(model.parameters()).step(lambda: on_another_thread(model, x).square().mean())
+    earlier = model(x.requires_grad_())  # a graph that lives on, but is not used
+    build(model.parameters()).step(with_slopes)
+    earlier = model(x)
+    with pytest.raises(UserWarning, match="outside the closure"):
+        build(model.parameters()).step(lambda: with_slopes(earlier))

@@ -35,7 +35,11 @@ _OPERANDS = {  # the other one, by a product's node and the weight's place in it
     ("AddmmBackward0", 2): _private.SAVED_LEFT,
     ("MmBackward0", 1): _private.SAVED_SELF,
     ("MmBackward0", 0): _private.SAVED_RIGHT,
+    # MPS has kernels of its own for a linear layer and for its backward pass.
+    ("LinearBackward0", 1): _private.SAVED_INPUT,
+    ("LinearBackwardBackward0", 2): _private.SAVED_UPSTREAM,
 }
+_BIASES = {("AddmmBackward0", 0), ("AddBackward0", 0), ("AddBackward0", 1), ("LinearBackward0", 2)}
 
 
 class _Site(NamedTuple):
@@ -43,17 +47,14 @@ class _Site(NamedTuple):
 
     node: Any
     position: int  # among the parameters
+    rows: int
     operand: Tensor | None  # the product's other one, with a row for each sample
     by_columns: bool = False  # the weight is on the left, so the samples are columns
     transposed: bool = False  # the parameter's rows go with the output, not with the operand
 
-    @property
-    def rows(self) -> int:
-        shape = _private.results(self.node)[0].shape
-        return int(shape[1] if self.by_columns else shape[0])
-
     def by_rows(self, gradient: Tensor) -> Tensor:
-        return gradient.T if self.by_columns else gradient.flatten(1)
+        width = gradient.numel() // max(1, self.rows)
+        return gradient.T if self.by_columns else gradient.reshape(self.rows, width)
 
 
 class _Guess(NamedTuple):
@@ -238,11 +239,11 @@ def _sites(residuals: Tensor, params: Sequence[Tensor]) -> tuple[list[_Site], li
     positions = {id(param): at for at, param in enumerate(params)}
     sites, others = [], {at for at, param in enumerate(params) if param is residuals}
     for node in graph.in_order([residuals.grad_fn]):  # or sums would round anew in each run
-        if node.name() == "TBackward0" and node is not residuals.grad_fn:
+        if _transposes(node) and node is not residuals.grad_fn:
             continue
         for slot, (parent, _) in enumerate(node.next_functions):
             flipped = False
-            while parent is not None and parent.name() == "TBackward0":
+            while parent is not None and _transposes(parent):
                 parent, flipped = parent.next_functions[0][0], not flipped
             if (at := positions.get(id(getattr(parent, "variable", None)))) is not None:
                 site = _site(node, slot, at, params[at].shape, flipped)
@@ -251,17 +252,25 @@ def _sites(residuals: Tensor, params: Sequence[Tensor]) -> tuple[list[_Site], li
     return [site for site in sites if site.position not in others], sorted(others)
 
 
+def _transposes(node: Any) -> bool:
+    """Whether it swaps the sides of a matrix."""
+    if node.name() == "TransposeBackward0":
+        return [len(result.shape) for result in _private.results(node)] == [2]
+    return bool(node.name() == "TBackward0")
+
+
 def _site(node: Any, slot: int, at: int, shape: torch.Size, flipped: bool) -> _Site | None:
     name, results = node.name(), _private.results(node)
-    if results and (name, slot) in _OPERANDS:
+    linear = name == "LinearBackward0"  # it transposes the weight, and takes any leading dimensions
+    if results and (name, slot) in _OPERANDS and len(shape) == 2:
         if (operand := _OPERANDS[name, slot].get(node)) is None:
             return None
         by_columns = slot == 0
-        return _Site(
-            node, at, operand.T if by_columns else operand, by_columns, flipped != by_columns
-        )
-    if results and ((name, slot) == ("AddmmBackward0", 0) or name == "AddBackward0"):
+        operand = operand.T if by_columns else torch.atleast_2d(operand).flatten(0, -2)
+        return _Site(node, at, len(operand), operand, by_columns, flipped != (by_columns or linear))
+    if results and (name, slot) in _BIASES:
         output = results[0].shape
+        output = (math.prod(output[:-1]), *output[-1:]) if linear else output
         if len(output) > 1 and math.prod(shape) == output[-1] == math.prod(shape[-1:]):
-            return _Site(node, at, None)
+            return _Site(node, at, output[0], None)
     return None

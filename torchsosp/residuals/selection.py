@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import chain
+from operator import getitem
 
 import torch
 from torch import Tensor
@@ -56,9 +57,7 @@ class Selection:
             return None
         loss = zip(_split(rows.loss, self._whole.loss), self._loss, self._scales, strict=True)
         samples = {
-            at: torch.cat(
-                list(map(torch.take, _split(rows.samples[at], blocks), self._samples[at]))
-            )
+            at: torch.cat(list(map(getitem, _split(rows.samples[at], blocks), self._samples[at])))
             for at, blocks in self._whole.samples.items()
         }
         return Rows(
