@@ -3,12 +3,14 @@
 import io
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import torch
 from torch import nn
 from torch.utils._pytree import tree_map_only
 
 import torchsosp as sosp
+from tests.devices import ready_made
 
 
 class Place(NamedTuple):
@@ -275,6 +277,56 @@ def recurrent(call, place):
     return outcome_of(optimizer, *model.parameters())
 
 
+def with_ready_made(name, place):
+    run = ready_made.Run(place, name)
+    for _ in range(3):
+        run.step()
+    tallied = isinstance(run.constraints[0], sosp.Tallied)  # others need many chunks
+    rows = sosp.audit([run.loss], run.constraints).rows if tallied else []
+    bounds = [x for row in rows for x in (row.estimate, row.lower, row.upper)]
+    return outcome_of(run.optimizer, run.weight, torch.tensor(bounds).nan_to_num(9, 9, -9))
+
+
+def with_host_labels(place):
+    """In float64, which MPS lacks."""
+    logits, labels = place.normal(8), torch.arange(8, dtype=torch.float64, device="cpu") % 2
+    parity = sosp.GroupParity(0.1, groups=2, kind="accuracy")
+    forms = labels, labels.numpy(), labels.tolist()
+    values = [parity(logits, x, x, mask=labels * 0 + 1, sample_weight=labels + 1) for x in forms]
+    return Outcome(values, values)
+
+
+def with_selected_residuals(place):
+    """More of them than one system takes."""
+    weight, x = place.normal(2, 2).requires_grad_(), place.normal(3, 2)
+    edge, selected = sosp.EverySample(equal=True), mock.Mock(return_value=True)
+    optimizer = sosp.SCPD([weight], [edge], subsolver="gauss-newton")
+
+    def closure():
+        edge(x[:1] @ weight - 1)
+        return sosp.mean_square((x @ weight).tanh())
+
+    with mock.patch("torchsosp.residuals.gauss_newton.selects", selected):
+        optimizer.step(closure)
+    assert selected.called and "damping" in optimizer.stats
+    return outcome_of(optimizer, weight)
+
+
+def calibrated(place):
+    model = nn.Linear(2, 1).to(place.dtype).to(place.device)
+    nn.init.zeros_(model.bias)  # so half of the predictions are positive
+    bound, first, second = sosp.RateBound("positive_rate", at_most=0.3), *place.normal(2, 200, 2)
+
+    def loss(x):
+        bound(model(x))
+        return (model(x) - x[:, :1]).square().mean()
+
+    optimizer = sosp.SCPD(model.parameters(), [bound])
+    report = optimizer.calibrate([partial(loss, first)], [partial(loss, second)])
+    assert report.status == "holds" and "The move" in report.notes[-1]
+    return outcome_of(optimizer, *model.parameters())
+
+
 def _for_each(label, case, names, *more):
     return {f"{label}: {name}": partial(case, name, *more) for name in names}
 
@@ -294,6 +346,10 @@ CASES = {
         for name in ("two boxes", "Polytope", "Simplex")
     },
     **_for_each("moved", moved, ["SCPD", "BarrierAL"]),
+    **_for_each("ready-made", with_ready_made, ready_made.CALLS),
+    "labels from the host": with_host_labels,
+    "selected residuals": with_selected_residuals,
+    "calibrate": calibrated,
     "large": large,
     "bounds": steered,
     "certify a saddle": saddle_certified,

@@ -27,6 +27,7 @@ REFUSALS = {
         **_SHARED,
         "float64": (lambda x: x.double(), "no float64"),
         "a tall QR": (lambda x: torch.linalg.qr(x.repeat(1000, 1)), "out of memory"),
+        "take": (lambda x: x.take(x.long()), "no aten.take"),
         "eigh": (torch.linalg.eigh, "no aten._linalg_eigh"),
     },
 }

@@ -13,7 +13,7 @@ import torch
 import torch._dynamo  # reads `torch.Generator` on import, so it goes before the simulator
 from torch.utils._pytree import tree_leaves
 
-from tests.devices import simulator
+from tests.devices import ready_made, simulator
 from tests.devices.cases import CASES, Place
 from tests.devices.refusals import REFUSALS
 
@@ -54,7 +54,8 @@ def report(rules):
         for device in ("cpu", simulator.NAME)
     }
     refusals = {name: refusal(operation) for name, (operation, _) in REFUSALS[rules].items()}
-    return {**found, "refusals": refusals}
+    costs = ready_made.report(Place(simulator.NAME, dtype)) if rules == "cuda" else {}
+    return {**found, "refusals": refusals, **costs}
 
 
 if __name__ == "__main__":

@@ -18,14 +18,25 @@ NAME = "simulated"
 _NOT_ON_MPS = {
     aten._linalg_eigh,
     aten._linalg_eigvals,
+    aten.frexp,
     aten.geqrf,
+    aten.heaviside,
     aten.linalg_eig,
     aten.linalg_ldl_factor_ex,
     aten.linalg_ldl_solve,
     aten.linalg_lstsq,
+    aten.linalg_lu_solve,
     aten.linalg_matrix_exp,
+    aten.logspace,
+    aten.mode,
     aten.ormqr,
+    aten.put_,
+    aten.segment_reduce,
+    aten.special_ndtri,
+    aten.take,
 }
+# The host needs their result, or its size.
+_WAITING = {aten._local_scalar_dense, aten._unique2, aten.equal, aten.masked_select, aten.nonzero}
 _TALLEST_QR_ON_MPS = 1024  # its kernel allocates the square of the number of rows
 _TRANSFERS = {aten.copy_, aten._to_copy}
 _TAKE_CPU_INDICES = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -37,6 +48,7 @@ class Backend:
     """What `torch.get_device_module` returns, and the simulation's own state."""
 
     apple, device = False, None
+    waits = launches = 0
     default_generator = _CpuGenerator()
     generators = {}  # by address, as the dispatcher hands over new Python objects
     libraries = []  # a kernel lasts only as long as its library
@@ -105,6 +117,7 @@ class DeviceTensor(torch.Tensor):
 
     # Torch implements these three for plain tensors only.
     def tolist(self):
+        BACKEND.waits += 1
         return self.numbers.tolist()
 
     def __format__(self, spec):
@@ -190,8 +203,17 @@ def _device_randomness():
         torch.set_rng_state(of_cpu)
 
 
+def _count(operation, args, kwargs, targets):
+    packet = operation.overloadpacket
+    masks = packet in _TAKE_CPU_INDICES and any(x.dtype == torch.bool for x in _tensors(args[1]))
+    home = kwargs.get("device") == _CPU or not all(isinstance(x, DeviceTensor) for x in targets)
+    BACKEND.waits += packet in _WAITING or masks or home
+    BACKEND.launches += not operation.is_view
+
+
 def _execute(operation, *args, **kwargs):
     targets, generator = _targets(operation, args, kwargs), kwargs.get("generator")
+    _count(operation, args, kwargs, targets)
     _refuse_unsupported(operation, args, generator)
     _refuse_mixing(operation, args, kwargs, targets)
     draws = generator is None and _is_random(operation)

@@ -14,6 +14,7 @@ from torch.utils import backend_registration
 
 import torchsosp as sosp
 from tests.devices.cases import CASES, CLASSES, SETS
+from tests.devices.ready_made import CALLS, MISTAKES
 from tests.devices.refusals import REFUSALS
 from tests.devices.simulator import NAME
 from torchsosp.sets.base import ParameterSet
@@ -60,6 +61,32 @@ def test_a_run_stays_on_the_device_and_equals_the_cpus(report, rules, case):
 def test_the_simulator_refuses(report, rules, name):
     _, words = REFUSALS[rules][name]
     assert words in report(rules)["refusals"][name]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_an_ordinary_step_waits_at_most_twice(report, name):
+    assert report("cuda")["waits"][name] == CALLS[name].waits
+
+
+def test_several_constraints_share_their_wait(report):
+    assert report("cuda")["together"] == 2
+
+
+@pytest.mark.parametrize("name", ["recall", "parity"])
+def test_a_rate_takes_few_operations(report, name):
+    launches = report("cuda")["launches"]
+    assert 0 < launches[name] - launches["plain"] < 210
+
+
+@pytest.mark.parametrize("name", MISTAKES)
+def test_bad_data_on_the_device_is_named_and_costs_nothing(report, name):
+    found = report("cuda")["mistakes"][name]
+    assert MISTAKES[name].words in found["training"]
+    assert found["unharmed"]
+
+
+def test_an_evaluation_on_the_device_checks_its_labels_at_once(report):
+    assert "holds 7" in report("cuda")["evaluation"]
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.residuals import Term
+from torchsosp.constraints.checks import Check, run_checks
 from torchsosp.constraints.layout import Block, Layout
-from torchsosp.constraints.limited import broadcast
+from torchsosp.constraints.limited import broadcast, placed
 from torchsosp.constraints.modules import Call, Constraint, checked_index, require_floating
 from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain
@@ -65,7 +66,8 @@ class Recording:
         self.calls: dict[int, Call] = {}
         self.shapes: dict[int, tuple[int, ...]] = {}
         self.readings: dict[int, Readings] = {}
-        self._weighted: list[tuple[str, Tensor, Tensor]] = []  # name, raw value and weight
+        self._checks: list[Check] = []
+        self._spoiled: list[Tensor] = []
         self.terms: list[Term] = []  # the calls of `mean_square`
         self.repeated: list[str] = []  # called more than once before `constrain`
         self.unlisted: list[str] = []  # called before `constrain`, but given to no optimizer
@@ -88,6 +90,7 @@ class Recording:
             )
         require_floating(call.value, name)
         call = Call(*map(plain, call))
+        self._checks += call.checks or ()
         if self._pool is not None and call.counter is not None:
             call, self._sums[position] = self._pool.linearized(position, call)
         self.calls[position] = call
@@ -95,6 +98,7 @@ class Recording:
             self.without_graph.append(name)
         self.shapes[position], self.readings[position] = self._read(constraint, call)
         if self._guarded and not self._holds_strictly(position):
+            self.spoiled()  # bad data would be the real cause
             raise Outside(name)
 
     def warnings(self) -> Iterator[str]:
@@ -132,20 +136,10 @@ class Recording:
         return bool((definite | (weight.reshape(shape)[..., 0, 0] == 0)).all())
 
     def spoiled(self) -> list[Tensor]:
-        """Check all weights in one wait. Returns the raw values whose ignored entries hold NaN."""
-        if not self._weighted:
-            return []
-        figures = [x for _, v, w in self._weighted for x in (*w.aminmax(), v.detach().sum())]
-        rows, spoiled = torch.stack(figures).view(-1, 3).tolist(), []
-        for (name, value, _), (least, most, total) in zip(self._weighted, rows, strict=True):
-            if not (least >= 0 and most < math.inf):
-                raise ValueError(
-                    f"weight= of constraint {name!r} is negative or not finite. Pass the number "
-                    "of samples behind each entry."
-                )
-            if least == 0 and not math.isfinite(total):
-                spoiled.append(value)
-        return spoiled
+        """Run all checks in one wait. Returns the raw values whose ignored entries hold NaN."""
+        checks, self._checks = self._checks, []
+        run_checks(checks)
+        return self._spoiled
 
     def sums(self) -> Tensor | None:
         """The rates' counts, if they are pooled."""
@@ -189,20 +183,22 @@ class Recording:
 
     def _read(self, constraint: Constraint, call: Call) -> tuple[tuple[int, ...], Readings]:
         if constraint.kind == "semidefinite":
-            call = _as_upper_bound(constraint, call, self._parameters.epsilon)
+            self._checks.append(_symmetry(constraint, call.value, self._parameters.epsilon))
+            call = _as_upper_bound(call)
         value = call.value.to(self._parameters.device, self._parameters.dtype)
-        # Without a copy, a constraint on a parameter itself would follow it to trial points.
-        value = value.clone()
         strict = None if call.strict is None else _like(value, call.strict, "strict", constraint)
-        if call.weight is None:
-            weight = torch.full_like(value, self._default_weight)
+        given = self._default_weight if call.weight is None else call.weight
+        # Without copies, a constraint on a parameter itself would follow it to trial points.
+        if isinstance(given, int | float) and 0 < given < math.inf:
+            value, weight = value.clone(), torch.full_like(value, given)
+            strict = None if strict is None else strict.clone()
         else:
-            weight = _like(value, call.weight, "weight", constraint)
-            if weight.numel():
-                self._weighted.append((constraint.name, value, weight))
-            present = weight > 0
-            value = torch.where(present, value, 0)
-            strict = None if strict is None else torch.where(present, strict, 0)
+            weight = _like(value, given, "weight", constraint).clone()
+            if weight.numel() and call.checks is None:
+                self._checks.append(_weighing(constraint.name, value, weight, self._spoiled))
+            present, zero = weight > 0, value.new_zeros(())
+            value = value.where(present, zero)
+            strict = None if strict is None else strict.where(present, zero)
         # With two bounds, `index=` and `size=` refer to the quantity, below the stack.
         stacked = constraint._is_stacked
         one_side = value[0] if stacked else value
@@ -224,8 +220,27 @@ class Recording:
         return shape, Readings(value.reshape(-1), flat_strict, weight.reshape(-1))
 
 
-def _as_upper_bound(constraint: Constraint, call: Call, epsilon: float) -> Call:
-    matrix = call.value
+def _weighing(name: str, value: Tensor, weight: Tensor, spoiled: list[Tensor]) -> Check:
+    def judge(least: float, most: float, total: float) -> None:
+        if not (least >= 0 and most < math.inf):
+            raise ValueError(
+                f"weight= of constraint {name!r} is negative or not finite. Pass the number of "
+                "samples behind each entry."
+            )
+        if least == 0 and not math.isfinite(total):
+            spoiled.append(value)
+
+    return Check([*weight.aminmax(), value.detach().sum()], judge)
+
+
+def _symmetry(constraint: Constraint, matrix: Tensor, epsilon: float) -> Check:
+    def judge(lopsided: float) -> None:
+        if lopsided:
+            raise ValueError(
+                f"The matrix of Semidefinite {constraint.name!r} is not symmetric. If its "
+                "symmetric part is what you mean, pass (X + X.mT) / 2."
+            )
+
     if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(
             f"Semidefinite {constraint.name!r} needs square matrices in the last two dimensions, "
@@ -235,19 +250,19 @@ def _as_upper_bound(constraint: Constraint, call: Call, epsilon: float) -> Call:
     # Terms of size 1 may have cancelled, so a tiny matrix is allowed their rounding too.
     epsilon = max(epsilon, torch.finfo(matrix.dtype).eps)
     allowed = epsilon**0.5 * plain.abs().amax((-2, -1)) + 100 * epsilon
-    if bool(((plain - plain.mT).abs().amax((-2, -1)) > allowed).any()):
-        raise ValueError(
-            f"The matrix of Semidefinite {constraint.name!r} is not symmetric. If its symmetric "
-            "part is what you mean, pass (X + X.mT) / 2."
-        )
+    return Check([((plain - plain.mT).abs().amax((-2, -1)) > allowed).any()], judge)
+
+
+def _as_upper_bound(call: Call) -> Call:
     weight = None if call.weight is None else torch.as_tensor(call.weight)[..., None, None]
     strict = None if call.strict is None else -symmetrized(torch.as_tensor(call.strict))
-    return Call(-symmetrized(matrix), weight, call.entries, strict)
+    return Call(-symmetrized(call.value), weight, call.entries, strict)
 
 
 def _like(value: Tensor, given: Any, keyword: str, constraint: Constraint) -> Tensor:
+    given = placed(given, value)
     tensor = torch.as_tensor(given, dtype=value.dtype, device=value.device).detach()
-    return broadcast(tensor, value.shape, keyword, constraint.name).clone()
+    return broadcast(tensor, value.shape, keyword, constraint.name)
 
 
 def _scattered(block: Block, places: Tensor, kept: Tensor, seen: Readings) -> Readings:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchsosp.constraints.checks import Check
 
 IGNORED = -100  # as in torch's cross_entropy
 MANY = 16  # samples: fewer logits may all lie between 0 and 1 by chance
@@ -30,20 +33,29 @@ ADVICE = "Pass the logits, from before the sigmoid or softmax."
 
 
 class Samples(NamedTuple):
-    """The positions that count, flat. `logits` has a last dimension if there are classes."""
+    """A batch's positions, flat. `logits` has a last dimension if there are classes."""
 
     logits: Tensor
     target: Tensor | None
     group: Tensor | None
     weight: Tensor | None
     sequence: Tensor | None  # each position's place in the first dimension, if there are more
+    kept: Tensor | None = None  # those that count, if not all; the others have a weight of 0
+
+    def counted(self) -> Samples:
+        """Only the positions that count. Their number takes a wait for the device."""
+        if self.kept is None or bool(self.kept.all()):
+            return self._replace(kept=None)
+        logits, *others = (None if column is None else column[self.kept] for column in self[:-1])
+        return Samples._make([logits, *others, None])
 
 
 class Reader:
-    """Its errors name the constraint."""
+    """Its errors name the constraint. It never waits for the device, and leaves `checks` to run."""
 
     def __init__(self, name: str, logits: Any, classes: int | None) -> None:
         self._name, self._classes = name, classes
+        self.checks: list[Check] = []
         self.logits = logits = checked_logits(
             logits, name, _PROBABILITIES + _LOGARITHMS * (not classes)
         )
@@ -72,35 +84,35 @@ class Reader:
         kept = None if mask is None else self.mask(mask)
         if target is not None:
             target = self.flat(target, "target")
-            kept = target != IGNORED if kept is None else kept & (target != IGNORED)
-        names = None if isinstance(groups, int) else groups
-        columns = [
-            self.logits.reshape(-1, self._classes) if self._classes else self.logits.reshape(-1),
-            target,
-            None if group is None else self.flat(group, "group", names),
-            None if sample_weight is None else self.flat(sample_weight, "sample_weight"),
-            self.sequences(),
-        ]
-        if kept is not None and not bool(kept.all()):
-            columns = [None if column is None else column[kept] for column in columns]
-        logits, target, group, weight, sequence = columns
-        assert logits is not None
-        count = groups if isinstance(groups, int) else len(groups)
-        return Samples(
-            self._without_probabilities(logits),
-            self._labels(target, self._classes or 2, "target"),
-            self._labels(group, count, "group"),
-            None if weight is None else self._weights(weight).to(logits.dtype),
-            sequence,
-        )
+            if target.dtype.is_signed:  # or -100 would wrap around
+                kept = target != IGNORED if kept is None else kept & (target != IGNORED)
+            target = self._labels(target, self._classes or 2, "target", kept)
+        if group is not None:
+            count, names = (groups, None) if isinstance(groups, int) else (len(groups), groups)
+            group = self._labels(self.flat(group, "group", names), count, "group", kept)
+        logits = self.logits.reshape(-1, self._classes) if self._classes else self.logits.ravel()
+        weight = None if sample_weight is None else self._weights(sample_weight, kept)
+        samples = Samples(logits, target, group, weight, self.sequences(), kept)
+        if logits.is_cpu:  # there it saves work, and takes no wait
+            samples = samples.counted()
+        elif kept is not None:  # an ignored logit may be NaN
+            rows = kept[:, None] if self._classes else kept
+            samples = samples._replace(logits=logits.where(rows, 0))
+        self._doubt_probabilities(samples)
+        return samples
 
     def mask(self, mask: Any) -> Tensor:
+        def judge(wrong: float) -> None:
+            if wrong:
+                raise ValueError(
+                    f"mask of {self._name!r} must hold only 0 and 1, with 1 where a position "
+                    "counts."
+                )
+
         flat = self.flat(mask, "mask")
-        if flat.dtype != torch.bool and not bool(((flat == 0) | (flat == 1)).all()):
-            raise ValueError(
-                f"mask of {self._name!r} must hold only 0 and 1, with 1 where a position counts."
-            )
-        return flat.bool()
+        if (kept := flat.bool()) is not flat:
+            self.checks.append(Check([(kept != flat).any()], judge))
+        return kept
 
     def sequences(self) -> Tensor | None:
         if len(self.shape) < 2:
@@ -123,9 +135,8 @@ class Reader:
         return tensor.expand(shape).reshape(-1)
 
     def _tensor(self, given: Any, argument: str, names: Sequence[Any] | None) -> Tensor:
-        device = self.logits.device
         if isinstance(given, Tensor) and (names is None or all(isinstance(n, str) for n in names)):
-            return given.detach().to(device)
+            return self._moved(given.detach())
         try:
             # A Series would be indexed by its labels, so it goes through NumPy.
             array = np.asarray(given.cpu() if isinstance(given, Tensor) else given)
@@ -141,7 +152,12 @@ class Reader:
                 f"{'those names' if names else remedy if argument == 'group' else 'numbers'}."
             ) from None
         kind = np.int64 if numeric.dtype.kind in "iu" else numeric.dtype
-        return torch.from_numpy(np.array(numeric, kind)).to(device)
+        return self._moved(torch.from_numpy(np.array(numeric, kind)))
+
+    def _moved(self, tensor: Tensor) -> Tensor:
+        device = self.logits.device
+        lacking = tensor.dtype == torch.float64 and device.type == "mps"
+        return (tensor.float() if lacking else tensor).to(device)
 
     @staticmethod
     def _positions(array: np.ndarray, names: Sequence[Any]) -> np.ndarray:
@@ -154,34 +170,51 @@ class Reader:
         except KeyError as missing:
             raise TypeError(f"{missing} is not among groups={list(names)}") from None
 
-    def _labels(self, labels: Tensor | None, count: int, argument: str) -> Tensor | None:
-        if labels is None:
-            return None
-        whole = labels.long()
-        wrong = (whole != labels) | (whole < 0) | (whole >= count)
-        if bool(wrong.any()):
-            raise ValueError(
-                f"{argument} of {self._name!r} holds {labels[wrong][0].item()!r}, which is out of "
-                f"range: give integers from 0 to {count - 1}."
-            )
-        return whole
+    def _labels(self, labels: Tensor, count: int, argument: str, kept: Tensor | None) -> Tensor:
+        def judge(any_wrong: float) -> None:
+            if any_wrong:
+                raise ValueError(
+                    f"{argument} of {self._name!r} holds {labels[wrong][0].item()!r}, which is out "
+                    f"of range: give integers from 0 to {count - 1}."
+                )
 
-    def _weights(self, weights: Tensor) -> Tensor:
-        if not bool(((weights >= 0) & weights.isfinite()).all()):
-            raise ValueError(f"sample_weight of {self._name!r} must be finite and at least 0.")
+        if labels.dtype == torch.bool:
+            return labels.long()
+        valid = labels.long().clamp(0, count - 1)
+        wrong = valid != labels if kept is None else (valid != labels) & kept
+        self.checks.append(Check([wrong.any()], judge))
+        return valid
+
+    def _weights(self, given: Any, kept: Tensor | None) -> Tensor:
+        def judge(least: float, most: float) -> None:
+            if not (least >= 0 and most < math.inf):
+                raise ValueError(f"sample_weight of {self._name!r} must be finite and at least 0.")
+
+        weights = self.flat(given, "sample_weight").to(self.logits.dtype)
+        weights = weights if kept is None else weights.where(kept, 0)
+        if len(weights):
+            self.checks.append(Check(weights.aminmax(), judge))
         return weights
 
-    def _without_probabilities(self, logits: Tensor) -> Tensor:
-        if not self._classes and len(logits) >= MANY:
-            least, most = torch.stack(logits.detach().aminmax()).tolist()
+    def _doubt_probabilities(self, samples: Samples) -> None:
+        def suspect(least: float, most: float) -> bool:
             # An untrained model's logits can be that small too, but then they are close together.
-            if least >= 0 and most <= 1 and (most - least > 0.5 or not logits.requires_grad):
+            return least >= 0 and most <= 1 and (most - least > 0.5 or not trained)
+
+        def judge(least: float, most: float) -> None:
+            if not suspect(least, most):  # with 0 for the ignored ones, which hides nothing
+                return
+            logits = samples.counted().logits.detach()
+            if len(logits) >= MANY and suspect(*torch.stack(logits.aminmax()).tolist()):
                 warnings.warn(
                     f"The logits of {self._name!r} all lie between 0 and 1, as probabilities do. "
                     f"{ADVICE}",
                     stacklevel=2,
                 )
-        return logits
+
+        trained = samples.logits.requires_grad
+        if not self._classes and len(samples.logits) >= MANY:
+            self.checks.append(Check(samples.logits.detach().aminmax(), judge))
 
     def _refuse_shape(self, argument: str, found: Sequence[int]) -> None:
         hint = (

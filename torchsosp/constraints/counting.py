@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchsosp.constraints.batches import Samples
 
-# Each sample's hit and total, from its prediction p and its label y for one class.
+# Each sample's hit and total, from its prediction p and its label y for one class. Both are linear
+# in p.
 METRICS: dict[str, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]] = {
     "recall": lambda p, y: (p * y, y),
     "precision": lambda p, y: (p * y, p),
@@ -38,63 +39,97 @@ class Counter:
     """
 
     def __init__(self, samples: Samples, metrics: Sequence[str], groups: int) -> None:
-        self.samples, self._metrics, self._groups = samples, metrics, groups
-        self._margins, self.predicted, nearest = _margins(samples.logits)
-        weight = torch.ones_like(nearest) if samples.weight is None else samples.weight
-        self.squares, self.count = (nearest.square() * weight).sum(), weight.sum()
+        self.samples, self._groups = samples, groups
+        margins, chosen, nearest = _margins(samples.logits)
+        broken = 0 * margins.detach()  # NaN for a NaN or an infinite logit
+        predicted, target = chosen + broken, samples.target
+        if target is None:
+            labels = margins.new_zeros(())
+        elif len(margins) > 1 and "accuracy" in metrics:  # only the true class matters
+            margins, labels = margins.gather(0, target[None]), margins.new_ones(())
+            predicted = predicted.gather(0, target[None]) + broken.sum(0)
+        else:
+            labels = (target == _classes(samples.logits)).to(margins.dtype)
+        self._margins, self.predicted = margins, predicted
+        weight = samples.kept if samples.weight is None else samples.weight
+        # A sample's terms are its offsets, plus its slopes times its prediction.
+        self._offsets, self._slopes = _lines(metrics, labels, self._margins, weight)
+        self._base = self._summed(self._offsets)
+        if weight is None:
+            self.squares, self.count = nearest.square().sum(), nearest.new_full((), len(nearest))
+        else:
+            self.squares = (nearest.square() * weight).sum()
+            self.count = weight.sum(dtype=nearest.dtype)
 
     @property
     def own_size(self) -> Tensor:
         """One more sample, of a usual size, gives a tiny batch a gradient."""
-        one = self.count / len(self._margins) if len(self._margins) else self.count + 1
+        samples = self.samples
+        one: Tensor | float = 1.0
+        if samples.weight is not None:
+            number = len(samples.weight) if samples.kept is None else samples.kept.sum()
+            one = nonzero(self.count) / (number + (number == 0))
         return ((self.squares + one * USUAL_MARGIN**2) / (self.count + one)).sqrt().nan_to_num(1.0)
 
     @cached_property
     def true(self) -> Tensor:
-        return self.summed(self.each(self.predicted))
+        return self._summed(self._slopes * self.predicted, self._base)
 
-    def smooth(self, size: Tensor) -> Tensor:
-        return self.summed(self.each(0.5 + torch.atan(self._margins / (_WIDTH * size)) / math.pi))
+    def steps(self, size: Tensor) -> Tensor:
+        """The margins in units of the step's width."""
+        return self._margins / (_WIDTH * size)
+
+    def smooth(self, steps: Tensor) -> Tensor:
+        return self._summed(self._slopes * (0.5 + steps.atan() / math.pi), self._base)
 
     @torch.no_grad()
-    def widening(self, size: Tensor) -> Tensor:
+    def widening(self, steps: Tensor) -> Tensor:
         """The derivative of `smooth` by the logarithm of the size."""
-        steps = self._margins / (_WIDTH * size)
-        slopes = -steps / (math.pi * (1 + steps.square()))
-        return self.summed(self.each(slopes) - self.each(torch.zeros_like(slopes)))
+        return self._summed(self._slopes / (steps + steps.reciprocal())) / -math.pi
 
-    def each(self, predicted: Tensor) -> Tensor:
-        """The samples' own weighted terms, with the samples in the place of the groups."""
-        target, classes = self.samples.target, predicted.shape[1]
-        labels = torch.zeros_like(predicted)
-        if target is not None:
-            named = torch.arange(classes == 1, classes + (classes == 1), device=target.device)
-            labels = (target[:, None] == named).to(predicted.dtype)
-        if classes > 1 and "accuracy" in self._metrics:
-            predicted, labels = (predicted * labels).sum(1, True), torch.ones_like(labels[:, :1])
-        terms = [torch.stack(METRICS[name](predicted, labels)) for name in self._metrics]
-        stacked = torch.stack(terms, 1).mT
-        return stacked if self.samples.weight is None else stacked * self.samples.weight
+    def each(self) -> Tensor:
+        """The samples' own weighted true terms, with the samples in the place of the groups."""
+        return self._offsets + self._slopes * self.predicted
 
-    def summed(self, terms: Tensor) -> Tensor:
+    def _summed(self, terms: Tensor, base: Tensor | None = None) -> Tensor:
         if self.samples.group is None:
-            return terms.sum(-1, keepdim=True)
-        sums = terms.new_zeros(*terms.shape[:-1], self._groups)
-        return sums.index_add(-1, self.samples.group, terms)
+            sums = terms.sum(-1, keepdim=True)
+            return sums if base is None else base + sums
+        base = terms.new_zeros(*terms.shape[:-1], self._groups) if base is None else base
+        return base.index_add(-1, self.samples.group, terms)
+
+
+def nonzero(divisor: Tensor) -> Tensor:
+    """With 1 in the place of 0."""
+    return divisor + (divisor == 0)
+
+
+def _lines(
+    metrics: Sequence[str], labels: Tensor, like: Tensor, weight: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The terms for a prediction of 0, and what a prediction of 1 adds to them."""
+    ends = torch.arange(2, dtype=like.dtype, device=like.device)[:, None, None]
+    hits, totals = zip(*(METRICS[name](ends, labels) for name in metrics), strict=True)
+    terms = torch.stack([one.expand(2, *like.shape) for one in hits + totals], 1)
+    low, high = (terms if weight is None else terms * weight).unflatten(1, (2, len(metrics)))
+    return low, high - low
 
 
 def _margins(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each class's lead over its best rival, the true predictions, and the winner's lead.
+    """Each class's lead over its best rival, whether it is predicted, and the winner's lead.
 
-    A NaN or an infinite logit makes the predictions NaN, except -inf for a class that is ruled out.
+    The first two have a row for each class. A logit of -inf rules its class out.
     """
     if logits.dim() == 1:
-        margins = logits[:, None]
-        return margins, (margins > 0) + 0 * margins.detach(), logits
+        return logits[None], logits[None] > 0, logits
     ruled_out = logits == -math.inf
     first, second = logits.topk(2).values.unbind(1)
-    floor = (second.where(second.isfinite(), first) - 10 * USUAL_MARGIN).detach()
-    logits, second = logits.where(~ruled_out, floor[:, None]), second.maximum(floor)
-    chosen = logits.argmax(1, keepdim=True) == torch.arange(logits.shape[1], device=logits.device)
-    margins = logits - torch.where(chosen, second[:, None], first[:, None])
-    return margins, chosen + 0 * margins.detach(), first - second
+    floor = torch.where(second == -math.inf, first, second).detach() - 10 * USUAL_MARGIN
+    logits, second = torch.where(ruled_out, floor[:, None], logits), second.maximum(floor)
+    chosen = logits.argmax(1) == _classes(logits)
+    return logits.T - torch.where(chosen, second, first), chosen, first - second
+
+
+def _classes(logits: Tensor) -> Tensor | int:
+    """As a column. With one logit there is only the positive class."""
+    return 1 if logits.dim() == 1 else torch.arange(logits.shape[1], device=logits.device)[:, None]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -52,16 +51,26 @@ class KLBound(Tallied, UpperLimited):
             )
         reader = Reader(self.name, own, own.shape[-1])
         own, reference = (one.reshape(-1, own.shape[-1]) for one in (own, reference.detach()))
-        if (rows := reader.sequences()) is None:
-            rows = torch.arange(len(own), device=own.device)
-        if mask is not None:
-            kept = reader.mask(mask)
-            own, reference, rows = own[kept], reference[kept], rows[kept]
-        own, reference = own.log_softmax(1), reference.log_softmax(1)
-        # A class that the model rules out adds nothing, whatever the reference says.
-        each = (own.exp() * (own - reference).where(own != -math.inf, 0)).sum(1)
-        value, tally = each.sum() / max(1, len(each)) - self.bound, partial(_by_row, each, rows)
-        return Call(value, len(each), tally=tally, inputs=(each,))
+        kept = None if mask is None else reader.mask(mask)
+        if kept is not None and own.is_cpu:  # there it saves work, and takes no wait
+            each = _divergences(own[kept], reference[kept])
+            each = each.new_zeros(len(own)).index_put((kept,), each)
+        elif kept is not None:  # an ignored logit may be NaN
+            each = _divergences(*(one.where(kept[:, None], 0) for one in (own, reference)))
+        else:
+            each = _divergences(own, reference)
+        count = len(each) if kept is None else kept.sum()
+        counted = slice(None) if kept is None else kept
+
+        def tally() -> Tensor:
+            rows = reader.sequences()
+            rows = torch.arange(len(each), device=each.device) if rows is None else rows
+            return _by_row(each[counted], rows[counted])
+
+        value = each.sum() / (count + (count == 0)) - self.bound
+        return Call(
+            value, count, tally=tally, inputs=lambda: (each[counted],), checks=reader.checks
+        )
 
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         sums, counts = torch.cat(tallies, 1)[..., None]
@@ -77,6 +86,12 @@ class KLBound(Tallied, UpperLimited):
 
     def _check_limits(self, at_least: Any, at_most: Any) -> None:
         require_non_negative(bound=at_most)
+
+
+def _divergences(own: Tensor, reference: Tensor) -> Tensor:
+    own, reference = own.log_softmax(1), reference.log_softmax(1)
+    # A class that the model rules out adds nothing, whatever the reference says.
+    return (own.exp() * (own - reference).where(own != -math.inf, 0)).sum(1)
 
 
 def _by_row(each: Tensor, rows: Tensor) -> Tensor:

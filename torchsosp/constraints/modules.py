@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.utils.module_tracker import ModuleTracker
 
 from torchsosp import _private
+from torchsosp.constraints.checks import run_checks
 from torchsosp.constraints.limited import SIDES, Bound, Limited, broadcast, excesses, sides
 from torchsosp.linalg.shards import plain
 
@@ -30,8 +31,11 @@ class Call(NamedTuple):
         tally: a tensor, or a function that makes one. An audit passes those of all chunks to
             `quantities`.
         samples: each sample's value with its graph, if every sample has to meet the bound.
-        inputs: tensors with a row for each sample. An audit looks at them for repeated data.
+        inputs: tensors with a row for each sample, or a function that makes them. An audit looks
+            at them for repeated data.
         counter: the counts behind a ready-made rate.
+        checks: those of a ready-made constraint's data that have yet to run. They also cover
+            `weight`.
 
     Example:
         >>> import torch
@@ -51,6 +55,7 @@ class Call(NamedTuple):
     samples: Any = None
     inputs: Any = None
     counter: Any = None
+    checks: Any = None
 
 
 class Pending(NamedTuple):
@@ -194,7 +199,12 @@ def _record(constraint: Constraint, *parts: Any) -> Any:
     call = constraint._signed_call(Call(*parts))
     listener = _listener.get()
     # Otherwise the call is an evaluation, or a checkpoint's repeat during a backward pass.
-    if listener is not None or (torch.is_grad_enabled() and not _AUTOGRAD.is_bw):
+    recorded = listener is not None or (torch.is_grad_enabled() and not _AUTOGRAD.is_bw)
+    awaited = listener is not None or (recorded and constraint in _accounted)
+    if call.checks and (call.value.is_cpu or not awaited):  # else they share the optimizer's wait
+        run_checks(call.checks)
+        call = call._replace(checks=())
+    if recorded:
         vars(constraint)["_called_limits"] = constraint._stored_limits
         (listener or _keep_pending)(constraint, call)
     return call.value

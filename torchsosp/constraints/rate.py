@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -13,12 +12,11 @@ import torch
 from torch import Tensor
 
 from torchsosp.constraints.batches import Samples
-from torchsosp.constraints.counting import Counter
-from torchsosp.constraints.limited import Limits, excesses
+from torchsosp.constraints.checks import Check
+from torchsosp.constraints.counting import Counter, nonzero
+from torchsosp.constraints.limited import Limits, excesses, sides
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Tallied
-
-Ratio = Callable[[Callable[[Tensor], Tensor]], Tensor]
 
 
 class Rate(Tallied):
@@ -45,42 +43,48 @@ class Rate(Tallied):
         """The present ones, as it is the step that turns the pooled counts into a value."""
         return self._limits
 
-    @abstractmethod
-    def _combined(self, ratio: Ratio) -> Tensor:
-        """The quantities. `ratio(f)` is f(hits) / f(totals), or its linearization."""
+    def _cells(self, counts: Tensor) -> Tensor:
+        """The hits and totals of all the rates that the quantities are made of."""
+        return counts
+
+    def _combined(self, rates: Tensor) -> Tensor:
+        """The quantities, which are linear in the rates of the `_cells`."""
+        return rates
 
     @property
     def _counts_shape(self) -> tuple[int, ...]:
         classes = 1 if "accuracy" in self._metrics else self.classes or 1
         return 2, len(self._metrics), classes, self._group_count
 
-    def _shaped(self, cells: Tensor) -> Tensor:
+    def _shaped(self, cells: Tensor, *leading: int) -> Tensor:
         """Without the dimensions that this constraint does not have."""
-        return cells.reshape([side for side in self._counts_shape[1:] if side > 1])
+        return cells.reshape([*leading, *(side for side in self._counts_shape[1:] if side > 1)])
 
-    def _value(self, ratio: Ratio) -> Tensor:
-        quantities = self._shaped(self._combined(ratio))
+    def _value(self, rates: Tensor) -> Tensor:
+        quantities = self._shaped(self._combined(rates))
         return excesses(quantities, quantities, *self._limits)
 
-    def _exact(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """The value, and each entry's weight."""
+    def _exact(self, *counts: Tensor) -> tuple[Tensor, ...]:
+        """The value for each of these counts, in one go."""
+        hits, totals = self._cells(torch.stack(counts, 1))
+        quantities = self._shaped(self._combined(hits / nonzero(totals)), len(counts))
+        stacked = len(sides(limits := self._limits)) == 2
+        return excesses(quantities, quantities, *limits).unbind(int(stacked))
 
-        def ratio(pool: Callable[[Tensor], Tensor]) -> Tensor:
-            hits, totals = pool(counts)
-            return hits / totals.where(totals != 0, 1)
+    def _weight(self, totals: Tensor) -> Tensor:
+        return self._shaped(totals.nan_to_num(1.0))
 
-        return self._value(ratio), self._shaped(counts[1].detach().nan_to_num(1.0))
-
-    def _call(self, samples: Samples) -> Call:
+    def _call(self, samples: Samples, checks: list[Check]) -> Call:
         counter = Counter(samples, self._metrics, self._group_count)
-        value, _ = self._exact(counter.smooth(counter.own_size))
-        strict, weight = self._exact(counter.true)
-        tally = partial(self._tally, counter)
-        return Call(value, weight, None, strict, tally, counter=counter, inputs=samples)
+        value, strict = self._exact(counter.smooth(counter.steps(counter.own_size)), counter.true)
+        call = Call(value, self._weight(counter.true[1]), strict=strict.detach(), checks=checks)
+        tally = partial(self._tally, samples)
+        return call._replace(tally=tally, inputs=samples.counted, counter=counter)
 
-    def _tally(self, counter: Counter) -> Tensor:
+    def _tally(self, samples: Samples) -> Tensor:
         """The counts, their moments for each position and for each sequence, and the samples."""
-        samples, terms = counter.samples, counter.each(counter.predicted).cpu().double()
+        samples = samples.counted()
+        terms = Counter(samples, self._metrics, self._group_count).each().cpu().double()
         group = torch.zeros(terms.shape[-1], dtype=torch.long, device="cpu")
         group = group if samples.group is None else samples.group.cpu()
         if "f1" in self._metrics:  # it follows from hits among the predicted or labelled

@@ -14,7 +14,7 @@ from torchsosp.constraints.batches import Reader
 from torchsosp.constraints.counting import METRICS
 from torchsosp.constraints.limited import Limits, UpperLimited, sides
 from torchsosp.constraints.modules import Call
-from torchsosp.constraints.rate import Rate, Ratio, checked_count, needed_samples
+from torchsosp.constraints.rate import Rate, checked_count, needed_samples
 from torchsosp.constraints.tallied import Quantities
 from torchsosp.statistics.counts import gap_bounds, rate_bounds
 from torchsosp.statistics.design import Effective, effective
@@ -89,7 +89,8 @@ class GroupParity(Rate, UpperLimited):
                 "labels: call it with (logits, group, target)."
             )
         reader = Reader(self.name, logits, self.classes)
-        return self._call(reader.samples(target, group, self.groups, mask, sample_weight))
+        samples = reader.samples(target, group, self.groups, mask, sample_weight)
+        return self._call(samples, reader.checks)
 
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         sums = torch.stack(tallies).sum(0)[:-1]
@@ -100,7 +101,7 @@ class GroupParity(Rate, UpperLimited):
         bounds = sums.new_tensor([_gap_bounds(a, b, c, risk) for a, b, c in cells])
         gaps = sums[0] / sums[1] - sums[0].sum(-1, True) / sums[1].sum(-1, True)
         names = range(count) if isinstance(self.groups, int) else self.groups
-        labels = [f"gap of group {name}{among}" for among in self._cells() for name in names]
+        labels = [f"gap of group {name}{among}" for among in self._cell_names() for name in names]
         gaps, lower, upper = map(self._shaped, (gaps, *bounds.T))
         found = Quantities(gaps, lower, upper, labels, *self._limits)
         return _with_design(found, [own for own, _, _ in cells], self._hopeless(cells, risk))
@@ -126,10 +127,14 @@ class GroupParity(Rate, UpperLimited):
         if not 0 <= at_most < 1:
             raise ValueError(f"Invalid bound={at_most!r}: give a gap from 0 to below 1, as 0.03.")
 
-    def _combined(self, ratio: Ratio) -> Tensor:
-        return ratio(lambda counts: counts) - ratio(lambda counts: counts.sum(-1, keepdim=True))
+    def _cells(self, counts: Tensor) -> Tensor:
+        return torch.cat([counts, counts.sum(-1, keepdim=True)], -1)
 
-    def _cells(self) -> list[str]:
+    def _combined(self, rates: Tensor) -> Tensor:
+        own, overall = rates.split_with_sizes([self._group_count, 1], -1)
+        return own - overall
+
+    def _cell_names(self) -> list[str]:
         _, metrics, classes, _ = self._counts_shape
         if not self.classes:
             return {"opportunity": [", class 1"], "odds": [", class 0", ", class 1"]}.get(
@@ -205,7 +210,7 @@ class RateBound(Rate):
         if target is None and self.metric != "positive_rate":
             raise ValueError(f"{self.name!r} needs true labels: call it with (logits, target).")
         reader = Reader(self.name, logits, self.classes)
-        return self._call(reader.samples(target, None, 1, mask, sample_weight))
+        return self._call(reader.samples(target, None, 1, mask, sample_weight), reader.checks)
 
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         sums = torch.stack(tallies).sum(0)
@@ -248,9 +253,6 @@ class RateBound(Rate):
                 f"Invalid at_least={at_least!r} and at_most={at_most!r}: give one of them or both, "
                 "with 0 <= at_least <= at_most <= 1."
             )
-
-    def _combined(self, ratio: Ratio) -> Tensor:
-        return ratio(lambda counts: counts)
 
     def _hopeless(self, count: int, risk: float) -> str:
         least, most = self.at_least or 0.0, 1.0 if self.at_most is None else self.at_most

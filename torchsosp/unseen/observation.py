@@ -142,10 +142,10 @@ class _Observer:
         for constraint, call in calls:
             value = call.value.detach().cpu() if isinstance(call.value, Tensor) else call.value
             recording.hear(constraint, call._replace(value=value))
+            recording.spoiled()
             fixed = is_fixed(call.value) and (call.strict is None or is_fixed(call.strict))
             at = self._positions[constraint]
             found[at] = _observation(recording, at, constraint, fixed)
-        recording.spoiled()
         return found
 
 
@@ -171,6 +171,7 @@ def _differs_in_training(module: nn.Module) -> bool:
 def _observation(recording: Recording, at: int, constraint: Constraint, fixed: bool) -> Observation:
     (values, strict, weight), call = recording.readings[at], recording.calls[at]
     strict = values if strict is None else strict
+    call = call._replace(inputs=call.inputs() if callable(call.inputs) else call.inputs)
     tally = call.tally() if callable(call.tally) else call.tally
     tally = None if tally is None else torch.as_tensor(tally).detach().cpu().double()
     if not bool(strict.isfinite().all()) or (
