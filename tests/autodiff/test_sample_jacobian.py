@@ -2,13 +2,15 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from torch import nn
+from torch import func, nn
 
 from tests.known import normal
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
+from torchsosp.autodiff.switches import WITHOUT_TF32
 from torchsosp.problems.instance import mlp
 from torchsosp.problems.physics import derivative
 
@@ -45,6 +47,43 @@ FAST = {
     "sequences": lambda m, x: m.net(torch.stack([x, 2 * x], 1)).sum(1),
     "by hand": lambda m, x: m.net((x @ m.matrix + m.bias).sin() + (m.matrix @ x.T).T),
 }
+
+
+def laplacian(net, x):
+    x = x.clone().requires_grad_()
+    return sum(derivative(d, x)[:, i] for i, d in enumerate(derivative(net(x)[:, 0], x).T))
+
+
+def forward_mode(net, x):
+    ones = torch.ones_like(x)
+    return func.jvp(lambda y: func.jvp(net, (y,), (ones,))[1], (x,), (ones,))[1]
+
+
+def operator(m, x):
+    """A branch and a trunk."""
+    return torch.einsum("bp,qp->bq", m.net(x[:6]), m.net(x.cos())) + m.scalar
+
+
+FAST |= {
+    "forward mode": lambda m, x: forward_mode(m.net, x),
+    "hessian": lambda m, x: func.vmap(lambda p: func.hessian(lambda q: m.net(q)[0])(p).trace())(x),
+    "operator": operator,
+    "operator, flattened": lambda m, x: operator(m, x).T.flatten(),
+}
+LAYERS = {
+    "factorized": lambda w, s, x: x @ (s.exp()[:, None] * w).T,
+    "low rank": lambda w, s, x: x @ (w @ w.T + s.diag()),
+    "masked": lambda w, s, x: x @ (w * torch.ones_like(w).tril()),
+    "weight norm": lambda w, s, x: F.linear(x, torch._weight_norm(w, s[:, None], 0)),
+    "scaled": lambda w, s, x: (s * (x @ w)).sin() / (2 + s.square()),
+    "einsum": lambda w, s, x: torch.einsum("bid,oid->bo", x.view(-1, 5, 2), w.view(10, 5, 2)),
+    "a matrix for each input": lambda w, s, x: (
+        torch.einsum("bid,ido->bio", x.view(-1, 5, 2), w.view(5, 2, 10)).sin().sum(1)
+    ),
+    "tied": lambda w, s, x: (x @ w).tanh() @ (2 * w) + (w * x[:, None]).sum(2),
+    "layer norm": lambda w, s, x: F.layer_norm(x @ w, (10,), s, w[0]),
+    "rms norm": lambda w, s, x: F.rms_norm(x @ w, (10,), s),
+}
 COUPLED = {
     "centred": lambda m, x: m.net(x)[:, 0] - m.net(x)[:, 0].mean(),
     "weakly": lambda m, x: (u := m.net(x)[:, 0]) + 1e-5 * u.roll(1),
@@ -60,6 +99,31 @@ def test_it_is_right_and_fast_unless_the_samples_are_coupled(name, count, width,
     model = Model(width)
     residuals = (FAST | COUPLED)[name](model, normal(count, 2, seed=seed))
     assert (checked_guess(model, residuals) is None) == (name in COUPLED)
+
+
+@pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
+@pytest.mark.parametrize("form", [lambda net, x: net(x), laplacian], ids=["values", "laplacian"])
+def test_any_layer_that_treats_samples_alike_is_fast(layer, form):
+    torch.manual_seed(0)
+    model = nn.ModuleList([nn.Linear(2, 10), nn.Linear(10, 10), nn.Linear(10, 1)]).double()
+    first, middle, last = model
+
+    def net(x):
+        return last(layer(middle.weight, middle.bias, first(x).tanh()).tanh())
+
+    with WITHOUT_TF32.held():
+        assert checked_guess(model, form(net, normal(8, 2))) is not None
+
+
+def test_a_laplacian_through_layer_norm_has_the_gradient_of_finite_differences():
+    def residuals(weight):
+        return laplacian(lambda x: F.layer_norm(x @ weight, (4,), weight[0]), normal(3, 2, seed=1))
+
+    weight = normal(2, 4).requires_grad_()
+    with WITHOUT_TF32.held():
+        assert torch.autograd.gradcheck(residuals, weight)
+        plain = residuals(weight)
+    torch.testing.assert_close(plain, residuals(weight))
 
 
 def checked_guess(model, residuals):

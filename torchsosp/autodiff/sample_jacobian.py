@@ -1,7 +1,7 @@
 """The Jacobian of many residuals in a few backward passes through the user's own graph.
 
-A product with a weight has a row for each sample, also inside the user's `autograd.grad`. If each
-such row feeds one residual of a pass, its input and its gradient give that residual's derivative.
+Each use of a weight has a row for each sample, also inside the user's `autograd.grad`. If each such
+row feeds one residual of a pass, its term of the weight's gradient is that residual's derivative.
 Nothing in a graph says whether that is so. Hence each guess is checked with a random probe.
 """
 
@@ -9,17 +9,20 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from torchsosp import _private
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.row_block import (
+    Outer,
     Piece,
     RowBlock,
     TooLargeError,
@@ -27,34 +30,12 @@ from torchsosp.autodiff.row_block import (
     summed_by_row,
     transposed_times,
 )
+from torchsosp.autodiff.sites import Edge, Site, find, shape_of
+from torchsosp.autodiff.switches import ignoring
 
 Stacker = Callable[[Callable[[Tensor], Tensor], int], Tensor]  # a product with each unit vector
 
 _MOST_PASSES = 32  # for a guess at how several outputs of each sample were joined
-_OPERANDS = {  # the other one, by a product's node and the weight's place in it
-    ("AddmmBackward0", 2): _private.SAVED_LEFT,
-    ("MmBackward0", 1): _private.SAVED_SELF,
-    ("MmBackward0", 0): _private.SAVED_RIGHT,
-    # MPS has kernels of its own for a linear layer and for its backward pass.
-    ("LinearBackward0", 1): _private.SAVED_INPUT,
-    ("LinearBackwardBackward0", 2): _private.SAVED_UPSTREAM,
-}
-_BIASES = {("AddmmBackward0", 0), ("AddBackward0", 0), ("AddBackward0", 1), ("LinearBackward0", 2)}
-
-
-class _Site(NamedTuple):
-    """One use of a parameter. A row's share in its gradient is an outer product, or a bias's."""
-
-    node: Any
-    position: int  # among the parameters
-    rows: int
-    operand: Tensor | None  # the product's other one, with a row for each sample
-    by_columns: bool = False  # the weight is on the left, so the samples are columns
-    transposed: bool = False  # the parameter's rows go with the output, not with the operand
-
-    def by_rows(self, gradient: Tensor) -> Tensor:
-        width = gradient.numel() // max(1, self.rows)
-        return gradient.T if self.by_columns else gradient.reshape(self.rows, width)
 
 
 class _Guess(NamedTuple):
@@ -76,7 +57,7 @@ class SampleJacobian:
         if not self._residuals.requires_grad or not self._count:
             return RowBlock(self._count, {}), 0
         parameters = self._parameters
-        sites, others = _sites(self._residuals, parameters.tensors)
+        sites, self._behind, others = find(self._residuals, parameters.tensors)
         columns = sum(parameters.sizes[at] for at in others)
         if self._count > 2 and columns < self._count and not parameters.complex:
             self._require_passes(columns)
@@ -94,7 +75,7 @@ class SampleJacobian:
         """Allow as many passes as there is room for whole gradients, which also bounds the time."""
         require_room(count * self._parameters.size)
 
-    def _guesses(self, sites: Sequence[_Site]) -> Iterator[_Guess]:
+    def _guesses(self, sites: Sequence[Site]) -> Iterator[_Guess]:
         """A pass for each column; then for parts joined end to end, or flattened from columns."""
         count, rows = self._count, Counter(site.rows for site in sites)
         indices = torch.arange(count, device=self._residuals.device)
@@ -106,47 +87,78 @@ class SampleJacobian:
         yield from (_Guess(one.unbind(), True) for one in groupings)
         for sizes in _joined_sizes(self._residuals):
             yield _Guess(indices.split_with_sizes(sizes), True)
+        yield from (_Guess(passes, True) for passes in _diagonals(indices, rows))
 
-    def _guessed(self, guess: _Guess, sites: Sequence[_Site]) -> dict[int, Piece]:
+    def _guessed(self, guess: _Guess, sites: Sequence[Site]) -> dict[int, Piece]:
         self._require_passes(len(guess.passes))
-        products: dict[int, list[Sequence[Tensor]]] = defaultdict(list)
+        products: dict[Edge, list[Sequence[Tensor]]] = defaultdict(list)
         for members in guess.passes if sites else ():
-            for position, *found in self._products(members, guess.numbered, sites):
-                products[position].append(found)
+            for weight, *found in self._products(members, guess.numbered, sites):
+                products[weight].append(found)
         pieces: dict[int, Piece] = {}
-        for position, own in products.items():
-            rows, left, right = map(torch.cat, zip(*own, strict=True))
-            if len(rows):
-                pieces[position] = summed_by_row(self._count, rows, left, right)
-                require_room(sum(one.numel() for one in pieces.values() if isinstance(one, Tensor)))
+        for weight, own in products.items():
+            for piece in self._summed(own):
+                for at, part in self._by_parameter(weight, piece):
+                    pieces[at] = (
+                        self._dense(pieces[at]) + self._dense(part) if at in pieces else part
+                    )
+            require_room(sum(one.numel() for one in pieces.values() if isinstance(one, Tensor)))
         return pieces
 
+    def _summed(self, products: Sequence[Sequence[Tensor]]) -> Iterator[Piece]:
+        """Those with factors of equal widths share a piece."""
+        for width in dict.fromkeys(left.shape[1] for _, left, _ in products):
+            alike = (found for found in products if found[1].shape[1] == width)
+            rows, left, right = map(torch.cat, zip(*alike, strict=True))
+            if len(rows):
+                yield summed_by_row(self._count, rows, left, right)
+
+    def _by_parameter(self, weight: Edge, piece: Piece) -> Iterator[tuple[int, Piece]]:
+        """A computed weight's rows go back through its own small graph, all at once."""
+        positions, parameters = self._behind[weight], self._parameters
+        if hasattr(weight[0], "variable"):
+            yield positions[0], piece
+            return
+        params, edge = [parameters.tensors[at] for at in positions], GradientEdge(*weight)
+        rows = self._dense(piece).to(_private.results(weight[0])[weight[1]].dtype)
+
+        def pulled(row: Tensor) -> Sequence[Tensor]:
+            # With a graph, fused kernels give way to formulas that can be batched.
+            return torch.autograd.grad([edge], params, [row], create_graph=True)
+
+        with ignoring("There is a performance drop"):
+            found = torch.vmap(pulled)(rows.reshape(self._count, *shape_of(weight)))
+        for at, own in zip(positions, found, strict=True):
+            yield at, own.detach().reshape(self._count, -1).to(parameters.dtype)
+
+    def _dense(self, piece: Piece) -> Tensor:
+        if not isinstance(piece, Outer):
+            return piece
+        require_room(self._count * piece.left.shape[2] * piece.right.shape[2])
+        return piece.whole()
+
     def _products(
-        self, members: Tensor, numbered: bool, sites: Sequence[_Site]
-    ) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
-        """For each site: its parameter, the residuals that its rows feed, and two factors."""
-        parameters, numbers = (
-            self._parameters,
-            torch.arange(1, len(members) + 1).to(self._residuals),
-        )
+        self, members: Tensor, numbered: bool, sites: Sequence[Site]
+    ) -> Iterator[tuple[Edge, Tensor, Tensor, Tensor]]:
+        """For each site: its weight, the residuals that its rows feed, and two factors."""
+        numbers = torch.arange(1, len(members) + 1).to(self._residuals)
         gradients = self._gradients(sites, members, torch.ones_like(numbers))
         multiples = self._gradients(sites, members, numbers) if numbered else {}
         for site in sites:
             if site.node not in gradients:
                 continue
-            gradient = site.by_rows(gradients[site.node])
-            factors = _factors(site, gradient.to(parameters.dtype), parameters.sizes[site.position])
+            left, right = (x.to(self._parameters.dtype) for x in site.factors(gradients[site.node]))
             if not numbered:
-                yield site.position, members, *factors
+                yield site.weight, members, left, right
                 continue
-            squares = gradient.square().sum(1)
-            ratios = (site.by_rows(multiples[site.node]) * gradient).sum(1) / squares
+            gradient, multiple = (site.by_rows(one[site.node]) for one in (gradients, multiples))
+            ratios = (multiple * gradient).sum(1) / gradient.square().sum(1)
             fed = ratios.nan_to_num_(1.0).round_().clamp_(1, len(members)).long() - 1
             used = gradient.any(1).nonzero()[:, 0]
-            yield site.position, members[fed[used]], factors[0][used], factors[1][used]
+            yield site.weight, members[fed[used]], left[used], right[used]
 
     def _gradients(
-        self, sites: Sequence[_Site], members: Tensor, seeds: Tensor
+        self, sites: Sequence[Site], members: Tensor, seeds: Tensor
     ) -> dict[Any, Tensor]:
         """What reaches each site in one backward pass."""
         found: dict[Any, Tensor] = {}
@@ -159,9 +171,7 @@ class SampleJacobian:
         hooks = [keep(node) for node in {site.node for site in sites}]
         try:
             seed = seeds.new_zeros(self._count).index_copy_(0, members, seeds)
-            self._backward(
-                seed, [self._parameters.tensors[at] for at in {s.position for s in sites}]
-            )
+            self._backward(seed, [GradientEdge(*edge) for edge in {site.weight for site in sites}])
         finally:
             for hook in hooks:
                 hook.remove()
@@ -203,7 +213,7 @@ class SampleJacobian:
         return self._parameters.flatten(self._backward(seed, self._parameters.tensors))
 
     def _backward(
-        self, seed: Tensor, inputs: Sequence[Tensor], create_graph: bool = False
+        self, seed: Tensor, inputs: Sequence[Any], create_graph: bool = False
     ) -> Sequence[Any]:
         seed = seed.to(self._residuals.dtype).view(self._residuals.shape)
         return torch.autograd.grad(
@@ -226,51 +236,14 @@ def _joined_sizes(residuals: Tensor) -> Iterator[list[int]]:
                 yield sizes
 
 
-def _factors(site: _Site, gradient: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Two matrices whose rows' outer products are each row's share, in the parameter's order."""
-    if site.operand is None:
-        return gradient.reshape(len(gradient), -1, size).sum(1), torch.ones_like(gradient[:, :1])
-    operand = site.operand.detach().to(gradient.dtype)
-    return (gradient, operand) if site.transposed else (operand, gradient)
+def _diagonals(indices: Tensor, rows: Collection[int]) -> Iterator[list[Tensor]]:
+    """For residuals that pair each row of one network with each of another, as a DeepONet's do.
 
-
-def _sites(residuals: Tensor, params: Sequence[Tensor]) -> tuple[list[_Site], list[int]]:
-    """The uses of the parameters that have only known ones, and the positions of the others."""
-    positions = {id(param): at for at, param in enumerate(params)}
-    sites, others = [], {at for at, param in enumerate(params) if param is residuals}
-    for node in graph.in_order([residuals.grad_fn]):  # or sums would round anew in each run
-        if _transposes(node) and node is not residuals.grad_fn:
-            continue
-        for slot, (parent, _) in enumerate(node.next_functions):
-            flipped = False
-            while parent is not None and _transposes(parent):
-                parent, flipped = parent.next_functions[0][0], not flipped
-            if (at := positions.get(id(getattr(parent, "variable", None)))) is not None:
-                site = _site(node, slot, at, params[at].shape, flipped)
-                sites += [site] if site else []
-                others |= set() if site else {at}
-    return [site for site in sites if site.position not in others], sorted(others)
-
-
-def _transposes(node: Any) -> bool:
-    """Whether it swaps the sides of a matrix."""
-    if node.name() == "TransposeBackward0":
-        return [len(result.shape) for result in _private.results(node)] == [2]
-    return bool(node.name() == "TBackward0")
-
-
-def _site(node: Any, slot: int, at: int, shape: torch.Size, flipped: bool) -> _Site | None:
-    name, results = node.name(), _private.results(node)
-    linear = name == "LinearBackward0"  # it transposes the weight, and takes any leading dimensions
-    if results and (name, slot) in _OPERANDS and len(shape) == 2:
-        if (operand := _OPERANDS[name, slot].get(node)) is None:
-            return None
-        by_columns = slot == 0
-        operand = operand.T if by_columns else torch.atleast_2d(operand).flatten(0, -2)
-        return _Site(node, at, len(operand), operand, by_columns, flipped != (by_columns or linear))
-    if results and (name, slot) in _BIASES:
-        output = results[0].shape
-        output = (math.prod(output[:-1]), *output[-1:]) if linear else output
-        if len(output) > 1 and math.prod(shape) == output[-1] == math.prod(shape[-1:]):
-            return _Site(node, at, output[0], None)
-    return None
+    Along a diagonal of the pairs, no row comes up twice.
+    """
+    for first, second in product(sorted(rows, reverse=True), repeat=2):
+        if min(first, second) > 1 and len(indices) % (first * second) == 0:
+            grid = indices.view(first, second, -1)
+            grid = grid if first <= second else grid.transpose(0, 1)
+            shifted = (grid.roll(-shift, 1).diagonal() for shift in range(grid.shape[1]))
+            yield [members for diagonal in shifted for members in diagonal]

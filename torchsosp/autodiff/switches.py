@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import Context
 from typing import Any
+from unittest.mock import patch
 
 import torch
+from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 _GLOBAL_HOOKS = r"Using `torch.compile.* when there are global hooks"
@@ -143,6 +145,33 @@ def _set_precision(switches: Sequence[Any], precision: str) -> None:
         switch.fp32_precision = precision
 
 
-WITHOUT_TF32 = Shared(_without_tf32)
+@contextmanager
+def _accurate() -> Iterator[None]:
+    """Also without the kernel of `layer_norm`, whose third derivative is wrong.
+
+    A residual with a second derivative needs that for its gradient.
+    """
+    kernel = torch.nn.functional.layer_norm
+
+    def formula(
+        input: Tensor,
+        normalized_shape: Any,
+        weight: Any = None,
+        bias: Any = None,
+        eps: float = 1e-5,
+    ) -> Tensor:
+        if input.itemsize < 4 or not torch.is_grad_enabled():
+            return kernel(input, normalized_shape, weight, bias, eps)
+        axes = list(range(-len(normalized_shape), 0))
+        centred = input - input.mean(axes, keepdim=True)
+        output = centred * (centred.square().mean(axes, keepdim=True) + eps).rsqrt()
+        output = output if weight is None else output * weight
+        return output if bias is None else output + bias
+
+    with _without_tf32(), patch.object(torch.nn.functional, "layer_norm", formula):
+        yield
+
+
+WITHOUT_TF32 = Shared(_accurate)
 EAGER, WITHOUT_CUDNN = Shared(_eager), Shared(_without_cudnn)
 PLAIN_ATTENTION = Shared(lambda: sdpa_kernel(SDPBackend.MATH))  # fused has no double backward
