@@ -225,6 +225,26 @@ def test_float16_finds_the_multiplier_that_float32_does_in_any_units(build, loss
         assert 0 < multiplier(True) == pytest.approx(multiplier(False), rel=0.02, abs=0)
 
 
+@both
+def test_a_measurements_reads_by_the_host_do_not_grow_with_the_tensors(build, monkeypatch):
+    reads = []
+    for name in ("item", "tolist", "__float__", "__bool__", "__int__"):
+        read = getattr(torch.Tensor, name)
+        monkeypatch.setattr(
+            torch.Tensor, name, lambda x, read=read: (reads.append(is_measuring()), read(x))[1]
+        )
+
+    def counted(layers):
+        torch.manual_seed(0)
+        model, bound = nn.Sequential(*(nn.Linear(4, 4) for _ in range(layers))), sosp.Inequality()
+        optimizer, outputs = build(model.parameters(), [bound]), model(torch.randn(8, 4))
+        bound(outputs.mean() + 9), reads.clear()
+        optimizer.constrain(outputs.square().mean())
+        return sum(reads)
+
+    assert 0 < counted(2) == counted(12)
+
+
 @pytest.mark.parametrize("size", [1e-15, 1e-3, 1.0, 1e15])
 @pytest.mark.parametrize("inner", [1.0, 1e7], ids=["even", "large inside"])
 def test_a_scale_is_found_also_where_an_inner_gradient_overflows_first(size, inner):

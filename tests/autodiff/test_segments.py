@@ -98,7 +98,7 @@ def test_the_products_are_those_of_a_whole_double_backward(name, nodes, cut_ofte
 
     def products(at):
         stiff = at.hessian(y, stiffness=lambda change: 3 * change)
-        return at.hessian(y)(direction), stiff(direction), at.jvp(direction)
+        return at.hessian(y)(direction), stiff(direction), at.jvp(direction), at.gradient(y)
 
     problem = Problem(parameters, [level], 0)
     with problem.using(closure):

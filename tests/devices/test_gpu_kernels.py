@@ -1,14 +1,16 @@
 """Kernels that only a GPU has, emulated."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
-from torch.nn.attention.bias import causal_lower_right
 from torch.nn.functional import scaled_dot_product_attention as attend
 
 import torchsosp as sosp
 from tests.known import normal
 from torchsosp.autodiff.evaluation import NoSecondDerivative
 from torchsosp.autodiff.live import attention
+from torchsosp.autodiff.switches import PLAIN_ATTENTION
 
 
 class FlexAttentionAutogradOp(torch.autograd.Function):
@@ -46,31 +48,32 @@ class Node:
 
     def register_hook(self, hook):
         self.hook = hook
+        return SimpleNamespace(remove=lambda: None)
 
 
-def stand_in(kernel, mask=None, **saved):
-    """Its gradients, and the kernel's under this mask."""
+def curvature(kernel=None, **saved):
+    """A Hessian product under a mask in the lower right corner, by this kernel or by torch."""
     inputs = [normal(1, 2, n, 4, seed=at).requires_grad_() for at, n in enumerate((3, 5, 5))]
-    node, upstream = Node(kernel, inputs, **saved), normal(1, 2, 3, 4, seed=9)
-    attention.make_twice_differentiable([node])
-    fused = torch.autograd.grad(attend(*inputs, mask), inputs, upstream)
-    return node.hook(fused, (upstream,)), fused
+    with PLAIN_ATTENTION.held():
+        output = attend(*inputs, torch.ones(3, 5).tril(2).bool())
+    upstream = normal(1, 2, 3, 4, seed=9)
+    gradients = torch.autograd.grad(output, inputs, upstream, create_graph=True)
+    if kernel is not None:
+        node = Node(kernel, inputs, output=output.detach(), is_causal=True, **saved)
+        attention.require_agreement([node])
+        with attention.twice_differentiable([node]):
+            gradients = node.hook(gradients, (upstream,))
+    return torch.autograd.grad(gradients, inputs, [one.detach().cos() for one in inputs])
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_the_stand_in_follows_the_kernels_causal_mask_or_is_refused():
-    torch.testing.assert_close(
-        *stand_in("FlashAttention", causal_lower_right(3, 5), is_causal=True)
-    )
+    torch.testing.assert_close(curvature("FlashAttention"), curvature())
     with pytest.raises(NoSecondDerivative, match="does not reproduce"):
-        stand_in("EfficientAttention", causal_lower_right(3, 5), is_causal=True)
+        curvature("EfficientAttention")
 
 
-def test_the_stand_in_draws_its_own_dropout_and_leaves_the_generator_alone():
-    before = torch.get_rng_state()
-    found, without_dropout = stand_in("FlashAttention", dropout_p=0.5)
-    assert not torch.allclose(found[2], without_dropout[2], atol=0.01)
-    assert torch.equal(torch.get_rng_state(), before)
+def test_the_stand_in_leaves_out_the_kernels_dropout():
+    torch.testing.assert_close(curvature("FlashAttention", dropout_p=0.5), curvature())
 
 
 def test_solve_turns_tf32_off_while_it_runs():

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torchsosp._state import rollback_on_error
 from torchsosp.autodiff import graph, usage
 from torchsosp.autodiff.closures.caller import Output
 from torchsosp.autodiff.closures.differences import Differences
@@ -166,7 +167,10 @@ class GraphEvaluation(Evaluation):
     def _scaled_gradient(self, multipliers: Tensor, loss_weight: float) -> tuple[Tensor, float]:
         def run(scale: float) -> Tensor:
             seeds = multipliers if scale == 1 else scale * multipliers
-            return self._parameters.flatten(self._first_pass(seeds, scale * loss_weight))
+            if self._segments is None:
+                return self._parameters.flatten(self._first_pass(seeds, scale * loss_weight))
+            with self._spared():
+                return self._segments.gradient(self._seeds(seeds, scale * loss_weight))
 
         return half_precision.in_range(run, lambda one: [one]) if self._half else (run(1.0), 1.0)
 
@@ -270,10 +274,13 @@ class GraphEvaluation(Evaluation):
 
     def _check_once(self) -> None:
         """A custom autograd function can give a wrong double backward without any error."""
+        if not (fallback := self._differences.fallback).checked:
+            with rollback_on_error(fallback):
+                fallback.checked = True
+                self._check()
+
+    def _check(self) -> None:
         differences = self._differences
-        if differences.fallback.checked:
-            return
-        differences.fallback.checked = True
         if reason := extra_passes.without_second_derivative(graph.nodes(self._outputs)):
             return differences.give_up(reason)
         names = graph.custom_functions(self._outputs)
@@ -314,10 +321,9 @@ class GraphEvaluation(Evaluation):
     def _exact_hessian(
         self, multipliers: Tensor, loss_weight: float, stiffness: Product | None
     ) -> Product:
-        parameters, (loss, values) = self._parameters, self._outputs
+        parameters, values = self._parameters, self._outputs[1]
         if (pieces := self._segments) is not None:
-            own = torch.ones_like(loss) * loss_weight if loss_weight else None
-            seeds = own, multipliers[: len(values)]
+            seeds = self._seeds(multipliers, loss_weight)
 
             def by_segments(direction: Tensor) -> Tensor:
                 with self._spared():
@@ -338,6 +344,11 @@ class GraphEvaluation(Evaluation):
             list(self._backward(gradients(), parameters.cast(direction), parameters.tensors))
         )
 
+    def _seeds(self, multipliers: Tensor, loss_weight: float) -> Gradients:
+        loss, values = self._outputs
+        own = torch.ones_like(loss) * loss_weight if loss_weight else None
+        return own, multipliers[: len(values)] if len(values) else None
+
     def _first_pass(
         self,
         multipliers: Tensor,
@@ -345,10 +356,10 @@ class GraphEvaluation(Evaluation):
         create_graph: bool = False,
         retain_graph: bool = True,
     ) -> Gradients:
-        loss, values = self._outputs
-        outputs = [loss if loss_weight else None, values if len(values) else None]
         with torch.enable_grad():
-            seeds = [torch.ones_like(loss) * loss_weight, multipliers[: len(values)]]
+            pairs = zip(self._outputs, self._seeds(multipliers, loss_weight), strict=True)
+            seeded = [(output, seed) for output, seed in pairs if seed is not None]
+            outputs, seeds = [one for one, _ in seeded], [seed for _, seed in seeded]
             params = self._parameters.tensors
             gradients = _dense(self._backward(outputs, seeds, params, create_graph, retain_graph))
         if loss_weight and all(gradient is None for gradient in gradients):
@@ -403,7 +414,7 @@ class GraphEvaluation(Evaluation):
     @property
     def _segments(self) -> segments.Segments | None:
         """A measurement takes few products, so it builds each one's graph anew to save memory."""
-        return self._segmented if is_measuring() and self._direct else None
+        return self._segmented if is_measuring() and self.has_products and self._direct else None
 
     @cached_property
     def _segmented(self) -> segments.Segments | None:

@@ -42,10 +42,10 @@ def on_copies(nodes: Iterable[Any], params: Sequence[Tensor]) -> Iterator[None]:
 
 def _is_exposed(node: Any) -> bool:
     """A compiled graph refuses a second pass by itself, before it does any harm."""
-    if not isinstance(node, BackwardCFunction) or _ENTRIES[0] in vars(node):
+    if node.name() == COMPILED or not isinstance(node, BackwardCFunction):
         return False
-    function = _private.FUNCTION.get(node, object)
-    return node.name() != COMPILED and not function.__module__.startswith(_TRUSTED)
+    trusted = _private.FUNCTION.get(node, object).__module__.startswith(_TRUSTED)
+    return not (trusted or _ENTRIES[0] in vars(node))
 
 
 def _run(node: Any, entry: str, *incoming: Any) -> Any:

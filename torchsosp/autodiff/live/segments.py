@@ -12,7 +12,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate, count, pairwise
 from typing import Any, NamedTuple
 
@@ -22,11 +22,14 @@ from torch.autograd.function import BackwardCFunction, once_differentiable
 from torch.autograd.graph import GradientEdge, get_gradient_edge, saved_tensors_hooks
 
 from torchsosp import _private
+from torchsosp.autodiff.evaluation import Product
 from torchsosp.autodiff.live import attention
 from torchsosp.autodiff.parameters import FlatParameters, real
 
 Edge = tuple[Any, int]  # a node, and which of its results
 Flows = dict[Edge, Tensor]
+Gradients = Sequence[Tensor | None]
+Seeds = Gradients
 
 _FEWEST_BYTES = 2**21  # of the activations: below this, the second sweep's time matters more
 _VIEWS = ("View", "UnsafeView", "TBack", "Transpose", "Permute", "Split", "Slice", "Expand")
@@ -53,7 +56,8 @@ class Segments:
         self._outputs, self._parameters = outputs, own
         self._ends: list[Edge] = [(one.grad_fn, one.output_nr) for one in outputs]
         self._custom = [node for node in order if isinstance(node, BackwardCFunction)]
-        place, positions = {n: at for at, n in enumerate(order)}, _positions(own.tensors)
+        place = {node: at for at, node in enumerate(order)}
+        positions = {id(tensor): at for at, tensor in enumerate(own.tensors)}
         last = {e: at for at, n in enumerate(order) for e in n.next_functions if e[0] in place}
         last |= {edge: len(order) for edge in self._ends if edge[0] in place}
         self._segments = []
@@ -69,49 +73,64 @@ class Segments:
         """Of the outputs, along a `direction` for each parameter."""
         return self._of_outputs(self._ascent(self._segments, direction))
 
-    def hessian(
-        self,
-        seeds: Sequence[Tensor | None],
-        stiffness: Callable[[Tensor], Tensor] | None,
-        flat: Tensor,
-    ) -> Tensor:
-        """Of Σ seeds · outputs, plus JᵀDJ for the last output, times the direction `flat`."""
-        direction, product = self._parameters.cast(flat), torch.zeros_like(flat)
+    def gradient(self, seeds: Seeds) -> Tensor:
+        """Of Σ seeds · outputs. Unlike one pass's, its pieces are never all held beside it."""
+
+        def share(segment: _Segment, slopes: Flows) -> Gradients:
+            pairs, inputs = _taken(slopes, segment.results), self._inputs(segment)
+            return _grad(pairs, inputs, retain_graph=True)
+
+        return self._descent(self._seeded(seeds), share)
+
+    def hessian(self, seeds: Seeds, stiffness: Product | None, flat: Tensor) -> Tensor:
+        """Of the same sum, plus JᵀDJ for the last output, times the direction `flat`."""
+        direction, slopes = self._parameters.cast(flat), self._seeded(seeds)
         changes = self._ascent(self._segments[: None if stiffness else -1], direction)
-        slopes: Flows = {}  # the gradients at the cuts
-        bends: Flows = {}  # and their changes
-        for edge, seed in zip(self._ends, seeds, strict=True):
-            _add(slopes, edge, seed)
-        if stiffness is not None:
-            _add(bends, self._ends[-1], stiffness(self._of_outputs(changes)[-1]))
-        pieces = self._parameters.split(product)
-        for segment in reversed(self._segments):
+        force = None if stiffness is None else stiffness(self._of_outputs(changes)[-1])
+
+        def share(segment: _Segment, bends: Flows) -> Gradients:
             for edge in segment.results:
                 changes.pop(edge, None)
-            edges, inputs, along = self._inputs(segment, changes, direction)
+            pulled = self._pulled(segment, _taken(slopes, segment.results), curved=True)
+            for edge, slope in zip(segment.inputs, pulled, strict=False):
+                _add(slopes, edge, None if slope is None else slope.detach())
+            pairs = _paired(pulled, _along(segment, changes, direction))
+            del pulled
+            pairs += _taken(bends, segment.results)
+            return _grad(pairs, self._inputs(segment), retain_graph=True)
+
+        return self._descent(self._seeded([None, force]), share)
+
+    def _seeded(self, seeds: Seeds) -> Flows:
+        flows: Flows = {}
+        for edge, seed in zip(self._ends, seeds, strict=True):
+            _add(flows, edge, seed)
+        return flows
+
+    def _descent(self, flows: Flows, share: Callable[[_Segment, Flows], Gradients]) -> Tensor:
+        """Hands each segment's `share` on to earlier ones, and sums what reaches the weights."""
+        own = self._parameters
+        total = cache(lambda: own.zeros(own.size))  # not before the head's pass, which is the peak
+        pieces = cache(lambda: own.split(total()))
+        for segment in reversed(self._segments):
             with self._alone(segment):
-                pulled = self._pulled(segment, _taken(slopes, segment.results), inputs, True)
-                for edge, slope in zip(edges, pulled, strict=False):
-                    _add(slopes, edge, None if slope is None else slope.detach())
-                pairs = _paired(pulled, along) + _taken(bends, segment.results)
-                del pulled
-                found = _grad(pairs, inputs, retain_graph=True)
-            for edge, bend in zip(edges, found, strict=False):
-                _add(bends, edge, bend)
-            for at, part in zip(segment.weights, found[len(edges) :], strict=True):
-                if part is not None:
-                    pieces[at] += real(part)
-            del pairs, found, along
-        return product
+                found = list(share(segment, flows))
+            for at in reversed(segment.weights):
+                if (part := found.pop()) is not None:
+                    pieces()[at] += real(part.to_dense())
+                del part
+            for edge in reversed(segment.inputs):
+                _add(flows, edge, found.pop())
+        return total()
 
     def _ascent(self, segments: Sequence[_Segment], direction: Sequence[Tensor]) -> Flows:
         """Jᵀu is linear in u, so a backward pass through it gives products with J."""
         changes: Flows = {}
         for segment in segments:
-            _, inputs, along = self._inputs(segment, changes, direction)
             probes = [(GradientEdge(*edge), self._probe(edge)) for edge in segment.results]
             with self._alone(segment):
-                pairs = _paired(self._pulled(segment, probes, inputs, False), along)
+                along = _along(segment, changes, direction)
+                pairs = _paired(self._pulled(segment, probes, curved=False), along)
             found = _grad(pairs, [probe for _, probe in probes])
             for edge, change in zip(segment.results, found, strict=True):
                 _add(changes, edge, change)
@@ -125,28 +144,23 @@ class Segments:
         pairs = zip(self._ends, self._outputs, strict=True)
         return [changes.get(edge, torch.zeros_like(output)) for edge, output in pairs]
 
-    def _inputs(
-        self, segment: _Segment, changes: Flows, direction: Sequence[Tensor]
-    ) -> tuple[list[Edge], list[Any], list[Tensor]]:
-        """The edges that change; those and the weights for autograd; and the changes of both."""
-        edges, tensors = [e for e in segment.inputs if e in changes], self._parameters.tensors
-        inputs = [*(GradientEdge(*e) for e in edges), *(tensors[at] for at in segment.weights)]
-        along = [*(changes[edge] for edge in edges), *(direction[at] for at in segment.weights)]
-        return edges, inputs, along
+    def _inputs(self, segment: _Segment) -> list[Any]:
+        weights = (self._parameters.tensors[at] for at in segment.weights)
+        return [*(GradientEdge(*edge) for edge in segment.inputs), *weights]
 
-    def _pulled(
-        self, segment: _Segment, seeds: list[Any], inputs: list[Any], curved: bool
-    ) -> list[Tensor | None]:
+    def _pulled(self, segment: _Segment, seeds: list[Any], curved: bool) -> Gradients:
         """The segment's backward pass, with a graph that the next pass frees as it goes."""
         with ExitStack() as stack, torch.enable_grad():
             stack.enter_context(attention.twice_differentiable(segment.nodes, curved))
             for node in segment.nodes:
                 if node.name().startswith("LogSoftmaxB") and (saved := _log_softmax(node, curved)):
                     stack.callback(node.register_hook(partial(_lean, *saved)).remove)
+                elif node.name().startswith("NllLoss"):
+                    stack.callback(node.register_hook(_linear).remove)
             # `retain_graph=False` would free the user's graph too. A custom node may read twice.
             if not any(isinstance(node, BackwardCFunction) for node in segment.nodes):
                 stack.enter_context(saved_tensors_hooks(lambda x: [x.detach()], list.pop))
-            found = _grad(seeds, inputs, retain_graph=True, create_graph=True)
+            found = _grad(seeds, self._inputs(segment), retain_graph=True, create_graph=True)
             return [g.to_dense() if g is not None and g.is_sparse else g for g in found]
 
     @contextmanager
@@ -164,7 +178,7 @@ class Segments:
             yield
 
 
-def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Sequence[Tensor | None]:
+def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Gradients:
     """`pairs` are edges with their seeds."""
     if not (pairs and inputs):
         return [None] * len(inputs)
@@ -172,9 +186,13 @@ def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Sequence[Tens
     return torch.autograd.grad(roots, inputs, seeds, allow_unused=True, **options)
 
 
-def _paired(outputs: Sequence[Tensor | None], seeds: Sequence[Tensor]) -> list[Any]:
+def _along(segment: _Segment, changes: Flows, direction: Sequence[Tensor]) -> Seeds:
+    return [*map(changes.get, segment.inputs), *(direction[at] for at in segment.weights)]
+
+
+def _paired(outputs: Gradients, seeds: Seeds) -> list[Any]:
     """An edge stands for each output, so that its memory can be freed."""
-    pairs = zip(outputs, seeds, strict=True)
+    pairs = [(x, seed) for x, seed in zip(outputs, seeds, strict=True) if seed is not None]
     with torch.enable_grad():
         return [
             (get_gradient_edge(x), seed) for x, seed in pairs if x is not None and x.requires_grad
@@ -188,10 +206,6 @@ def _taken(flows: Flows, edges: Sequence[Edge]) -> list[Any]:
 def _add(flows: Flows, edge: Edge, flow: Tensor | None) -> None:
     if flow is not None:
         flows[edge] = flows[edge] + flow if edge in flows else flow
-
-
-def _positions(tensors: Sequence[Tensor]) -> dict[int, int]:
-    return {id(tensor): at for at, tensor in enumerate(tensors)}
 
 
 def _bytes(meta: Any) -> int:
@@ -251,6 +265,12 @@ def _log_softmax(node: Any, curved: bool) -> tuple[Tensor, int] | None:
     if result is None or dim is None:
         return None
     return result if curved else result.detach(), dim - 2**64 * (dim >= 2**63)  # it is unsigned
+
+
+def _linear(found: Sequence[Any], incoming: Sequence[Any]) -> Any:
+    """Torch would fill a tensor of the logits' size with this second derivative's zeros."""
+    constant = not any(g is not None and g.requires_grad for g in incoming)
+    return tuple(g if g is None else g.detach() for g in found) if constant else None
 
 
 def _lean(result: Tensor, dim: int, found: Sequence[Any], incoming: Sequence[Any]) -> Any:
