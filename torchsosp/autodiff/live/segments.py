@@ -257,7 +257,12 @@ def _cuts(order: Sequence[Any], place: dict[Any, int], last: dict[Edge, int]) ->
         largest = max(made[stop] - made[start] for start, stop in pairwise(cuts))
         return sum(crossing[at] for at in cuts) + largest
 
-    return min((within(made[end] / 1.4**power) for power in range(16)), key=held)
+    cuts, kept = min((within(made[end] / 1.4**power) for power in range(16)), key=held), [0]
+    for cut, stop in pairwise(cuts[1:]):
+        # A cut holds a change and a gradient, so one through the logits would cost memory.
+        if 2 * crossing[cut] < min(made[cut] - made[kept[-1]], made[stop] - made[cut]):
+            kept.append(cut)
+    return [*kept, end]
 
 
 def _log_softmax(node: Any, curved: bool) -> tuple[Tensor, int] | None:
