@@ -19,6 +19,7 @@ from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
 from torchsosp.autodiff.residuals import Linearization, Rows
 from torchsosp.autodiff.usage import Use, Work
+from torchsosp.constraints.checks import Check, run_checks
 from torchsosp.constraints.layout import Layout
 from torchsosp.errors import NonFiniteError
 
@@ -143,6 +144,7 @@ class Evaluation(ABC):
         self.values = readings.values.detach()
         self.strict = self.values if readings.strict is None else readings.strict
         self.weight = readings.weight
+        self.checks: list[Check] = []  # of the batch's data, which have yet to run
         self._counts = counts
 
     @property
@@ -252,6 +254,7 @@ class Evaluation(ABC):
         return parameters.zeros(2 + 4 * len(parameters.shapes))
 
     def require_finite(self, layout: Layout) -> None:
+        run_checks(self.checks)
         both = self.values if self.strict is self.values else self.values + self.strict
         if math.isfinite(self.loss.item() + both.sum().item()):
             return

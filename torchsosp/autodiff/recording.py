@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.residuals import Term
 from torchsosp.constraints.checks import Check, run_checks
@@ -66,7 +67,8 @@ class Recording:
         self.calls: dict[int, Call] = {}
         self.shapes: dict[int, tuple[int, ...]] = {}
         self.readings: dict[int, Readings] = {}
-        self._checks: list[Check] = []
+        self.checks: list[Check] = []  # a minibatch step runs them in its own wait
+        self._urgent = pool is None or processes.active()
         self._spoiled: list[Tensor] = []
         self.terms: list[Term] = []  # the calls of `mean_square`
         self.repeated: list[str] = []  # called more than once before `constrain`
@@ -90,7 +92,7 @@ class Recording:
             )
         require_floating(call.value, name)
         call = Call(*map(plain, call))
-        self._checks += call.checks or ()
+        self.checks += call.checks or ()
         if self._pool is not None and call.counter is not None:
             call, self._sums[position] = self._pool.linearized(position, call)
         self.calls[position] = call
@@ -136,9 +138,9 @@ class Recording:
         return bool((definite | (weight.reshape(shape)[..., 0, 0] == 0)).all())
 
     def spoiled(self) -> list[Tensor]:
-        """Run all checks in one wait. Returns the raw values whose ignored entries hold NaN."""
-        checks, self._checks = self._checks, []
-        run_checks(checks)
+        """The raw values whose ignored entries hold NaN. Any wait for that runs all checks."""
+        if self._urgent:
+            run_checks(self.checks)
         return self._spoiled
 
     def sums(self) -> Tensor | None:
@@ -183,7 +185,8 @@ class Recording:
 
     def _read(self, constraint: Constraint, call: Call) -> tuple[tuple[int, ...], Readings]:
         if constraint.kind == "semidefinite":
-            self._checks.append(_symmetry(constraint, call.value, self._parameters.epsilon))
+            self.checks.append(_symmetry(constraint, call.value, self._parameters.epsilon))
+            self._urgent = True
             call = _as_upper_bound(call)
         value = call.value.to(self._parameters.device, self._parameters.dtype)
         strict = None if call.strict is None else _like(value, call.strict, "strict", constraint)
@@ -195,7 +198,8 @@ class Recording:
         else:
             weight = _like(value, given, "weight", constraint).clone()
             if weight.numel() and call.checks is None:
-                self._checks.append(_weighing(constraint.name, value, weight, self._spoiled))
+                self.checks.append(_weighing(constraint.name, value, weight, self._spoiled))
+                self._urgent = True
             present, zero = weight > 0, value.new_zeros(())
             value = value.where(present, zero)
             strict = None if strict is None else strict.where(present, zero)

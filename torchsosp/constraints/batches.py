@@ -194,7 +194,7 @@ class Reader:
         weights = weights if kept is None else weights.where(kept, 0)
         if len(weights):
             self.checks.append(Check(weights.aminmax(), judge))
-        return weights
+        return weights.nan_to_num(0, 0, 0).clamp_min(0)  # or GradScaler would skip the error
 
     def _doubt_probabilities(self, samples: Samples) -> None:
         def suspect(least: float, most: float) -> bool:

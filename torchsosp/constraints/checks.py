@@ -17,8 +17,14 @@ class Check(NamedTuple):
     judge: Callable[..., None]  # gets them as numbers, and may raise or warn
 
 
-def run_checks(checks: Sequence[Check]) -> None:
-    if figures := [figure for check in checks for figure in check.figures]:
-        numbers = iter(torch.stack([one.to(figures[0].device) for one in figures]).tolist())
-        for check in checks:
-            check.judge(*islice(numbers, len(check.figures)))
+def run_checks(checks: list[Check], fetched: Tensor | None = None) -> list[float]:
+    """Empties the list. Returns the numbers in the vector `fetched`, which shares the wait."""
+    taken, checks[:] = checks[:], []
+    vectors = [figure.reshape(1) for check in taken for figure in check.figures]
+    if not (vectors := vectors if fetched is None else [*vectors, fetched]):
+        return []
+    joined = torch.cat([one.to(vectors[0].device) for one in vectors]) if taken else vectors[0]
+    numbers = iter(joined.tolist())
+    for check in taken:
+        check.judge(*islice(numbers, len(check.figures)))
+    return list(numbers)

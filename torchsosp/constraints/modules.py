@@ -203,7 +203,6 @@ def _record(constraint: Constraint, *parts: Any) -> Any:
     awaited = listener is not None or (recorded and constraint in _accounted)
     if call.checks and (call.value.is_cpu or not awaited):  # else they share the optimizer's wait
         run_checks(call.checks)
-        call = call._replace(checks=())
     if recorded:
         vars(constraint)["_called_limits"] = constraint._stored_limits
         (listener or _keep_pending)(constraint, call)

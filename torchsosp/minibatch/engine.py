@@ -21,6 +21,7 @@ from torchsosp.autodiff.evaluation import (
 from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.switches import PLAIN_ATTENTION
+from torchsosp.constraints.checks import run_checks
 from torchsosp.errors import NonFiniteError
 from torchsosp.linalg import Matvec
 from torchsosp.method import Iteration, Method, Settings
@@ -29,7 +30,6 @@ from torchsosp.minibatch.dual import rule
 from torchsosp.minibatch.dual.controller import Controller
 from torchsosp.minibatch.entrywise import Tables
 from torchsosp.minibatch.primal import weight_decay
-from torchsosp.minibatch.primal.krylov import Krylov
 from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Pieces, Prepared, Step
 from torchsosp.minibatch.probe import access
 from torchsosp.minibatch.probe.exactness import Exact, Exactness
@@ -83,9 +83,8 @@ class Engine(Method):
         return self.step.need(self.clock.step) >= Need.TRIALS
 
     def iterate(self, problem: Problem, settings: Settings) -> Iteration:
-        # Only a measurement gets through fused attention, and this step has products of its own.
-        krylov = isinstance(getattr(self.step, "plain", self.step), Krylov)
-        with PLAIN_ATTENTION.held() if krylov else nullcontext():
+        # Only a measurement gets through fused attention.
+        with PLAIN_ATTENTION.held() if self.step.takes_products else nullcontext():
             return self._iterate(problem, settings)
 
     def _iterate(self, problem: Problem, settings: Settings) -> Iteration:
@@ -168,6 +167,8 @@ class Engine(Method):
     def _probe(self, batch: Batch, slopes: Slopes | None) -> Probed:
         """All derivatives besides the gradient. Without `slopes`, the units are not measured."""
         measured = None
+        if slopes is not None:  # nothing is measured on bad data
+            run_checks(batch.evaluation.checks)
         if slopes is not None and self.gauge.due(batch.clock.step):
             measured = self.gauge.measure(batch, slopes, self.controller)
             slopes.release()
@@ -286,7 +287,7 @@ class Engine(Method):
             scalars.append(layout.excess(at.strict).abs().mul_(exactness.verdicts.exact).sum())
         present = [piece for piece in pieces if piece is not None]
         norms = [problem.parameters.shards.norms(present).to(total)] if present else []
-        found = torch.cat([torch.stack(scalars), *norms]).tolist()
+        found = run_checks(at.checks, torch.cat([torch.stack(scalars), *norms]))
         (values, demanded, *excess), lengths = found[: len(scalars)], found[len(scalars) :]
         if not math.isfinite(values):
             at.require_finite(layout)

@@ -18,6 +18,7 @@ from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Readings
 from torchsosp.autodiff.residuals import Linearization, Rows
 from torchsosp.autodiff.row_block import RowBlock, TooLargeError, require_room
+from torchsosp.constraints.checks import run_checks
 from torchsosp.constraints.layout import Layout
 
 
@@ -49,6 +50,7 @@ class AveragedEvaluation(Evaluation):
             losses, sums = point.new_zeros(4), point.new_zeros(3, 0)
             for part in parts:
                 found = part.evaluate()
+                run_checks(found.checks)
                 like = found.closure_loss
                 own = [found.loss, like.reshape(()).to(point), point.new_ones(())]
                 losses[:3] += part.weight * torch.stack(own)

@@ -53,6 +53,10 @@ class ResidualSteps(Step):
     def takes_gradient(self) -> bool:
         return not self.alone
 
+    @property
+    def takes_products(self) -> bool:
+        return self.plain.takes_products
+
     def need(self, step: int) -> Need:
         own = Need.TRIALS if self.expected else Need.GRADIENT
         return own if self.alone else max(own, self.plain.need(step))

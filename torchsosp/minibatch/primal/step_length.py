@@ -143,8 +143,8 @@ class StepLength(Stateful):
     ) -> None:
         """End a window. A small `lr` asks for small steps, so it slows their growth too."""
         tuning, allowed, clock = self._tuning, self.allowed, batch.clock
-        scheduled, (travelled, possible) = clock.pace < self.pace, self._totals(parameters)
-        squares, onward = self._close_window(parameters, clock.ticked())
+        scheduled, possible = clock.pace < self.pace, sum(map(mul, allowed, parameters.numels))
+        travelled, squares, onward = self._close_window(parameters, clock.ticked())
         way, path = _random_walk(max(batch.settings.betas)[0], steps)
         self.agreement = max(path, travelled / possible) if possible else 1.0
         growth = tuning.max_growth ** (min(1.0, clock.lr) * min(1.0, steps / tuning.growth_steps))
@@ -167,18 +167,23 @@ class StepLength(Stateful):
         elif ratio > 1:
             self.decay = min(1.0, self.decay * min(ratio, growth))
 
-    def _close_window(self, parameters: FlatParameters, clock: Clock) -> tuple[list[float], ...]:
-        """For each tensor: the mean square displacement, and its product with the last one."""
-        window_start, before = self.window_start, self.displacements
+    def _close_window(
+        self, parameters: FlatParameters, clock: Clock
+    ) -> tuple[float, list[float], list[float]]:
+        """The sum of `moved`, each tensor's mean square displacement, and that times the last."""
+        window_start, before, moved = self.window_start, self.displacements, self.moved.sum()
         self.begin(parameters, clock)
         self.displacements = [
             new - old for new, old in zip(self.window_start, window_start, strict=True)
         ]
         pairs = zip(self.displacements, before or self.displacements, strict=True)
         sums = torch.stack([(new * way).sum() for new, old in pairs for way in (new, old)])
-        totals, onward = parameters.shards.total(sums.nan_to_num_()).view(-1, 2).T.tolist()
+        travelled, *found = torch.cat(
+            [moved[None], parameters.shards.total(sums.nan_to_num_())]
+        ).tolist()
         sizes = map(sample_size, parameters.numels)
-        return [total / (n or 1) for total, n in zip(totals, sizes, strict=True)], onward
+        squares = [total / (n or 1) for total, n in zip(found[::2], sizes, strict=True)]
+        return travelled, squares, found[1::2]
 
     def _boosted(self, boost: float, ratio: float, growth: float, usage: float) -> float:
         """For a tensor that went `ratio` times as far as a random walk, in squares.
