@@ -147,7 +147,7 @@ class Directions(Stateful):
             members[name, groups[at], at if alone else likeness].append(at)
         self.states = list(self.states)
         stacks: list[Stack | Round] = []
-        cut = defaultdict(list)  # matrices whose rows lie on several ranks
+        cut = defaultdict[int, list[Stack]](list)  # matrices whose rows lie on several ranks
         for (name, group, _), positions in members.items():
             direction, most = DIRECTIONS[name](self._tuning), len(positions)
             if not direction.entrywise:
