@@ -19,7 +19,7 @@ class Data(NamedTuple):
 class Use(NamedTuple):
     build: Callable
     call: Callable  # with the constraint, the logits and the `Data`
-    waits: int = 2
+    waits: int = 1
 
 
 def _spoiled(logits, data):
@@ -29,7 +29,9 @@ def _spoiled(logits, data):
 CALLS = {
     "plain": Use(sosp.Inequality, lambda c, z, _: c(z.mean() + 1), 1),
     "a number as weight": Use(sosp.Inequality, lambda c, z, _: c(z.mean() + 1, weight=24), 1),
-    "a tensor as weight": Use(sosp.Inequality, lambda c, z, d: c(z[..., 0] + 1, weight=d.weight)),
+    "a tensor as weight": Use(
+        sosp.Inequality, lambda c, z, d: c(z[..., 0] + 1, weight=d.weight), 2
+    ),
     "recall": Use(
         lambda: sosp.RateBound("recall", at_least=0.99), lambda c, z, d: c(z[..., 0], d.group)
     ),
@@ -84,11 +86,10 @@ class Run:
             use.call(constraint, logits, data or self.data)
         return (logits - 1).square().mean()
 
-    def step(self, between=lambda: None):
+    def step(self):
         """Returns its waits and launches."""
         BACKEND.waits = BACKEND.launches = 0
         self.optimizer.constrain(self.loss()).backward()
-        between()
         self.optimizer.step()
         self.optimizer.zero_grad()
         return BACKEND.waits, BACKEND.launches
@@ -108,12 +109,17 @@ def _error(function):
 
 
 def _after(place, mistake):
-    """A bad part follows a good one of the same batch."""
+    """In a step that measures, and in an ordinary one."""
     run, control, errors = Run(place, mistake.use), Run(place, mistake.use), []
-    data = run.changed(mistake.field, mistake.value)
-    run.step(lambda: errors.append(_error(lambda: run.optimizer.constrain(run.loss(data)))))
-    control.step()
-    return {"training": errors[0], "unharmed": torch.equal(run.weight, control.weight)}
+    good, bad = run.data, run.changed(mistake.field, mistake.value)
+    for _ in range(6):
+        run.data = bad
+        errors.append(_error(run.step))
+        run.optimizer.zero_grad()
+        run.data = good
+        run.step(), control.step()
+    same = torch.equal(run.weight, control.weight)
+    return {"training": errors[0] if len(set(errors)) == 1 else "differs", "unharmed": same}
 
 
 def _cheapest_step(run):

@@ -12,7 +12,7 @@ from torch.autograd.function import BackwardCFunction
 
 from torchsosp import _private
 from torchsosp.autodiff import graph
-from torchsosp.autodiff.live.extra_passes import COMPILED
+from torchsosp.autodiff.live.extra_passes import COMPILED, single_use
 
 _PRODUCTS = ("Mm", "Addmm", "Bmm", "Baddbmm", "Linear", "GroupedMm")
 _VIEWS = ("TB", "ToCopy", "Expand", "View")
@@ -21,7 +21,11 @@ _REARRANGING = (
     *("Transpose", "Permute", "Reshape", "UnsafeView", "Unsqueeze", "Clone"),
     *("Select", "Unbind", "Index"),
 )
-_INPUTS = {"AddmmBackward0": _private.SAVED_LEFT, "MmBackward0": _private.SAVED_SELF}
+_INPUTS = {  # of a linear layer, and its weight's place in the node
+    "AddmmBackward0": (_private.SAVED_LEFT, 2),
+    "MmBackward0": (_private.SAVED_SELF, 1),
+    "LinearBackward0": (_private.SAVED_INPUT, 1),
+}
 _HIDDEN_ROWS = 1024  # assumed of a compiled graph or a custom kernel, which cannot be looked into
 
 
@@ -107,7 +111,7 @@ def _multiplications(node: Any, name: str) -> int:
 
 def _in_half_precision(node: Any) -> bool:
     """A compiled graph may end in a float32 loss, so its saved activations tell."""
-    compiled = node.name() == COMPILED and not _private.is_selectively_checkpointed(node)
+    compiled = node.name() == COMPILED and not single_use(node)
     found = [*_private.results(node), *(node.saved_tensors if compiled else ())]
     return any(one is not None and one.dtype in (torch.float16, torch.bfloat16) for one in found)
 
@@ -124,10 +128,10 @@ def _stacks(node: Any) -> Iterator[int]:
 
 def _input(node: Any) -> Tensor | None:
     """Of a linear layer."""
-    saved = _INPUTS.get(node.name())
-    if saved is None or _leaf(node.next_functions[-1][0]) is None:
+    saved, place = _INPUTS.get(node.name(), (None, 0))
+    if saved is None or _leaf(node.next_functions[place][0]) is None:
         return None
-    return None if _private.is_selectively_checkpointed(node) else saved.get(node)
+    return None if single_use(node) else saved.get(node)
 
 
 def _weights(nodes: Iterable[Any]) -> set[int]:

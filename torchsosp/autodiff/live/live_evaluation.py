@@ -137,6 +137,7 @@ class Spent(Evaluation):
             "strict",
             "weight",
             "sums",
+            "checks",
             "_counts",
         ):
             setattr(spent, name, getattr(evaluation, name))
@@ -163,6 +164,7 @@ class Spent(Evaluation):
         reported = torch.stack([part.closure_loss.reshape(()) for part in parts]).mean()
         readings = Readings(values, strict if measured else None, total / len(parts))
         whole = Spent(point, loss, reported, readings, Counts())
+        whole.checks = [check for part in parts for check in part.checks]
         if sums := [part.sums for part in parts if part.sums is not None]:
             whole.sums = torch.stack(sums).sum(0)
         return whole

@@ -48,6 +48,10 @@ class Krylov(Layerwise):
         self.weight, self.checked = 0.0, False
         self.last: Tensor | None = None
 
+    @property
+    def takes_products(self) -> bool:
+        return True
+
     def need(self, step: int) -> Need:
         return super().need(step) if self._looping else Need.PRODUCTS
 

@@ -89,6 +89,11 @@ class Step(Stateful, ABC):
         """After `start`: if not, `propose` gets no pieces."""
         return True
 
+    @property
+    def takes_products(self) -> bool:
+        """Whether `propose` itself takes Hessian products."""
+        return False
+
     def need(self, step: int) -> Need:
         return Need.GRADIENT
 
