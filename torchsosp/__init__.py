@@ -24,6 +24,7 @@ from torchsosp.optim.ncpdipm import NCPDIPM
 from torchsosp.optim.newton_cg import NewtonCG, NewtonCGAL
 from torchsosp.optim.scpd import SCPD
 from torchsosp.optim.stochastic_barrier_al import StochasticBarrierAL
+from torchsosp.residuals.collocation import Collocation
 from torchsosp.sets.balls import Ball, L1Ball
 from torchsosp.sets.base import Barrier
 from torchsosp.sets.bounds import Box, NonNegative, Simplex
@@ -44,6 +45,7 @@ __all__ = [
     "Box",
     "Call",
     "Certificate",
+    "Collocation",
     "Constrained",
     "Direction",
     "Equality",
