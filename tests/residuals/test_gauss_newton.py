@@ -324,10 +324,11 @@ def test_rounding_does_not_raise_the_damping():
 def test_a_falling_lr_raises_the_least_damping():
     """On a linear fit the damping falls to its floor, in units of the Gram matrix's trace."""
     x = variable([0.0] * 4)
-    optimizer, trace = insisting([x]), 2 * float(A.square().sum()) / len(A)
+    optimizer = insisting([x])
     for lr, steps, least in ((1.0, 70, 1e-17), (0.1, 1, 1e-12), (1e-9, 1, 1e-3)):
         optimizer.param_groups[0]["lr"] = lr
         train(optimizer, lambda: sosp.mean_square(A @ x - B), steps)
+        trace = 2 * float((A * optimizer._method.step.solver.units).square().sum()) / len(A)
         assert optimizer.stats["damping"] / trace == pytest.approx(least, rel=0.6, abs=0)
 
 
@@ -353,3 +354,15 @@ def test_a_constraint_holds_against_a_loss_whose_gram_matrix_is_singular():
     assert u(torch.tensor([[0.0], [0.5]]).double())[:, 0].tolist() == pytest.approx(
         [0, 1], abs=0.05
     )
+
+
+@pytest.mark.parametrize("when", [0, 5, 70])
+def test_one_wild_label_does_no_lasting_harm(when):
+    model = mlp(0, nn.Tanh, 1, 10, 1).double()
+    optimizer = insisting(model.parameters())
+    for step in range(80):
+        x = torch.rand(24, 1).double()
+        y = x.exp()
+        y[0] += 1e8 * (step == when)
+        optimizer.step(lambda x=x, y=y: sosp.mean_square(model(x) - y))
+    assert (model(x) - y).abs().max() < 1e-3

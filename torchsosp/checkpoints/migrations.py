@@ -71,7 +71,8 @@ def _from_format_3(record: Record) -> Record:
         method = minibatch_format_3.upgraded_method(method)
     if record["algorithm"] == "DescentMethod":
         solver = dict(method["residual"]["solver"])
-        phase = {**method["residual"], "peak_lr": solver.pop("peak"), "solver": solver}
+        phase = {**method["residual"], "peak_lr": solver.pop("peak")}
+        phase["solver"] = solver | minibatch_format_3.ADDED_TO_GAUSS_NEWTON
         method = {**method, "residual": phase}
     return {**record, "bounds": None, "method": method, **inner}
 

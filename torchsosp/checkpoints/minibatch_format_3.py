@@ -6,12 +6,15 @@ units otherwise, so they count as guesses, and are measured at the next step.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 State = dict[str, Any]
+
+ADDED_TO_GAUSS_NEWTON: State = {"units": None, "reach": math.inf}
 
 
 def upgraded_method(old: State) -> State:
@@ -87,4 +90,5 @@ def _step(old: State) -> State:
     plain = {key: old[key] for key in ("norm", "saddle", "interior", "mover")}
     plain["schedule"] = _schedule(schedule["next_curvature"], max(24, schedule["wait"]))
     solver = {key: value for key, value in residual["solver"].items() if key != "peak"}
+    solver |= ADDED_TO_GAUSS_NEWTON
     return {**residual, "solver": solver, "plain": {**plain, **step, "sizing": sizing}}

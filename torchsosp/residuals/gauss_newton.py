@@ -52,6 +52,12 @@ class _Proposal(NamedTuple):
     change: Tensor  # of the rows along it
     solve: Matvec
 
+    def within(self, reach: float) -> _Proposal:
+        """One wild label can make a far point the best one for its batch."""
+        if (length := float(self.direction.norm())) <= reach:
+            return self
+        return _Proposal(self.direction * reach / length, self.change * reach / length, self.solve)
+
 
 class GaussNewton(Stateful):
     """d = argmin |r + J d|² + damping |d - μ d₋|², with the constraints' rows in r.
@@ -66,14 +72,18 @@ class GaussNewton(Stateful):
             there is none. They follow each step's effect, so they equal values that have no noise.
         weights: of the constraints against the loss, by position.
         guesses: for each tensor of residuals, where to begin the search for its Jacobian.
+        units: of the parameters in the last step; None if all were 1.
+        reach: the longest d that recent steps justify, in those units.
     """
 
-    _saved = declare("damping last estimates weights guesses")
+    _saved = declare("damping last estimates weights guesses units reach")
 
     def __init__(self, tuning: Tuning = TUNING) -> None:
         self._tuning, self.damping = tuning, tuning.first_damping
         self.estimates: Tensor | None = None
         self.last: Tensor | None = None
+        self.units: Tensor | None = None
+        self.reach = math.inf
         self.weights: dict[int, float] = {}
         self.guesses: dict[str, int] = {}
 
@@ -145,7 +155,19 @@ class GaussNewton(Stateful):
                 f"{TUNING.selected} of them. A batch of that size does as well in less time."
             )
             selection = Selection(problem, at.residuals(), found, TUNING.selected)
-        return PenaltyModel(problem, at, found, multipliers, estimates, self.weights, selection)
+        model = PenaltyModel(
+            problem,
+            at,
+            found,
+            multipliers,
+            estimates,
+            self.weights,
+            selection,
+            self.units,
+            self._tuning,
+        )
+        self.units = None if model.units is None else model.units.to(at.point)
+        return model
 
     def _dual_gain(self, model: PenaltyModel, end: Measured) -> float:
         """A violation says little of the multipliers until the subproblem is about solved."""
@@ -183,6 +205,8 @@ class GaussNewton(Stateful):
             rest = coordinates.pull(rest.to(origin)).to(rest)
         # A group's lr scales its part of the metric, and the largest one the whole step.
         metric = (settings.factor(problem) / settings.lr) ** 0.5
+        units = 1.0 if self.units is None else self.units
+        metric = metric * units
         if isinstance(metric, Tensor):
             jacobian, rest = jacobian.with_metric(metric), rest * metric
 
@@ -193,18 +217,22 @@ class GaussNewton(Stateful):
 
         system, pace, tuning = LeastSquares(jacobian), settings.lr / peak, self._tuning
         length = min(1.0, tuning.relaxation * peak * math.sqrt(pace))
-        last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
+        last = torch.zeros_like(rest) if self.last is None else (self.last / units).to(rest)
         noise, first = model.rounding(problem.parameters.epsilon), self.damping
-        corrections = tuning.corrections
+        corrections, size = tuning.corrections, max(1.0, model.size())
+        reach = min(size, max(self.reach, size * problem.parameters.epsilon**0.5))
         for _ in range(TUNING.trials):
             prior = tuning.momentum * last - rest / self.damping
             proposal = _proposed(model, system, self.damping, prior)
+            proposal = proposal and proposal.within(reach)
             trial = proposal and _tried(model, proposal, length, rest, measure, noise, corrections)
             if trial is not None:
                 # A step that a schedule has shortened is bound to do well, which proves little.
                 factor = TUNING.fall**pace if trial.ratio > TUNING.good else TUNING.rise
                 self.damping = max(self.damping * factor, _least_damping(pace))
-                self.last = trial.direction.to(origin)
+                self.last = trial.direction.to(origin) * units
+                stride = tuning.lengthening * float(trial.direction.norm())
+                self.reach = max(stride, TUNING.reach_decay * reach)
                 return trial.end
             self.damping, last = self.damping * TUNING.retreat, last * tuning.kept
         self.damping = min(self.damping, max(first, TUNING.most_damping))

@@ -42,17 +42,25 @@ class Jacobian:
         sizes: of the parameters.
         like: has the precision and device to work in.
         factored: whether any columns may stay outer products.
+        whole: the positions of the parameters whose columns may not.
 
     Attributes:
         matrix: the columns that are held whole. If there are more rows than columns, that is all.
     """
 
     def __init__(
-        self, blocks: Sequence[RowBlock], sizes: Sequence[int], like: Tensor, factored: bool = True
+        self,
+        blocks: Sequence[RowBlock],
+        sizes: Sequence[int],
+        like: Tensor,
+        factored: bool = True,
+        whole: Sequence[int] = (),
     ) -> None:
-        spans, columns = _spans([block.rows for block in blocks]), _spans(sizes)
+        spans, columns = spans_of([block.rows for block in blocks]), spans_of(sizes)
         count, self.size = sum(block.rows for block in blocks), sum(sizes)
         wide = _worth_factoring(blocks, sizes) if factored and count <= self.size else []
+        wide = [at for at in wide if at not in whole]
+        self._whole = [columns[at] for at in whole]
         held = {at: size for at, size in enumerate(sizes) if at not in wide}
         require_room(count * sum(held.values()))
         self.matrix = like.new_zeros(count, sum(held.values()))
@@ -68,6 +76,12 @@ class Jacobian:
 
     def __len__(self) -> int:
         return len(self.matrix)
+
+    def whole_columns(self) -> tuple[Tensor, Tensor]:
+        """The numbers of the `whole` parameters' columns, and a matrix of them."""
+        numbers = torch.arange(self.size, device=self.matrix.device)
+        own = torch.cat([numbers[columns] for columns in self._whole])
+        return own, self.matrix[:, torch.searchsorted(self._narrowed(numbers), own)]
 
     def times(self, direction: Tensor) -> Tensor:
         result = self.matrix @ self._narrowed(direction)
@@ -118,7 +132,7 @@ class Jacobian:
         ]
 
     def with_metric(self, factors: Tensor) -> Jacobian:
-        """With the columns times `factors`, which are the same within each parameter."""
+        """With the columns times `factors`, which are the same within each wide layer."""
         parts = [p._replace(piece=_scaled(p.piece, factors[p.columns.start])) for p in self._parts]
         return self._with(self.matrix * self._narrowed(factors), parts)
 
@@ -205,5 +219,5 @@ def _shortened(part: _Part, start: int, stop: int) -> _Part:
     return _Part(rows, part.columns, Outer(*(factor[:, own].contiguous() for factor in piece)))
 
 
-def _spans(lengths: Sequence[int]) -> list[slice]:
+def spans_of(lengths: Sequence[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]

@@ -15,10 +15,11 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.residuals import Linearization
 from torchsosp.autodiff.row_block import RowBlock
 from torchsosp.constraints.layout import Block
-from torchsosp.residuals.jacobian import Jacobian
+from torchsosp.residuals import coefficients
+from torchsosp.residuals.jacobian import Jacobian, spans_of
 from torchsosp.residuals.least_squares import likeliest_damping
 from torchsosp.residuals.selection import Selection
-from torchsosp.residuals.tuning import TUNING
+from torchsosp.residuals.tuning import TUNING, Tuning
 
 _NEGLIGIBLE_NOISE = 0.01  # of a violation
 
@@ -48,8 +49,10 @@ class PenaltyModel:
         estimates: of the entries' values on all the data.
         weights: for each constraint, by its position.
         selection: the rows that stand for those of `found`, if there are too many.
+        units: those of the last step.
 
     Attributes:
+        units: of each parameter, in which traces and steps are measured; None if all are 1.
         unit: of the merit, in the loss's units.
         rest: the gradient of the terms that are no squares.
         start: the rows where the model was made.
@@ -63,7 +66,9 @@ class PenaltyModel:
         multipliers: Tensor,
         estimates: Tensor,
         weights: Mapping[int, float],
-        selection: Selection | None = None,
+        selection: Selection | None,
+        units: Tensor | None,
+        tuning: Tuning,
     ) -> None:
         self._selection, found = selection, selection.linearization if selection else found
         self._weights, self._precise, self.slow = weights, _precise(at.point), found.slow
@@ -71,17 +76,24 @@ class PenaltyModel:
         layout, like = problem.layout, at.values.new_zeros(0, dtype=self._precise)
         pieces = [_row_blocks(found, block) for block in layout.blocks]
         # A set's coordinates mix the columns, so they need the whole matrix.
+        sizes, scaled = problem.parameters.sizes, coefficients.positions(problem.parameters.shapes)
         self.jacobian = Jacobian(
-            [*found.loss, *chain(*pieces)], problem.parameters.sizes, like, not problem.region
+            [*found.loss, *chain(*pieces)], sizes, like, not problem.region, scaled
         )
-        squares, self._loss_rows = self.jacobian.row_squares(), sum(x.rows for x in found.loss)
-        first, self.unit = self._loss_rows, float(squares[: self._loss_rows].sum())
+        places = spans_of([sum(piece.rows for piece in own) for own in (found.loss, *pieces)])
+        self.units = None
+        if scaled:
+            misfit = float(at.residuals().loss.to(like).square().sum())
+            self.units = coefficients.units(
+                self.jacobian, places, misfit, at.point.to(like), units, tuning.least_effect
+            )
+        squares, self._loss_rows = self.jacobian.row_squares(self.units), places[0].stop
+        self.unit = float(squares[: self._loss_rows].sum())
         self._scale, self.blocks = (self.unit or 1.0) ** -0.5, []
         scales = torch.full_like(squares, self._scale)
         self._shifts = torch.zeros_like(squares)
         one_sided = torch.zeros_like(squares, dtype=torch.bool)
-        for block, own in zip(layout.blocks, pieces, strict=True):
-            span = slice(first, first + sum(piece.rows for piece in own))
+        for block, span in zip(layout.blocks, places[1:], strict=True):
             per_sample, square = block.position in found.samples, float(squares[span].sum())
             scale = (weights[block.position] / square) ** 0.5 if square else 0.0
             self.blocks.append(_Rows(block, per_sample, scale, span))
@@ -90,7 +102,7 @@ class PenaltyModel:
                 shift = (force + scale * corrections[block.span]) * at.weight[block.span].sign()
                 self._shifts[span] = shift
             equal = getattr(layout.constraints[block.position], "equal", block.kind == "equality")
-            first, scales[span], one_sided[span] = span.stop, scale, not equal
+            scales[span], one_sided[span] = scale, not equal
         self.jacobian.scale_rows_(scales)
         self.rest = found.rest.to(self._precise) * self._scale**2
         self.one_sided = one_sided if bool(one_sided.any()) else None
@@ -132,9 +144,14 @@ class PenaltyModel:
         """Half the squares of how far an update of the multipliers would shift the rows."""
         return float((self.counted(rows) - self._shifts)[self._loss_rows :].square().sum()) / 2
 
+    def size(self) -> float:
+        """The length of the weights, in their units."""
+        point = self.start.evaluation.point
+        return float((point if self.units is None else point / self.units).norm())
+
     def relative_residual(self) -> float:
         """The length of the loss's scaled rows, which is in the weights' units, over theirs."""
-        size = float(self.start.evaluation.point.norm())
+        size = self.size()
         return float(self.start.rows[: self._loss_rows].norm()) / size if size else math.inf
 
     def distances(self) -> dict[int, float]:
@@ -165,7 +182,8 @@ class PenaltyModel:
         return math.copysign(math.log1p(abs(difference) / (min(here, there) or 1.0)), difference)
 
     def likeliest_damping(self) -> float:
-        return likeliest_damping(self.jacobian, self.start.rows[: self._loss_rows])
+        jacobian = self.jacobian if self.units is None else self.jacobian.with_metric(self.units)
+        return likeliest_damping(jacobian, self.start.rows[: self._loss_rows])
 
     def multipliers(self, rows: Tensor, like: Tensor) -> Tensor:
         """The penalty's derivatives. For samples, it is that by their root mean square."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 
@@ -23,6 +24,9 @@ class Tuning:
     trials: int = 8  # in one step
     momentum: float = 0.9  # carries what earlier batches said of directions that this one lacks
     kept: float = 0.5  # of the momentum, after a trial that failed
+    lengthening: float = 5.0  # a step may be so many times as long as a recent one
+    reach_decay: float = 0.8  # with which that fades in each step
+    least_effect: float = 0.5  # of a coefficient's unit on the rows, over an average parameter's
     corrections: int = 4  # each pulls a trial's residuals back to their prediction
     active_sets: int = 4  # solves that may change which inequalities bind
     value_gain: float = 0.1  # with which a batch's value enters a constraint's estimate
@@ -44,10 +48,12 @@ TUNING = Tuning()
 # Heavy constraints would be met at once, by a function that is wrong between the points.
 ON_FIXED_POINTS = replace(
     TUNING,
-    first_damping=1e-3,
+    first_damping=1e-2,
     relaxation=1.0,
     momentum=0.7,
     kept=0.0,
+    least_effect=0.1,
+    lengthening=math.inf,
     corrections=16,
     dual_gain=0.0,
     least_weight=0.03,
