@@ -29,6 +29,7 @@ COMMANDS = (
     "hard_physics",
     "residuals",
     "residual_limits",
+    "fronts",
     "reproduce --full --seconds 3",
     "physics",
     "paper_speed",
