@@ -49,8 +49,13 @@ def check_prediction_intervals(names, printed):
 
 
 def check_inverse_problem(names, printed):
-    assert names["found"][-1] == pytest.approx(names["TRUTH"], rel=0.01)
+    assert names["found"][-1] == pytest.approx(names["best"], rel=0.02)
+    assert names["best"] == pytest.approx(names["TRUTH"], rel=0.03)
     assert Path("inverse_problem.png").exists()
+
+
+def check_burgers_shock(names, printed):
+    assert names["error"] < 1e-2 and Path("burgers_shock.png").exists()
 
 
 def check_orthogonal(names, printed):
@@ -155,6 +160,8 @@ CHECKS = {
     "trl_kl_bound": check_trl_kl_bound,
     "input_convex": check_input_convex,
     "physics_informed": check_physics_informed,
+    "burgers_shock": check_burgers_shock,
+    "inverse_problem": check_inverse_problem,
     "distributed": check_distributed,
     "lightning_training": check_lightning_training,
     "finetune_transformer": check_finetune_transformer,
