@@ -283,7 +283,11 @@ def test_the_ordinary_loop_takes_the_layerwise_step():
             optimizer.step()
         return x
 
-    assert_identical(looped(sosp.mean_square), looped(lambda r: r.square().mean()))
+    plain = looped(lambda r: r.square().mean())
+    with pytest.warns(UserWarning, match=r"need step\(closure\)") as caught:
+        assert_identical(looped(lambda r: 1 + sosp.mean_square(r)), plain)
+    assert len(caught) == 1
+    assert_identical(looped(sosp.mean_square, subsolver="layerwise"), plain)
     with pytest.warns(UserWarning, match=r"needs step\(closure\)"):
         looped(sosp.mean_square, subsolver="gauss-newton")
 

@@ -220,6 +220,10 @@ class Evaluation(ABC):
         """The loss's gradient by the last layer's outputs, with the samples first, if any."""
         return None
 
+    def has_uncollected_residuals(self) -> bool:
+        """Whether this rank's loss has a `mean_square` from the user's own forward pass."""
+        return False
+
     def residuals(self) -> Rows:
         raise NotImplementedError("only if there is a `residual_count`")
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,7 +30,16 @@ from torchsosp.autodiff.live import (
     segments,
 )
 from torchsosp.autodiff.parameters import FlatParameters, real
-from torchsosp.autodiff.residuals import Linearization, Rows, Term, has_rest, weighted
+from torchsosp.autodiff.residuals import (
+    LOSS,
+    Linearization,
+    Rows,
+    Term,
+    has_rest,
+    has_uncollected,
+    weighted,
+    weights_in,
+)
 from torchsosp.autodiff.row_block import RowBlock
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
 from torchsosp.autodiff.switches import ignoring
@@ -52,6 +61,12 @@ _UNSUPPORTED = (
 )
 
 
+class _Scaled(NamedTuple):
+    residuals: Tensor
+    scale: float
+    held: float  # the part of `scale` that trial points must not change
+
+
 class GraphEvaluation(Evaluation):
     def __init__(
         self,
@@ -69,7 +84,8 @@ class GraphEvaluation(Evaluation):
         self._recording = recording = output.recording
         self.sums = recording.sums()
         if recording.terms:
-            tensors = [term.residuals for term in recording.terms] + [*self._samples.values()]
+            tensors = [term.residuals for term in recording.terms]
+            tensors += [one.samples for one in recording.calls.values() if one.samples is not None]
             self.residual_count = sum(tensor.numel() for tensor in tensors)
 
     def errors(self) -> Tensor | None:
@@ -79,11 +95,27 @@ class GraphEvaluation(Evaluation):
         (found,) = self._backward([loss], [torch.ones_like(loss)], [edge])
         return None if found is None else real(found) * len(found)
 
+    def has_uncollected_residuals(self) -> bool:
+        return has_uncollected(self._outputs[0])
+
     def residuals(self) -> Rows:
-        dtype = self._parameters.dtype
-        scaled = [scale * tensor.detach().reshape(-1).to(dtype) for tensor, scale in self._scaled]
-        samples = {at: one.detach().reshape(-1).to(dtype) for at, one in self._samples.items()}
-        return Rows(torch.cat([self.values[:0], *scaled]), samples)
+        return self._residuals
+
+    @cached_property
+    def _residuals(self) -> Rows:
+        def joined(parts: Iterable[Tensor]) -> Tensor:
+            flat = (one.detach().reshape(-1).to(self._parameters.dtype) for one in parts)
+            return torch.cat([self.values[:0], *flat])
+
+        def rows(terms: Sequence[_Scaled]) -> Tensor:
+            return joined(k * one.detach().to(self._parameters.dtype) for one, k, _ in terms)
+
+        every = {LOSS: self._scaled, **self._samples}
+        weights = {
+            at: joined(held * weights_in(one).to(self._parameters.dtype) for one, _, held in terms)
+            for at, terms in every.items()
+        }
+        return Rows(rows(self._scaled), {k: rows(x) for k, x in self._samples.items()}, weights)
 
     def linearized(
         self, parameters: FlatParameters, guesses: dict[str, int], random: Callable[[int], Tensor]
@@ -100,8 +132,11 @@ class GraphEvaluation(Evaluation):
             slow |= per_sample and guess is None and tensor.numel() > _FEW_ROWS
             return found
 
-        loss = [jacobian(f"term {n}", one).scaled(k) for n, (one, k) in enumerate(self._scaled)]
-        samples = {at: [jacobian(f"constraint {at}", one)] for at, one in self._samples.items()}
+        def blocks(name: str, terms: Sequence[_Scaled]) -> list[RowBlock]:
+            return [jacobian(f"{name} {n}", x).scaled(k) for n, (x, k, _) in enumerate(terms)]
+
+        loss = blocks("term", self._scaled)
+        samples = {at: blocks(f"constraint {at}", terms) for at, terms in self._samples.items()}
         entries = {}
         for block in recording.called_blocks():
             if block.position not in samples:
@@ -111,19 +146,38 @@ class GraphEvaluation(Evaluation):
         return Linearization(loss, samples, entries, self._rest_gradient(), slow)
 
     @cached_property
-    def _samples(self) -> dict[int, Tensor]:
-        calls = sorted(self._recording.calls.items())
-        return {at: call.samples for at, call in calls if call.samples is not None}
+    def _samples(self) -> dict[int, list[_Scaled]]:
+        found = {
+            at: self._misfit(at) if call.samples is None else [_Scaled(call.samples, 1.0, 1.0)]
+            for at, call in sorted(self._recording.calls.items())
+        }
+        return {at: terms for at, terms in found.items() if terms}
+
+    def _misfit(self, position: int) -> list[_Scaled]:
+        """If this is one upper bound on mean squares: rows whose mean square changes as it does."""
+        recording = self._recording
+        value = recording.readings[position].values
+        if value.numel() != 1 or not value.requires_grad or not recording.is_inequality(position):
+            return []
+        terms = weighted(value, recording.terms)
+        if not terms or has_rest(value, [term for term, _ in terms], self._parameters.tensors):
+            return []
+        count = sum(term.residuals.numel() for term, _ in terms)
+        scales = [(w.item() * count / term.residuals.numel()) ** 0.5 for term, w in terms]
+        return [_Scaled(term.residuals, k, k) for (term, _), k in zip(terms, scales, strict=True)]
 
     @cached_property
     def _terms(self) -> list[tuple[Term, Tensor]]:
         return weighted(self._outputs[0], self._recording.terms)
 
     @property
-    def _scaled(self) -> list[tuple[Tensor, float]]:
+    def _scaled(self) -> list[_Scaled]:
         """Each term's residuals, and the factor that makes it half their squares."""
-        terms = ((term.residuals, float(weight)) for term, weight in self._terms)
-        return [(tensor, (2 * weight / tensor.numel()) ** 0.5) for tensor, weight in terms]
+        found = []
+        for (_, residuals), weight in self._terms:
+            scale = (2 * weight.item() / residuals.numel()) ** 0.5
+            found.append(_Scaled(residuals, scale, 1.0 if weight.requires_grad else scale))
+        return found
 
     def _rest_gradient(self) -> Tensor:
         loss, parameters = self._outputs[0], self._parameters
@@ -131,7 +185,7 @@ class GraphEvaluation(Evaluation):
         if not has_rest(loss, terms, parameters.tensors):
             return parameters.zeros(parameters.size)
         outputs = [loss, *(term.mean_square for term in terms)]
-        seeds = [torch.ones_like(loss), *(-weight for _, weight in self._terms)]
+        seeds = [torch.ones_like(loss), *(-weight.detach() for _, weight in self._terms)]
         return parameters.flatten(self._backward(outputs, seeds, parameters.tensors))
 
     def by_parameter(

@@ -147,6 +147,9 @@ class Recording:
             return None
         return self._pool.joined(self._sums, self._parameters.zeros(0))
 
+    def is_inequality(self, position: int) -> bool:
+        return self._layout.constraints[position].kind == "inequality"
+
     def called_blocks(self) -> list[Block]:
         return [block for block in self._layout.blocks if block.position in self.readings]
 

@@ -91,4 +91,5 @@ def _step(old: State) -> State:
     plain["schedule"] = _schedule(schedule["next_curvature"], max(24, schedule["wait"]))
     solver = {key: value for key, value in residual["solver"].items() if key != "peak"}
     solver |= ADDED_TO_GAUSS_NEWTON
-    return {**residual, "solver": solver, "plain": {**plain, **step, "sizing": sizing}}
+    plain |= {**step, "sizing": sizing}
+    return {**residual, "solver": solver, "race": {**residual["race"], "age": 0}, "plain": plain}

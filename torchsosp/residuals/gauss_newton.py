@@ -189,6 +189,9 @@ class GaussNewton(Stateful):
         for position, distance in model.distances().items():
             weight = self.weights[position] * (growth if distance > TUNING.nearer else 1 / growth)
             self.weights[position] = max(least, min(most, weight))
+        for position, excess in model.excesses.items():
+            weight = self.weights[position] * math.exp(TUNING.misfit_gain * pace**0.5 * excess)
+            self.weights[position] = max(TUNING.least_misfit_weight, min(most, weight))
 
     def _search(
         self,

@@ -14,6 +14,7 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.residuals import Linearization
 from torchsosp.autodiff.row_block import RowBlock
+from torchsosp.constraints.every_sample import EverySample
 from torchsosp.constraints.layout import Block
 from torchsosp.residuals import coefficients
 from torchsosp.residuals.jacobian import Jacobian, spans_of
@@ -43,7 +44,9 @@ class PenaltyModel:
     """The augmented Lagrangian, over the trace of the loss's Gauss-Newton matrix.
 
     Each constraint's rows are scaled to a trace of its `weight`, so no units matter. The rows of an
-    `EverySample` are its samples. They are new in each batch, and so have no multipliers.
+    `EverySample` are its samples. They are new in each batch, and so have no multipliers. A bound on
+    mean squares has their residuals as its rows, and its weight as its multiplier: as one row, it
+    would lack all of its curvature.
 
     Args:
         estimates: of the entries' values on all the data.
@@ -55,6 +58,7 @@ class PenaltyModel:
         units: of each parameter, in which traces and steps are measured; None if all are 1.
         unit: of the merit, in the loss's units.
         rest: the gradient of the terms that are no squares.
+        excesses: by position, how far each bounded misfit is over its bound, as a share of that.
         start: the rows where the model was made.
     """
 
@@ -73,6 +77,7 @@ class PenaltyModel:
         self._selection, found = selection, selection.linearization if selection else found
         self._weights, self._precise, self.slow = weights, _precise(at.point), found.slow
         corrections = self._corrections = estimates - at.values
+        self._given = at.residuals()
         layout, like = problem.layout, at.values.new_zeros(0, dtype=self._precise)
         pieces = [_row_blocks(found, block) for block in layout.blocks]
         # A set's coordinates mix the columns, so they need the whole matrix.
@@ -83,7 +88,7 @@ class PenaltyModel:
         places = spans_of([sum(piece.rows for piece in own) for own in (found.loss, *pieces)])
         self.units = None
         if scaled:
-            misfit = float(at.residuals().loss.to(like).square().sum())
+            misfit = float(self._given.loss.to(like).square().sum())
             self.units = coefficients.units(
                 self.jacobian, places, misfit, at.point.to(like), units, tuning.least_effect
             )
@@ -91,6 +96,7 @@ class PenaltyModel:
         self.unit = float(squares[: self._loss_rows].sum())
         self._scale, self.blocks = (self.unit or 1.0) ** -0.5, []
         scales = torch.full_like(squares, self._scale)
+        self.excesses: dict[int, float] = {}
         self._shifts = torch.zeros_like(squares)
         one_sided = torch.zeros_like(squares, dtype=torch.bool)
         for block, span in zip(layout.blocks, places[1:], strict=True):
@@ -101,7 +107,12 @@ class PenaltyModel:
                 force = multipliers[block.span] / ((self.unit or 1.0) * scale)
                 shift = (force + scale * corrections[block.span]) * at.weight[block.span].sign()
                 self._shifts[span] = shift
-            equal = getattr(layout.constraints[block.position], "equal", block.kind == "equality")
+            constraint = layout.constraints[block.position]
+            equal = getattr(constraint, "equal", per_sample or block.kind == "equality")
+            if per_sample and not isinstance(constraint, EverySample):
+                value = float(at.strict[block.span])
+                bound = float(self._given.samples[block.position].square().mean()) - value
+                self.excesses[block.position] = min(1.0, value / bound) if bound > 0 else 1.0
             scales[span], one_sided[span] = scale, not equal
         self.jacobian.scale_rows_(scales)
         self.rest = found.rest.to(self._precise) * self._scale**2
@@ -112,11 +123,11 @@ class PenaltyModel:
 
     def measured(self, at: Evaluation) -> Measured | None:
         """None if the closure gave other rows here, as a mask that depends on the model would."""
-        found, loss = at.residuals(), float(at.loss)
-        if self._selection is not None:
-            if (kept := self._selection.of(found)) is None:
-                return None
-            found, loss = kept, loss + float(kept.loss @ kept.loss - found.loss @ found.loss) / 2
+        given = at.residuals()
+        held = given.weighted_as(self._given)
+        if (found := self._selection.of(held) if self._selection else held) is None:
+            return None
+        loss = float(at.loss) + float(found.loss @ found.loss - given.loss @ given.loss) / 2
         pieces = [found.loss.to(self._precise) * self._scale]
         for block, per_sample, scale, _ in self.blocks:
             own = found.samples.get(block.position) if per_sample else at.values[block.span]
@@ -165,7 +176,8 @@ class PenaltyModel:
             own = violations[span]  # the few rows that violate a bound stand for all
             violation = float(own.norm()) * (len(own) / max(1, int(own.count_nonzero()))) ** 0.5
             noise = scale * float(self._corrections[block.span].norm())
-            if per_sample or noise <= _NEGLIGIBLE_NOISE * violation:
+            steady = per_sample or noise <= _NEGLIGIBLE_NOISE * violation
+            if steady and block.position not in self.excesses:
                 unweighted = violation / self._weights[block.position] ** 0.5
                 found[block.position] = unweighted / size if size else float(bool(violation))
         return found
@@ -190,7 +202,9 @@ class PenaltyModel:
         forces, multipliers = self.counted(rows) * self.unit, torch.zeros_like(like)
         for block, per_sample, scale, span in self.blocks:
             own = forces[span] * scale
-            if per_sample and (entries := block.span.stop - block.span.start):
+            if block.position in self.excesses:
+                own = own.new_tensor(self.unit * scale**2 * len(own) / 2)
+            elif per_sample and (entries := block.span.stop - block.span.start):
                 own = own.view(-1, entries).norm(dim=0) * (len(own) / entries) ** 0.5
             multipliers[block.span] = own
         return multipliers

@@ -37,7 +37,7 @@ class Selection:
         self._samples: dict[int, list[Tensor]] = {}
         for block in (one for one in layout.blocks if one.position in found.samples):
             at, entries = block.position, max(1, block.span.stop - block.span.start)
-            equal = getattr(layout.constraints[at], "equal", False)
+            equal = getattr(layout.constraints[at], "equal", True)  # a misfit has no worst
             keys = problem.random(len(rows.samples[at])) if equal else rows.samples[at]
             parts = _split(keys, found.samples[at])
             self._samples[at] = [_largest(part, longest, entries) for part in parts]
@@ -60,9 +60,8 @@ class Selection:
             at: torch.cat(list(map(getitem, _split(rows.samples[at], blocks), self._samples[at])))
             for at, blocks in self._whole.samples.items()
         }
-        return Rows(
-            torch.cat([rows.loss[:0], *(x[kept] * scale for x, kept, scale in loss)]), samples
-        )
+        chosen = [x[kept] * scale for x, kept, scale in loss]
+        return Rows(torch.cat([rows.loss[:0], *chosen]), samples, {})
 
 
 def _largest(keys: Tensor, count: int, width: int = 1) -> Tensor:

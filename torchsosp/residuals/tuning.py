@@ -35,6 +35,8 @@ class Tuning:
     nearer: float = 0.003  # how far a constraint may be from 0, over how far the residuals are
     least_weight: float = 1.0  # of a constraint, and its first one
     weight_growth: float = 1.05  # in a step
+    misfit_gain: float = 0.4  # of a bounded misfit's log weight, by its relative violation
+    least_misfit_weight: float = 1e-8  # from which it can come back within 50 steps
     heaviest: float = 0.38  # as a power of 1 / ε: beyond it the loss's rows lose too many digits
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
     slow_numbers: int = 2**21  # in a Jacobian that takes a pass for each row, under "auto"

@@ -54,8 +54,9 @@ class AveragedEvaluation(Evaluation):
                 losses[:3] += part.weight * torch.stack(own)
                 if found.residual_count:
                     losses[3] += found.residual_count
-                    rows_of_loss, samples = found.residuals()
-                    self._own_rows.append(Rows(rows_of_loss * math.sqrt(part.weight), samples))
+                    own_rows = found.residuals()
+                    scaled = own_rows.loss * math.sqrt(part.weight)
+                    self._own_rows.append(own_rows._replace(loss=scaled))
                 if found.sums is not None:
                     self.sums = found.sums if self.sums is None else self.sums + found.sums
                 rows = torch.stack([found.values, found.strict, torch.ones_like(found.values)])
@@ -88,17 +89,27 @@ class AveragedEvaluation(Evaluation):
         """Of the parts on all ranks."""
         return sum(processes.gathered(len(self._parts)))
 
+    def has_uncollected_residuals(self) -> bool:
+        return any(part.evaluate().has_uncollected_residuals() for part in self._parts)
+
     def residuals(self) -> Rows:
         own, device = self._own_rows, self.point.device
         if processes.active():
-            own = [Rows(r.loss.cpu(), {k: x.cpu() for k, x in r.samples.items()}) for r in own]
+            own = [
+                Rows(loss.cpu(), *({at: x.cpu() for at, x in one.items()} for one in tables))
+                for loss, *tables in own
+            ]
         every = [rows for rank in processes.gathered(own) for rows in rank]
-        samples = {
-            at: torch.cat([rows.samples[at] for rows in every if at in rows.samples]).to(device)
-            for at in sorted({at for rows in every for at in rows.samples})
-        }
+
+        def joined(tables: Sequence[dict[int, Tensor]]) -> dict[int, Tensor]:
+            return {
+                at: torch.cat([one[at] for one in tables if at in one]).to(device)
+                for at in sorted({at for one in tables for at in one})
+            }
+
+        samples, weights = joined([r.samples for r in every]), joined([r.weights for r in every])
         loss = torch.cat([rows.loss for rows in every] or [self.values[:0]])
-        return Rows(loss.to(device) / math.sqrt(self._total), samples)
+        return Rows(loss.to(device) / math.sqrt(self._total), samples, weights)
 
     def linearized(
         self, parameters: FlatParameters, guesses: dict[str, int], random: Callable[[int], Tensor]

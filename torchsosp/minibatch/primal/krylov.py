@@ -23,6 +23,7 @@ from torchsosp.minibatch.tuning import Tuning
 from torchsosp.residuals.tuning import TUNING as SEARCH
 
 _PRODUCTS, _RESIDUAL = 20, 0.1  # a batch's model is not worth solving more exactly
+_NOISE = 0.01  # of the gradient: well below that residual
 
 
 class Krylov(Layerwise):
@@ -78,11 +79,15 @@ class Krylov(Layerwise):
         def product(vector: Tensor) -> Tensor:
             return scale * hessian(scale * vector)
 
+        # The gradient's own Krylov space misses a saddle's way out if it is orthogonal to that.
+        # A little noise brings it in. It lies in the Hessian's range, so unused entries stay.
+        noise = product(batch.problem.random(len(slope)))
+        noise *= _NOISE * length / (float(noise.norm()) or 1.0)
         share = min(1.0, SEARCH.relaxation * clock.lr)
         prior = 0 * slope if self.last is None else SEARCH.momentum * self.last
         prior = (prior / scale).nan_to_num_(0.0, 0.0, 0.0)
         for _ in range(SEARCH.trials):
-            direction = prior + self._solution(product, slope + product(prior))
+            direction = prior + self._solution(product, slope + noise + product(prior))
             step = share * direction
             expected = -float(step @ (slope + product(step) / 2))
             ratio = decrease(scale * step) / expected if expected > 0 else 0.0

@@ -15,7 +15,8 @@ from torchsosp.autodiff.problem import Problem
 
 _GAIN = 0.1  # of the lead's running mean
 _DECISIVE = math.log(30)  # a merit 30 times lower cannot come from fitting label noise
-_CLEARLY_BEHIND, _PATIENCE = -0.1, 50  # so far behind for so many steps, test for noise
+_CLEAR, _PATIENCE = 0.1, 50  # so far behind for so many steps, test for noise
+_LONG, _LONGEST = 500, 1500  # steps: a race costs twice what its winner does
 
 
 class Runner(NamedTuple):
@@ -28,6 +29,7 @@ class Race(Stateful):
 
     Early on, a hard equation looks like noise too. So both methods run, and are compared on each
     new batch. The parameters hold the better one's weights, until one has clearly won.
+    In a long race any clear lead wins, and a tie goes to the cheaper step.
 
     Attributes:
         point, multipliers: of the runner that the parameters do not hold; None before the start.
@@ -36,15 +38,17 @@ class Race(Stateful):
         behind: the steps in a row in which that was clearly negative.
         plain_shown: whether the parameters hold the layerwise runner.
         won: whether the Gauss-Newton steps have won.
+        age: the steps so far.
     """
 
-    _saved = declare("point multipliers written lead behind plain_shown won")
+    _saved = declare("point multipliers written lead behind plain_shown won age")
 
     def __init__(self) -> None:
         self.point: Tensor | None = None
         self.multipliers: Tensor | None = None
         self.written: Tensor | None = None
         self.lead, self.behind, self.plain_shown, self.won = 0.0, 0, False, False
+        self.age = 0
 
     def runners(self, problem: Problem, shown: Runner) -> tuple[Runner, Runner]:
         """The Gauss-Newton one and the layerwise one, on this batch.
@@ -61,9 +65,14 @@ class Race(Stateful):
     def judge(self, lead: float, is_noise: Callable[[], bool]) -> bool:
         """Take in a batch's verdict. Returns whether the Gauss-Newton steps have lost for good."""
         self.lead += _GAIN * (lead - self.lead)
-        self.plain_shown, self.won = self.lead < 0, self.lead > _DECISIVE
-        self.behind = self.behind + 1 if self.lead < _CLEARLY_BEHIND else 0
-        return bool(self.behind) and self.behind % _PATIENCE == 0 and is_noise()
+        self.age += 1
+        self.behind = self.behind + 1 if self.lead < -_CLEAR else 0
+        overdue = self.age >= _LONG and self.age % _PATIENCE == 0
+        self.won = self.lead > (_CLEAR if overdue else _DECISIVE)
+        suspect = overdue or (self.behind > 0 and self.behind % _PATIENCE == 0)
+        lost = not self.won and suspect and (self.age >= _LONGEST or is_noise())
+        self.plain_shown = lost or self.lead < 0
+        return lost
 
     def keep(self, shown: Tensor, hidden: Tensor, multipliers: Tensor) -> None:
         self.written, self.point, self.multipliers = shown, hidden, multipliers

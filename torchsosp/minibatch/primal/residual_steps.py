@@ -24,6 +24,12 @@ _ANOTHER_BATCH = (
     "each call of the closure gives another batch, so trial points cannot be compared. Draw the "
     "batch outside the closure, or with torch's global generator"
 )
+_NEEDS_CLOSURE = (
+    "The loss has a mean_square(), but Gauss-Newton steps evaluate trial points, so they need "
+    "step(closure) with a closure that only returns the loss. After constrain(), training goes on "
+    "with the layerwise step, which finds far fewer digits. If that is what you want, pass "
+    "subsolver='layerwise'."
+)
 
 
 class ResidualSteps(Step):
@@ -65,6 +71,10 @@ class ResidualSteps(Step):
                 f"subsolver={self._subsolver!r} evaluates trial points, so it needs step(closure). "
                 "After constrain(), training goes on with the layerwise step."
             )
+        # A walk over the graph takes time, so it is made at doubling intervals.
+        due = batch.looping and self._subsolver == "auto" and batch.clock.step.bit_count() <= 1
+        if due and batch.evaluation.has_uncollected_residuals():
+            problem.warn_once(_NEEDS_CLOSURE)
         runner = self._run(batch) if not batch.looping and self._applies(batch) else None
         problem.full_precision = self.expected and not self.over
         if runner is None:
