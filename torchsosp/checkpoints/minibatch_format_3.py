@@ -14,7 +14,15 @@ from torch import Tensor
 
 State = dict[str, Any]
 
-ADDED_TO_GAUSS_NEWTON: State = {"units": None, "reach": math.inf}
+ADDED_TO_GAUSS_NEWTON: State = {
+    "units": None,
+    "reach": math.inf,
+    "coverage": {
+        **dict.fromkeys(("trace", "peak", "gap", "misfit"), 0.0),
+        "record": math.inf,
+        "waited": 0,
+    },
+}
 
 
 def upgraded_method(old: State) -> State:

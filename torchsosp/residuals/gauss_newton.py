@@ -15,6 +15,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.anderson import Anderson
 from torchsosp.method import Settings
+from torchsosp.residuals.coverage import Coverage
 from torchsosp.residuals.least_squares import LeastSquares
 from torchsosp.residuals.limits import selects
 from torchsosp.residuals.penalty_model import Measured, PenaltyModel
@@ -76,14 +77,14 @@ class GaussNewton(Stateful):
         reach: the longest d that recent steps justify, in those units.
     """
 
-    _saved = declare("damping last estimates weights guesses units reach")
+    _saved = declare("damping last estimates weights guesses units reach coverage")
 
     def __init__(self, tuning: Tuning = TUNING) -> None:
         self._tuning, self.damping = tuning, tuning.first_damping
         self.estimates: Tensor | None = None
         self.last: Tensor | None = None
         self.units: Tensor | None = None
-        self.reach = math.inf
+        self.reach, self.coverage = math.inf, Coverage()
         self.weights: dict[int, float] = {}
         self.guesses: dict[str, int] = {}
 
@@ -113,6 +114,11 @@ class GaussNewton(Stateful):
         require_finite_derivative(slope := float(gradient.abs().max()), "Jacobian")
         if self.last is None and not (slope and model.unit):
             return None
+        # Only new points can miss anything, and only a small batch can be fitted at their cost.
+        fitted = len(start.rows) <= self._tuning.overfitted_rows * problem.parameters.size
+        if fitted and model.unit:
+            misfit = min(1.0, model.relative_residual()) ** 2
+            self.damping = self.coverage.steadied(self.damping, model.unit, misfit)
         end = self._search(problem, settings, peak, model, coordinates)
         seen, pace = at.weight > 0, settings.lr / peak
         self.estimates = (estimates + (end.evaluation.values - at.values)).where(seen, known)
@@ -186,8 +192,10 @@ class GaussNewton(Stateful):
         # damping, unless the residuals are too large for those digits to matter.
         affordable = max(self.damping, model.relative_residual() ** 2) / TUNING.gram_rounding
         most = min(epsilon**-TUNING.heaviest, affordable)
+        # While batches miss part of the loss, heavier constraints would only drown that part.
+        gained = 1.0 if self.coverage.uneven else growth
         for position, distance in model.distances().items():
-            weight = self.weights[position] * (growth if distance > TUNING.nearer else 1 / growth)
+            weight = self.weights[position] * (gained if distance > TUNING.nearer else 1 / growth)
             self.weights[position] = max(least, min(most, weight))
         for position, excess in model.excesses.items():
             weight = self.weights[position] * math.exp(TUNING.misfit_gain * pace**0.5 * excess)

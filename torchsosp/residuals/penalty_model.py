@@ -44,9 +44,9 @@ class PenaltyModel:
     """The augmented Lagrangian, over the trace of the loss's Gauss-Newton matrix.
 
     Each constraint's rows are scaled to a trace of its `weight`, so no units matter. The rows of an
-    `EverySample` are its samples. They are new in each batch, and so have no multipliers. A bound on
-    mean squares has their residuals as its rows, and its weight as its multiplier: as one row, it
-    would lack all of its curvature.
+    `EverySample` are its samples. They are new in each batch, and so have no multipliers. A bound
+    on mean squares has their residuals as its rows, and its weight as its multiplier: as one row,
+    it would lack all of its curvature.
 
     Args:
         estimates: of the entries' values on all the data.

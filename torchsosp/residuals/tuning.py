@@ -38,6 +38,7 @@ class Tuning:
     misfit_gain: float = 0.4  # of a bounded misfit's log weight, by its relative violation
     least_misfit_weight: float = 1e-8  # from which it can come back within 50 steps
     heaviest: float = 0.38  # as a power of 1 / ε: beyond it the loss's rows lose too many digits
+    overfitted_rows: int = 4  # for each parameter: a batch with more determines the step well
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
     slow_numbers: int = 2**21  # in a Jacobian that takes a pass for each row, under "auto"
     dense_side: int = 4096  # of the Gram matrix
@@ -54,6 +55,7 @@ ON_FIXED_POINTS = replace(
     relaxation=1.0,
     momentum=0.7,
     kept=0.0,
+    overfitted_rows=0,
     least_effect=0.1,
     lengthening=math.inf,
     corrections=16,

@@ -24,6 +24,11 @@ _ANOTHER_BATCH = (
     "each call of the closure gives another batch, so trial points cannot be compared. Draw the "
     "batch outside the closure, or with torch's global generator"
 )
+_CONTRADICTED = (
+    "New points keep contradicting the fit, so the solution may be wrong where the loss looks "
+    "small. Many batches miss the few points that matter most, as on a sharp front. Draw more "
+    "points where the residual is large, as Collocation does, or use larger batches."
+)
 _NEEDS_CLOSURE = (
     "The loss has a mean_square(), but Gauss-Newton steps evaluate trial points, so they need "
     "step(closure) with a closure that only returns the loss. After constrain(), training goes on "
@@ -155,6 +160,8 @@ class ResidualSteps(Step):
             return plain
         if racing:
             self.over = self.race.judge(outcome.lead(plain.evaluation), outcome.is_noise)
+        if self.solver.coverage.contradicted and not (racing and self.race.plain_shown):
+            problem.warn_once(_CONTRADICTED)
         self._outcome, self._shown = outcome, shown.evaluation.point
         if racing and not self.race.won:
             return plain
