@@ -15,6 +15,7 @@ from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.anderson import Anderson
 from torchsosp.method import Settings
+from torchsosp.residuals.coverage import Coverage
 from torchsosp.residuals.least_squares import LeastSquares
 from torchsosp.residuals.limits import selects
 from torchsosp.residuals.penalty_model import Measured, PenaltyModel
@@ -52,6 +53,12 @@ class _Proposal(NamedTuple):
     change: Tensor  # of the rows along it
     solve: Matvec
 
+    def within(self, reach: float) -> _Proposal:
+        """One wild label can make a far point the best one for its batch."""
+        if (length := float(self.direction.norm())) <= reach:
+            return self
+        return _Proposal(self.direction * reach / length, self.change * reach / length, self.solve)
+
 
 class GaussNewton(Stateful):
     """d = argmin |r + J d|² + damping |d - μ d₋|², with the constraints' rows in r.
@@ -66,14 +73,18 @@ class GaussNewton(Stateful):
             there is none. They follow each step's effect, so they equal values that have no noise.
         weights: of the constraints against the loss, by position.
         guesses: for each tensor of residuals, where to begin the search for its Jacobian.
+        units: of the parameters in the last step; None if all were 1.
+        reach: the longest d that recent steps justify, in those units.
     """
 
-    _saved = declare("damping last estimates weights guesses")
+    _saved = declare("damping last estimates weights guesses units reach coverage")
 
     def __init__(self, tuning: Tuning = TUNING) -> None:
         self._tuning, self.damping = tuning, tuning.first_damping
         self.estimates: Tensor | None = None
         self.last: Tensor | None = None
+        self.units: Tensor | None = None
+        self.reach, self.coverage = math.inf, Coverage()
         self.weights: dict[int, float] = {}
         self.guesses: dict[str, int] = {}
 
@@ -103,6 +114,11 @@ class GaussNewton(Stateful):
         require_finite_derivative(slope := float(gradient.abs().max()), "Jacobian")
         if self.last is None and not (slope and model.unit):
             return None
+        # Only new points can miss anything, and only a small batch can be fitted at their cost.
+        fitted = len(start.rows) <= self._tuning.overfitted_rows * problem.parameters.size
+        if fitted and model.unit:
+            misfit = min(1.0, model.relative_residual()) ** 2
+            self.damping = self.coverage.steadied(self.damping, model.unit, misfit)
         end = self._search(problem, settings, peak, model, coordinates)
         seen, pace = at.weight > 0, settings.lr / peak
         self.estimates = (estimates + (end.evaluation.values - at.values)).where(seen, known)
@@ -145,7 +161,19 @@ class GaussNewton(Stateful):
                 f"{TUNING.selected} of them. A batch of that size does as well in less time."
             )
             selection = Selection(problem, at.residuals(), found, TUNING.selected)
-        return PenaltyModel(problem, at, found, multipliers, estimates, self.weights, selection)
+        model = PenaltyModel(
+            problem,
+            at,
+            found,
+            multipliers,
+            estimates,
+            self.weights,
+            selection,
+            self.units,
+            self._tuning,
+        )
+        self.units = None if model.units is None else model.units.to(at.point)
+        return model
 
     def _dual_gain(self, model: PenaltyModel, end: Measured) -> float:
         """A violation says little of the multipliers until the subproblem is about solved."""
@@ -164,9 +192,14 @@ class GaussNewton(Stateful):
         # damping, unless the residuals are too large for those digits to matter.
         affordable = max(self.damping, model.relative_residual() ** 2) / TUNING.gram_rounding
         most = min(epsilon**-TUNING.heaviest, affordable)
+        # While batches miss part of the loss, heavier constraints would only drown that part.
+        gained = 1.0 if self.coverage.uneven else growth
         for position, distance in model.distances().items():
-            weight = self.weights[position] * (growth if distance > TUNING.nearer else 1 / growth)
+            weight = self.weights[position] * (gained if distance > TUNING.nearer else 1 / growth)
             self.weights[position] = max(least, min(most, weight))
+        for position, excess in model.excesses.items():
+            weight = self.weights[position] * math.exp(TUNING.misfit_gain * pace**0.5 * excess)
+            self.weights[position] = max(TUNING.least_misfit_weight, min(most, weight))
 
     def _search(
         self,
@@ -183,6 +216,8 @@ class GaussNewton(Stateful):
             rest = coordinates.pull(rest.to(origin)).to(rest)
         # A group's lr scales its part of the metric, and the largest one the whole step.
         metric = (settings.factor(problem) / settings.lr) ** 0.5
+        units = 1.0 if self.units is None else self.units
+        metric = metric * units
         if isinstance(metric, Tensor):
             jacobian, rest = jacobian.with_metric(metric), rest * metric
 
@@ -193,18 +228,22 @@ class GaussNewton(Stateful):
 
         system, pace, tuning = LeastSquares(jacobian), settings.lr / peak, self._tuning
         length = min(1.0, tuning.relaxation * peak * math.sqrt(pace))
-        last = torch.zeros_like(rest) if self.last is None else self.last.to(rest)
+        last = torch.zeros_like(rest) if self.last is None else (self.last / units).to(rest)
         noise, first = model.rounding(problem.parameters.epsilon), self.damping
-        corrections = tuning.corrections
+        corrections, size = tuning.corrections, max(1.0, model.size())
+        reach = min(size, max(self.reach, size * problem.parameters.epsilon**0.5))
         for _ in range(TUNING.trials):
             prior = tuning.momentum * last - rest / self.damping
             proposal = _proposed(model, system, self.damping, prior)
+            proposal = proposal and proposal.within(reach)
             trial = proposal and _tried(model, proposal, length, rest, measure, noise, corrections)
             if trial is not None:
                 # A step that a schedule has shortened is bound to do well, which proves little.
                 factor = TUNING.fall**pace if trial.ratio > TUNING.good else TUNING.rise
                 self.damping = max(self.damping * factor, _least_damping(pace))
-                self.last = trial.direction.to(origin)
+                self.last = trial.direction.to(origin) * units
+                stride = tuning.lengthening * float(trial.direction.norm())
+                self.reach = max(stride, TUNING.reach_decay * reach)
                 return trial.end
             self.damping, last = self.damping * TUNING.retreat, last * tuning.kept
         self.damping = min(self.damping, max(first, TUNING.most_damping))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 
@@ -23,6 +24,9 @@ class Tuning:
     trials: int = 8  # in one step
     momentum: float = 0.9  # carries what earlier batches said of directions that this one lacks
     kept: float = 0.5  # of the momentum, after a trial that failed
+    lengthening: float = 5.0  # a step may be so many times as long as a recent one
+    reach_decay: float = 0.8  # with which that fades in each step
+    least_effect: float = 0.5  # of a coefficient's unit on the rows, over an average parameter's
     corrections: int = 4  # each pulls a trial's residuals back to their prediction
     active_sets: int = 4  # solves that may change which inequalities bind
     value_gain: float = 0.1  # with which a batch's value enters a constraint's estimate
@@ -31,7 +35,10 @@ class Tuning:
     nearer: float = 0.003  # how far a constraint may be from 0, over how far the residuals are
     least_weight: float = 1.0  # of a constraint, and its first one
     weight_growth: float = 1.05  # in a step
+    misfit_gain: float = 0.4  # of a bounded misfit's log weight, by its relative violation
+    least_misfit_weight: float = 1e-8  # from which it can come back within 50 steps
     heaviest: float = 0.38  # as a power of 1 / ε: beyond it the loss's rows lose too many digits
+    overfitted_rows: int = 4  # for each parameter: a batch with more determines the step well
     noise_damping: float = 30.0  # residuals are noise if they call for this much more damping
     slow_numbers: int = 2**21  # in a Jacobian that takes a pass for each row, under "auto"
     dense_side: int = 4096  # of the Gram matrix
@@ -44,10 +51,13 @@ TUNING = Tuning()
 # Heavy constraints would be met at once, by a function that is wrong between the points.
 ON_FIXED_POINTS = replace(
     TUNING,
-    first_damping=1e-3,
+    first_damping=1e-2,
     relaxation=1.0,
     momentum=0.7,
     kept=0.0,
+    overfitted_rows=0,
+    least_effect=0.1,
+    lengthening=math.inf,
     corrections=16,
     dual_gain=0.0,
     least_weight=0.03,

@@ -24,6 +24,17 @@ _ANOTHER_BATCH = (
     "each call of the closure gives another batch, so trial points cannot be compared. Draw the "
     "batch outside the closure, or with torch's global generator"
 )
+_CONTRADICTED = (
+    "New points keep contradicting the fit, so the solution may be wrong where the loss looks "
+    "small. Many batches miss the few points that matter most, as on a sharp front. Draw more "
+    "points where the residual is large, as Collocation does, or use larger batches."
+)
+_NEEDS_CLOSURE = (
+    "The loss has a mean_square(), but Gauss-Newton steps evaluate trial points, so they need "
+    "step(closure) with a closure that only returns the loss. After constrain(), training goes on "
+    "with the layerwise step, which finds far fewer digits. If that is what you want, pass "
+    "subsolver='layerwise'."
+)
 
 
 class ResidualSteps(Step):
@@ -69,6 +80,10 @@ class ResidualSteps(Step):
                 f"subsolver={self._subsolver!r} evaluates trial points, so it needs step(closure). "
                 "After constrain(), training goes on with the layerwise step."
             )
+        # A walk over the graph takes time, so it is made at doubling intervals.
+        due = batch.looping and self._subsolver == "auto" and batch.clock.step.bit_count() <= 1
+        if due and batch.evaluation.has_uncollected_residuals():
+            problem.warn_once(_NEEDS_CLOSURE)
         runner = self._run(batch) if not batch.looping and self._applies(batch) else None
         problem.full_precision = self.expected and not self.over
         if runner is None:
@@ -149,6 +164,8 @@ class ResidualSteps(Step):
             return plain
         if racing:
             self.over = self.race.judge(outcome.lead(plain.evaluation), outcome.is_noise)
+        if self.solver.coverage.contradicted and not (racing and self.race.plain_shown):
+            problem.warn_once(_CONTRADICTED)
         self._outcome, self._shown = outcome, shown.evaluation.point
         if racing and not self.race.won:
             return plain
