@@ -24,7 +24,7 @@ def test_even_batches_leave_the_damping_alone():
 
 def test_uneven_batches_share_one_damping_that_forgets_an_outlier():
     found, coverage = dampings([1.0, 1.0, 30.0] * 100, lambda step: 1.0 if step == 99 else 1e-8)
-    assert found[-3:] == pytest.approx([2e-7] * 3, rel=0.01)
+    assert found[-3:] == pytest.approx([1e-7] * 3, rel=0.01)
     assert coverage.contradicted
 
 

@@ -8,8 +8,8 @@ from torchsosp._state import Stateful, declare
 from torchsosp.residuals.tuning import TUNING
 
 _GAIN = 0.1  # of the running means, and the decay of the peak
-_UNEVEN = 0.3  # a mean `gap` above this is no ordinary scatter
-_MARGIN = 20.0  # of the damping over the `misfit`
+_UNEVEN = 0.4  # a mean `gap` above this is no ordinary scatter
+_MARGIN = 10.0  # of the damping over the `misfit`
 _WILD = 100.0  # times the `misfit`: a batch counts for no more, so an outlier is soon forgotten
 _PROGRESS, _PATIENCE = 0.3, 200  # the `misfit` should fall to that share in so many uneven steps
 
