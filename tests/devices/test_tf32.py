@@ -159,7 +159,8 @@ def test_gauss_newton_steps_run_without_it_and_other_steps_keep_it():
     assert precisions(step) == {False, True}  # only the first call shows that there are residuals
     assert precisions(step) == {True} and "damping" in fit.optimizer.stats
     fit = Fit()
-    assert precisions(lambda: fit.optimizer.step(fit.loss)) == precisions(fit.loop) == {False}
+    with pytest.warns(UserWarning, match=r"need step\(closure\)"):
+        assert precisions(lambda: fit.optimizer.step(fit.loss)) == precisions(fit.loop) == {False}
 
 
 def test_the_first_step_does_not_start_from_rounded_residuals():

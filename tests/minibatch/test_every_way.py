@@ -21,7 +21,7 @@ def around_adam(params, constraints):
 
 WAYS = {
     "layerwise": (partial(sosp.SCPD, subsolver="layerwise"), True),
-    "loop": (sosp.SCPD, False),
+    "loop": (partial(sosp.SCPD, subsolver="layerwise"), False),
     "gauss-newton": (partial(sosp.SCPD, subsolver="gauss-newton"), True),
     "race": (sosp.SCPD, True),
     "krylov": (partial(sosp.SCPD, subsolver="krylov"), True),
