@@ -167,8 +167,6 @@ class Engine(Method):
     def _probe(self, batch: Batch, slopes: Slopes | None) -> Probed:
         """All derivatives besides the gradient. Without `slopes`, the units are not measured."""
         measured = None
-        if slopes is not None:  # nothing is measured on bad data
-            run_checks(batch.evaluation.checks)
         if slopes is not None and self.gauge.due(batch.clock.step):
             measured = self.gauge.measure(batch, slopes, self.controller)
             slopes.release()
@@ -182,6 +180,8 @@ class Engine(Method):
         due = self.needs_products and (batch.looping or batch.problem.allows_products)
         if not (due or self.exactness.violated):
             return self._probe(batch, None)
+        if due:  # or bad data would pass for a measurement that failed
+            run_checks(batch.evaluation.checks)
 
         def probe(slopes: Slopes) -> Probed:
             with rollback_on_error(self):
