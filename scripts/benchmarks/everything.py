@@ -26,6 +26,7 @@ COMMANDS = (
     "cutest",
     "cutest --others",
     "cutest --drawn",
+    "curve_fits",
     "hard_physics",
     "residuals",
     "residual_limits",

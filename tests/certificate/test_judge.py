@@ -19,7 +19,7 @@ def path(request):
     """Sends small problems down the paths of large ones too."""
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "lanczos":
-            patch.setattr(second_order, "_DENSE_PARAMETERS", 0)
+            patch.setattr(second_order, "DENSE_PARAMETERS", 0)
         if request.param == "matrix-free":
             patch.setattr(linearization, "_FEW_ROWS", 0)
             patch.setattr(linearization, "_DENSE_ROWS", 0)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate.each_sample import EachSample
 from torchsosp.certificate.report import Certificate
 from torchsosp.certificate.sampling_error import judge_sampled
 from torchsosp.certificate.verdict import judge
@@ -40,7 +41,7 @@ def certify(
         closure: returns the loss on all the data; or a list of closures, one for each chunk.
         constraints: constraint modules and sets.
         tol: bounds the first-order residuals, and √tol the negative curvature (default: 1e-6 in
-            float64, else 1e-4).
+            float64, else 1e-4; a larger gradient then passes too if only rounding is left of it).
         max_products: the Lanczos iterations allowed before the status is "inconclusive".
         seed: for the random vectors.
         sampled: take the chunks as independent samples, and allow each condition its sampling
@@ -64,14 +65,25 @@ def certify(
     tensors = _tensors(params)
     parameters = FlatParameters(tensors, precise=True)
     problem = Problem(parameters, listed_restrictions(constraints, tensors), seed)
-    ranks = processes.within(processes.checked_group(process_group))
-    with ranks, problem.using(closure, keep_effects=False, observing=True):
-        evaluation = problem.evaluate()
-        problem.warn_of_unseen()
-        tol = tol or parameters.default_tolerance
-        if sampled:
-            return judge_sampled(problem, evaluation, tol, max_products)
-        return judge(problem, evaluation, tol, max_products=max_products, seed=problem.seed)
+    limit, lenient = tol or parameters.default_tolerance, tol is None
+
+    def judged(problem: Problem, closure: Any) -> Certificate:
+        with problem.using(closure, keep_effects=False, observing=True):
+            at = problem.evaluate()
+            problem.warn_of_unseen()
+            if sampled:
+                return judge_sampled(problem, at, limit, max_products)
+            return judge(
+                problem, at, limit, max_products=max_products, seed=problem.seed, lenient=lenient
+            )
+
+    with processes.within(processes.checked_group(process_group)):
+        found = judged(problem, closure)
+        if found.status != "not_stationary" or sampled:
+            return found
+        each = EachSample(problem, closure)
+        smooth = each.certificate(judged(each.problem, each.closure)) if each else found
+        return found if smooth.status == "infeasible" else smooth
 
 
 def _tensors(params: Any) -> list[Tensor]:

@@ -67,6 +67,8 @@ class Certificate:
         noise: the sampling error, with `sampled=True`.
         bought: constraints that are violated only where they have a `price=`. Those entries count
             as part of the loss, and not in `feasibility`.
+        newton_step: the largest share of a parameter that a Newton step would change, or NaN if
+            that was not tested. Where it was, it decides in place of `stationarity`.
 
     Example:
         >>> import torch
@@ -92,6 +94,7 @@ class Certificate:
     unseen: tuple[str, ...] = ()
     noise: Noise | None = None
     bought: tuple[str, ...] = ()
+    newton_step: float = math.nan
 
     @property
     def passed(self) -> bool:
@@ -137,6 +140,10 @@ class Certificate:
             rows.append((f"  and {len(violated) - _MAX_NAMED} more", "", ""))
         rows += [(f"  {name}", "never seen", "") for name in self.unseen]
         bound = f"at most {self.tol:.1e}, plus rounding"
+        if not math.isnan(self.newton_step):
+            limit = f"of a parameter: at most {self.tol:.1e}, unless it gains nothing"
+            rows.append(("Newton step", f"{self.newton_step:.2e}", limit))
+            bound = ""
         rows.append(("stationarity", f"{self.stationarity:.2e}", bound))
         rows.append(("complementarity", f"{self.complementarity:.2e}", bound))
         curvature = "not tested" if math.isnan(self.min_curvature) else f"{self.min_curvature:.2e}"

@@ -14,7 +14,7 @@ from torchsosp.linalg.basis import norm
 from torchsosp.linalg.lanczos import lowest_eigenpair
 from torchsosp.linalg.symmetric import eigh
 
-_DENSE_PARAMETERS = 300
+DENSE_PARAMETERS = 300
 _FAILURE_PROBABILITY = 1e-6
 _STORED_VECTORS = 32
 # A standard normal vector has a part this short in a subspace with a probability this small.
@@ -53,7 +53,7 @@ class CurvatureTest:
             move = metric.push(step)
             return metric.pull(product(move) + boundary(move) if boundary else product(move))
 
-        if linear.dense and len(evaluation.point) <= _DENSE_PARAMETERS:
+        if linear.dense and len(evaluation.point) <= DENSE_PARAMETERS:
             hessian = evaluation.dense_hessian(multipliers)
             if stiffness is not None:
                 hessian = hessian + stiffness(evaluation.jacobian().T) @ evaluation.jacobian()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
+from torchsosp.certificate import newton
 from torchsosp.certificate.boundary import Boundary
 from torchsosp.certificate.first_order import Estimate, FirstOrder
 from torchsosp.certificate.linearization import Linearization
@@ -22,6 +23,7 @@ from torchsosp.sets.geometry import RegionNorm
 
 # Pairs of Jacobian products that are allowed for each Hessian product of the budget.
 _JACOBIAN_BUDGET = 20
+_ROUNDINGS = 4
 
 
 def judge(
@@ -33,6 +35,8 @@ def judge(
     *,
     max_products: int = 2000,
     seed: int = 0,
+    reach: Tensor | None = None,
+    lenient: bool = False,
 ) -> Certificate:
     """Test the point of `evaluation` as `Certificate` describes, leaving `problem` as it was.
 
@@ -44,6 +48,9 @@ def judge(
         second_order: whether a stationary point's curvature is tested too.
         max_products: the Lanczos iterations allowed for a problem too large to decompose.
         seed: for the random vectors.
+        reach: the largest size that each parameter has had. With it, stationarity is judged in the
+            problem's own units, and only feasibility in the user's.
+        lenient: also pass a point whose gradient is above `tol` only because the units are large.
     """
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be finite and at least 0, got {tol}.")
@@ -60,13 +67,20 @@ def judge(
         evaluation = Priced(evaluation, paid)
         unpaid = violations | layout.violations(evaluation.strict)
     linearize = partial(Linearization, problem, evaluation, _JACOBIAN_BUDGET * max_products, seed)
-    feasibility = max(unpaid.values(), default=0.0)
+    feasibility, step = max(unpaid.values(), default=0.0), math.nan
     try:
         with torch.no_grad():
             linear = linearize(boundary.face_norm())
-            conditions = FirstOrder(linear, boundary, tol)
+            relative = second_order and feasibility <= tol and (lenient or reach is not None)
+            by_newton, limit = relative and newton.suits(problem, linear), tol
+            sizes = evaluation.point.abs() if reach is None else reach
+            if relative and not by_newton:
+                slope = newton.typical_slope(linear, sizes)
+                limit = tol if reach is None else tol * min(1.0, slope or 1.0)
+                limit += _ROUNDINGS * linear.epsilon * slope
+            conditions = FirstOrder(linear, boundary, min(tol, limit))
             estimate = conditions.estimate(multipliers)
-            outcome = _first_order_outcome(linear, estimate, feasibility, tol)
+            outcome = _first_order_outcome(linear, estimate, feasibility > tol, limit)
             if second_order and outcome.status == "first_order":
                 active, loaded = conditions.active(estimate)
                 sigma = sigma_term(linear, estimate.multipliers, active)
@@ -79,7 +93,15 @@ def judge(
                     outcome = _with_sets(test, linearize, boundary, estimate.gradient)
                 else:
                     outcome = test(linear)
+            passed = outcome.status == "second_order"
+            if by_newton and outcome.status != "saddle" and not (passed and lenient):
+                digits = max(tol**1.5, _ROUNDINGS * linear.epsilon) if lenient else tol
+                found = newton.NewtonTest(
+                    problem, linear, estimate.multipliers, digits, sizes
+                ).run()
+                outcome, step = _reconciled(outcome, found, lenient), found.step
     finally:
+        problem.parameters.write(evaluation.point)
         counted["closure_calls"] = problem.counts.closure_calls
         problem.counts.load_state_dict(counted, torch.clone)
     return Certificate(
@@ -95,13 +117,20 @@ def judge(
         tol=tol,
         unseen=tuple(layout.unseen()),
         bought=tuple(name for name, value in unpaid.items() if value <= tol < violations[name]),
+        newton_step=step,
     )
 
 
+def _reconciled(absolute: Curvature, found: newton.Finding, lenient: bool) -> Curvature:
+    if found.outcome.status != "second_order":
+        return absolute if lenient else found.outcome
+    return found.outcome if found.proof and absolute.status != "second_order" else absolute
+
+
 def _first_order_outcome(
-    linear: Linearization, estimate: Estimate, feasibility: float, tol: float
+    linear: Linearization, estimate: Estimate, infeasible: bool, tol: float
 ) -> Curvature:
-    if feasibility > tol:
+    if infeasible:
         return Curvature("infeasible", math.nan)
     if estimate.error <= tol:
         return Curvature("first_order", math.nan)

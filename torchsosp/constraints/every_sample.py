@@ -18,11 +18,12 @@ class EverySample(Tallied):
     """Every entry of `values` is at most 0, or is 0. Call it with `(values)`, samples first.
 
     The value is the maximum over the batch, so the other dimensions each have one multiplier.
+    `solve` and `certify` see the same samples at each call, and treat each as a constraint.
 
     Args:
         equal: each entry must be 0, as a boundary condition's error must. The value is then the
-            root mean square over the batch. Write the loss with `mean_square`: only Gauss-Newton
-            steps meet such a constraint to many digits.
+            root mean square over the batch. On minibatches, write the loss with `mean_square`:
+            only Gauss-Newton steps meet such a constraint to many digits there.
         exceptions: the share of the population that `audit` lets violate each entry. No data can
             show that there is none, so at 0 an audit never says "holds". Training ignores it.
         options: `name`, `price` and `multiplier`, as for `Inequality`. Without `equal`, also

@@ -85,6 +85,14 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
+@contextmanager
+def translating(translate: Callable[[Constraint, Call], tuple[Constraint, Call]]) -> Iterator[None]:
+    """Inside a closure, the listener hears what `translate` makes of each call."""
+    listener = _listener.get() or _keep_pending
+    with listening(lambda constraint, call: listener(*translate(constraint, call))):
+        yield
+
+
 def is_listening() -> bool:
     """Whether an optimizer or a certificate is calling a closure."""
     return _listener.get() is not None

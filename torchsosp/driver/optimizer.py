@@ -22,6 +22,7 @@ from torchsosp.autodiff.parameters import FlatParameters, is_trainable
 from torchsosp.autodiff.recording import Outside
 from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.certificate import Certificate, judge
+from torchsosp.certificate.each_sample import EachSample
 from torchsosp.certificate.restore import restore, without_interior
 from torchsosp.constraints.modules import listening
 from torchsosp.driver import group_options
@@ -197,22 +198,28 @@ class ConstrainedOptimizer(PicklableOptimizer):
         progress = progress if processes.is_first() else False
 
         def step() -> tuple[Signal | None, dict[str, float]]:
+            if reach is not None:
+                torch.maximum(reach, sizes(), out=reach)
             try:
-                self.step(closure)
+                self.step(each.closure)
             except NoInteriorError:
                 return "infeasible", self.stats
             return self._signal, self.stats
 
-        with self._solving_method(), self._problem.fixed():
-            inspect, limits = (
-                partial(self._inspect, closure),
-                Limits(max_steps, max_seconds, callback),
-            )
+        def sizes() -> Tensor:
+            parameters = self._problem.parameters
+            return parameters.flatten([p.data for p in parameters.params]).abs()
+
+        with self._solving_method(), self._by_sample(closure) as each, self._problem.fixed():
+            reach = sizes() if self._tol is None else None
+            inspect = partial(self._inspect, each.closure, reach)
+            limits = Limits(max_steps, max_seconds, callback)
             result = run_to_end(step, inspect, self._persist, limits, progress)
             problem, frozen = self._problem, not self._settings().lr
             double = problem.parameters.model_dtype == torch.float64
             circumstances = Circumstances(self._method.obstacle, double, frozen, problem.refusal)
-        return replace(result, _circumstances=circumstances)
+        certificate = each.certificate(result.certificate)
+        return replace(result, certificate=certificate, _circumstances=circumstances)
 
     @unwrapped
     def restore_feasibility(self, closure: Any, tol: float = 1e-6) -> float:
@@ -262,7 +269,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
             )
         return announced(report, problem.restrictions)
 
-    def _inspect(self, closure: Any) -> tuple[float, Certificate]:
+    def _inspect(self, closure: Any, reach: Tensor | None) -> tuple[float, Certificate]:
         with self._transaction(closure):
             problem, method = self._problem, self._method
             tol = self._settings().tol
@@ -272,7 +279,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
                 return math.nan, without_interior(problem, tol)
             problem.warn_of_unseen()
             guess = problem.layout.pad(method.multipliers)
-            certificate = judge(problem, evaluation, tol, guess, method.second_order)
+            certificate = judge(problem, evaluation, tol, guess, method.second_order, reach=reach)
             if certificate.passed:
                 method.adopt(problem.layout.flat(certificate.multipliers, guess))
         return float(evaluation.closure_loss), certificate
@@ -307,6 +314,25 @@ class ConstrainedOptimizer(PicklableOptimizer):
                 problem.load_state_dict(self._problem.state_dict(), torch.clone)
                 method = self._factory(problem)
                 method.adopt(self._method.multipliers)
+            self._problem, self._method = problem, method
+
+    @contextmanager
+    def _by_sample(self, closure: Any) -> Iterator[EachSample]:
+        problem, method, steps = self._problem, self._method, self._steps
+        with rollback_on_error(problem):
+            each = EachSample(problem, closure, wanted=self._paper_options is None)
+        if not each:
+            yield each
+            return
+        factory = self._solving_factory or self._factory
+        self._problem, self._method = each.problem, factory(each.problem)
+        self._method.adopt(each.spread(method.multipliers))
+        try:
+            yield each
+        finally:
+            if self._steps > steps:
+                method = factory(problem)
+                method.adopt(each.gathered(self._method.multipliers))
             self._problem, self._method = problem, method
 
     @contextmanager

@@ -23,7 +23,8 @@ from torchsosp.residuals.gauss_newton import Outcome
 
 _FIRST_RESCALE = 4  # the step at which the loss's curvature is first measured again
 _TIGHTENING = 10  # each failed certificate lowers the last barrier weight by this factor,
-_LEAST_TOL_FACTOR = 1e-4  # down to this share, beyond which the barrier is not the cause
+_LEAST_TOL_FACTOR = 1e-12  # down to this share, as a minimum may lie very near a bound,
+_LEAST_IN_BODIES = 1e-4  # or to this one, beyond which a curved boundary is lost in rounding
 _FLAT = 1e-4  # of the loss's curvature: in small units, √tol alone would hide a saddle
 _CURVATURE_MARGIN = 4  # a search for negative curvature is this much stricter than the certificate
 
@@ -127,11 +128,13 @@ class DescentMethod(Method):
 
     def persist(self, escape: Tensor | None) -> bool:
         self.escape = escape
-        self.residual.end()
+        if escape is not None or self.residual.idle_steps:
+            self.residual.end()
         if self.direct.running:
             self.direct.persist(escape)
             return True
-        if escape is None and self.barrier.weight and self.barrier.tol_factor > _LEAST_TOL_FACTOR:
+        least = _LEAST_IN_BODIES if self.barrier.resolution else _LEAST_TOL_FACTOR
+        if escape is None and self.barrier.weight and self.barrier.tol_factor > least:
             self.barrier.tol_factor /= _TIGHTENING
         return self.idle_steps < TUNING.idle_steps
 
