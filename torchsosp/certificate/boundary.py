@@ -44,14 +44,16 @@ class Boundary:
     def local_norm(self) -> RegionNorm:
         return self._geometry.norm()
 
-    def supports(self, gradient: Tensor, roundings: float) -> Iterator[Support]:
+    def supports(self, gradient: Tensor, roundings: float, unit: float) -> Iterator[Support]:
         """Normals that cancel as much of `gradient` as a short and a long projected step allow.
 
-        Any of them is a proof, as z is in the sets and n is normal to them there.
+        Any of them is a proof, as z is in the sets and n is normal to them there. `unit` is the
+        gradient's, if it is below 1.
         """
         if not self._region:
             return iter([Support(torch.zeros_like(gradient), 0.0, 0.0)])
-        return (self._support(gradient, length, roundings) for length in (1.0, self._tol**-0.5))
+        lengths = 1 / unit, self._tol**-0.5 / unit
+        return (self._support(gradient, length, roundings) for length in lengths)
 
     def curved(self, gradient: Tensor) -> tuple[Matvec, RegionNorm]:
         """What the boundary adds to the Lagrangian's Hessian, and a norm that keeps it bounded.

@@ -29,10 +29,15 @@ class Estimate(NamedTuple):
 
 
 class FirstOrder:
-    """The first-order conditions at a point. Any multipliers that meet them are a proof."""
+    """The first-order conditions at a point. Any multipliers that meet them are a proof.
 
-    def __init__(self, linear: Linearization, boundary: Boundary, tol: float) -> None:
-        self._linear, self._boundary, self._tol = linear, boundary, tol
+    They must hold to `tol` times `unit`.
+    """
+
+    def __init__(
+        self, linear: Linearization, boundary: Boundary, tol: float, unit: float = 1.0
+    ) -> None:
+        self._linear, self._boundary, self._tol, self._unit = linear, boundary, tol * unit, unit
         self._gradient = linear.evaluation.gradient(torch.zeros_like(linear.evaluation.values))
         self._slope = linear.norm.pull(self._gradient)
         self._blur = _ROUNDINGS * linear.layout.pooled(linear.resolution())
@@ -110,7 +115,7 @@ class FirstOrder:
             complementarity = float(products.max())
             excess = float((products - (forces * self._blur)[bounded]).max())
         estimates = []
-        for support in self._boundary.supports(gradient, _ROUNDINGS):
+        for support in self._boundary.supports(gradient, _ROUNDINGS, self._unit):
             residual = gradient + support.normal
             error = max(norm((residual.abs() - allowance).clamp_min(0)), excess, support.excess)
             gap = max(complementarity, support.gap)

@@ -24,7 +24,9 @@ _LEAST_SHARE = 1e-3  # of a constraint's scale, for a parameter that the loss ha
 class Finding(NamedTuple):
     outcome: Curvature
     step: float  # the largest change of a parameter, over its size
-    proof: bool  # whether signs and prices allow its multipliers, so that a pass needs no other test
+    proof: (
+        bool  # whether signs and prices allow its multipliers, so that a pass needs no other test
+    )
 
 
 def suits(problem: Problem, linear: Linearization) -> bool:
@@ -111,7 +113,7 @@ class NewtonTest:
         close = self._inequality & (self._slacks <= near)
         touching = self._gaps <= (self._tol**0.5 * self.reach).clamp_min(self._tol)
         rows, sides = self._equality | (close & (self._guess > 0)), torch.zeros_like(touching)
-        free = self._gaps.sum(0) > 0
+        free = _plain(self._problem.region.tangent(torch.ones_like(self.at.point))) != 0
         for _ in range(_ROUNDS):
             face = _Face(self, rows, free, self._guess)
             step, gain = self._step(face)
@@ -171,11 +173,13 @@ class NewtonTest:
 
     def _is_negligible(self, face: _Face, step: Tensor, gain: float) -> bool:
         tol, sizes, lengths = self._tol, self.point.abs(), step.abs()
-        vanishing = (sizes <= _BEYOND * lengths) & (lengths <= tol**1.5 * self.reach)
-        moving = (lengths > tol * sizes) & ~vanishing
+        near_zero = sizes <= _BEYOND * lengths
+        moving = (lengths > tol * sizes) & ~(near_zero & (lengths <= tol**1.5 * self.reach))
         if not moving.any():
             return True
-        # A parameter near 0 has no digits to keep, so the loss has to tell.
+        if (lengths > tol**0.5 * sizes)[~near_zero].any():
+            return False
+        # A parameter near 0 has no digits to keep, and one in a flat minimum only a few.
         softest = max(float(face.stiffness.min()), self.epsilon**0.5)
         rounding = (_ROUNDINGS * self.epsilon * face.size) ** 2 / softest
         if gain > tol**2 * self._loss + rounding:

@@ -72,15 +72,17 @@ def judge(
         with torch.no_grad():
             linear = linearize(boundary.face_norm())
             relative = second_order and feasibility <= tol and (lenient or reach is not None)
-            by_newton, limit = relative and newton.suits(problem, linear), tol
+            by_newton, unit, rounding = relative and newton.suits(problem, linear), 1.0, 0.0
             sizes = evaluation.point.abs() if reach is None else reach
             if relative and not by_newton:
                 slope = newton.typical_slope(linear, sizes)
-                limit = tol if reach is None else tol * min(1.0, slope or 1.0)
-                limit += _ROUNDINGS * linear.epsilon * slope
-            conditions = FirstOrder(linear, boundary, min(tol, limit))
+                unit = 1.0 if lenient else min(1.0, slope or 1.0)
+                rounding = _ROUNDINGS * linear.epsilon * slope
+            conditions = FirstOrder(linear, boundary, tol, unit)
             estimate = conditions.estimate(multipliers)
-            outcome = _first_order_outcome(linear, estimate, feasibility > tol, limit)
+            outcome = _first_order_outcome(
+                linear, estimate, feasibility > tol, tol * unit + rounding
+            )
             if second_order and outcome.status == "first_order":
                 active, loaded = conditions.active(estimate)
                 sigma = sigma_term(linear, estimate.multipliers, active)

@@ -79,7 +79,8 @@ class DescentMethod(Method):
         if self.uncentred:
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         self.first_loss = self.first_loss if self.steps else float(here.loss)
-        if not self.direct.running and (fitted := self.residual.step(problem, settings, here)):
+        offered = not self.direct.running
+        if offered and (fitted := self.residual.step(problem, settings, here)):
             return self._after_fit(problem, evaluation, fitted, settings.tol)
         # Newton's method is no help to a fit whose curvature or constraints are degenerate.
         degenerate = self.search.uses_quasi_newton or self.loop.redundant
@@ -87,6 +88,8 @@ class DescentMethod(Method):
             here = self.direct.consider(problem, here, self.loop.stiff)
         found = self.direct.step(problem, here, settings, self.escape, self.steps)
         if isinstance(found, Evaluation):
+            if not offered and (fitted := self.residual.step(problem, settings, found)):
+                return self._after_fit(problem, evaluation, fitted, settings.tol)
             return self._descend(problem, settings, evaluation, found)
         self.multipliers, self.escape, self.steps = found.multipliers, None, self.steps + 1
         figures = {"barrier_weight": self.direct.solver.barrier_weight}
@@ -97,8 +100,9 @@ class DescentMethod(Method):
     ) -> Iteration:
         self.adopt(fitted.forces)
         end = fitted.evaluation
-        at_rest = max(fitted.slope, _largest(problem.layout.excess(end.strict))) <= tol
-        return Iteration(end.point, start, fitted.figures, "stationary" if at_rest else None)
+        at_rest = fitted.slope <= tol or fitted.decrease <= tol**2
+        done = at_rest and _largest(problem.layout.excess(end.strict)) <= tol
+        return Iteration(end.point, start, fitted.figures, "stationary" if done else None)
 
     def _descend(
         self, problem: Problem, settings: Settings, evaluation: Evaluation, here: Evaluation
@@ -128,7 +132,8 @@ class DescentMethod(Method):
 
     def persist(self, escape: Tensor | None) -> bool:
         self.escape = escape
-        if escape is not None or self.residual.idle_steps:
+        # Only descent leaves a saddle, or finds multipliers.
+        if escape is not None or (self.residual.idle_steps and len(self.multipliers)):
             self.residual.end()
         if self.direct.running:
             self.direct.persist(escape)
@@ -162,7 +167,10 @@ class DescentMethod(Method):
         merit = self.loop.merit(problem, evaluation, self.barrier.weight)
         curvature = self.search.curvature(self.loop.curvature)
         barrier = self.barrier.term(problem, evaluation.point, curvature)
-        model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier, earlier)
+        metric = settings.movable(problem)
+        if (units := self.residual.units(problem, evaluation)) is not None:
+            metric = units if metric is None else units * metric
+        model = LocalModel(problem, evaluation, merit, metric, barrier, earlier)
         # A penalty stays moderate, but a barrier's stiffness grows without limit.
         if problem.strictly_feasible and self.search.needs_probes:
             model.precondition()

@@ -35,7 +35,7 @@ class LocalModel:
     The merit function is the loss, plus `merit` of the constraint values, plus `barrier`.
 
     Args:
-        movable: 0 for the entries that must not move.
+        movable: 0 for the entries that must not move, and otherwise their unit.
         earlier: a model at the same point from before an update of the multipliers or the barrier
             weight. Its estimates are the better ones for the Hessian, as in a primal-dual method.
         known: the merit's terms and gradient, if a trial has computed them.

@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from typing import Literal
 
+from torch import Tensor
+
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.row_block import TooLargeError
 from torchsosp.fullbatch.tuning import TUNING
+from torchsosp.linalg.basis import length_scale
 from torchsosp.method import Settings
 from torchsosp.residuals.gauss_newton import GaussNewton, Outcome
 from torchsosp.residuals.limits import TOO_LARGE, obstacle
@@ -48,7 +51,7 @@ class ResidualPhase(Stateful):
             self.stage = "late"
         if self.stage == "waiting":
             return None
-        outcome = None
+        outcome, damping = None, self.solver.damping
         try:
             if not (reason := obstacle(problem, settings, at, ON_FIXED_POINTS)):
                 self.peak_lr = max(self.peak_lr, settings.lr)
@@ -62,6 +65,9 @@ class ResidualPhase(Stateful):
             self.end()
             return None
         self._watch(problem, outcome, settings.tol)
+        # In a flat valley, steps gain little until the damping has fallen.
+        if self.idle_steps and self.solver.damping < damping and _is_plain_fit(problem):
+            self.idle_steps -= 1
         if outcome.slow and at.residual_count * len(at.point) > LIMITS.slow_numbers:
             self.stage = "over"
         if self.idle_steps >= TUNING.idle_steps or self.record_age >= TUNING.violated_steps:
@@ -70,8 +76,15 @@ class ResidualPhase(Stateful):
 
     def end(self) -> None:
         self.stage = "waiting" if self.stage in ("early", "waiting") else "over"
-        self.solver, self.peak_lr = GaussNewton(ON_FIXED_POINTS), 0.0
+        units, self.solver, self.peak_lr = self.solver.units, GaussNewton(ON_FIXED_POINTS), 0.0
+        self.solver.units = units
         self.record, self.record_age, self.idle_steps = math.inf, 0, 0
+
+    def units(self, problem: Problem, at: Evaluation) -> Tensor | None:
+        """Those of the last Gauss-Newton step, for descent. They keep the point's length."""
+        if (units := self.solver.units) is None or not _is_plain_fit(problem):
+            return None
+        return units * (length_scale(at.point / units) / length_scale(at.point))
 
     def _watch(self, problem: Problem, outcome: Outcome, tol: float) -> None:
         self.idle_steps = self.idle_steps + 1 if outcome.decrease < TUNING.idle_gain else 0
@@ -87,6 +100,10 @@ class ResidualPhase(Stateful):
         self.peaks = list(map(max, self.peaks, sizes))
         pairs = zip(sizes, self.peaks, strict=True)
         return all(size <= TUNING.small_residual * peak for size, peak in pairs)
+
+
+def _is_plain_fit(problem: Problem) -> bool:
+    return not problem.layout.size and problem.parameters.size <= TUNING.dense_limit
 
 
 def _suits(problem: Problem, at: Evaluation) -> bool:

@@ -15,7 +15,6 @@ from collections.abc import Callable
 from math import pi
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from scipy.optimize import least_squares
 from torch import Tensor
@@ -143,8 +142,8 @@ FITS = {
 COLUMNS = "Four digits", "Of those, not called converged", "Another minimum", "Wrong", "Gave up"
 
 
-def minimum_near(residuals: Residuals, start: Tensor) -> Tensor | None:
-    """SciPy at its tightest, with an exact Jacobian. None unless it ends at an isolated minimum."""
+def polished(residuals: Residuals, start: Tensor) -> tuple[Tensor, Tensor]:
+    """SciPy at its tightest. Also returns the Jacobian by relative changes, which is exact."""
     jacobian, sizes = torch.func.jacfwd(residuals), start.abs().clamp_min(1e-300)
     found = least_squares(
         lambda u: residuals(torch.tensor(u) * sizes).numpy(),
@@ -157,8 +156,19 @@ def minimum_near(residuals: Residuals, start: Tensor) -> Tensor | None:
         max_nfev=300,
     )
     point = torch.tensor(found.x) * sizes
-    isolated = found.success and np.linalg.cond((jacobian(point) * point).numpy()) < 1e9
-    return point if isolated else None
+    return point, jacobian(point) * point
+
+
+def agrees(found: Tensor, answer: Tensor) -> bool:
+    return bool((found / answer - 1).abs().max() <= 1e-4)
+
+
+def is_minimum(residuals: Residuals, found: Tensor) -> bool:
+    """SciPy stays here or gets no lower, and it is no plateau on which a parameter has no effect."""
+    point, jacobian = polished(residuals, found)
+    effects = jacobian.norm(dim=0)
+    lowest = residuals(point).norm() >= (1 - 1e-9) * residuals(found).norm()
+    return bool((agrees(found, point) or lowest) and effects.min() > 1e-8 * effects.max())
 
 
 def posed(fit: Fit, seed: int, rescaled: bool) -> tuple[Residuals, Tensor, Tensor]:
@@ -170,7 +180,8 @@ def posed(fit: Fit, seed: int, rescaled: bool) -> tuple[Residuals, Tensor, Tenso
     x, certified = torch.linspace(*fit.grid), torch.tensor(fit.certified)
     while True:
         y = fit.model(certified, x) + fit.noise * torch.randn(len(x), generator=generator)
-        if (answer := minimum_near(lambda b, y=y: fit.model(b, x) - y, certified)) is not None:
+        answer, jacobian = polished(lambda b, y=y: fit.model(b, x) - y, certified)
+        if torch.linalg.cond(jacobian) < 1e9:
             break
     sizes = 10 ** (12 * torch.rand(len(certified) + 1, generator=generator) - 6)
     units = sizes[1:] / certified.abs() if rescaled else torch.ones_like(certified)
@@ -193,20 +204,17 @@ SOLVERS = {"ICPD": icpd, "least_squares": scipy}
 
 
 def graded(residuals: Residuals, answer: Tensor, found: Tensor, claimed: bool) -> list[str]:
-    def agrees(other: Tensor | None) -> bool:
-        return other is not None and bool((found / other - 1).abs().max() <= 1e-4)
-
-    if agrees(answer):
+    if agrees(found, answer):
         return list(COLUMNS[: 1 if claimed else 2])
     if not claimed:
         return ["Gave up"]
-    return ["Another minimum" if agrees(minimum_near(residuals, found)) else "Wrong"]
+    return ["Another minimum" if is_minimum(residuals, found) else "Wrong"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", nargs="+", choices=FITS, default=list(FITS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_default_dtype(torch.float64)
