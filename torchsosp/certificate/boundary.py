@@ -44,7 +44,7 @@ class Boundary:
     def local_norm(self) -> RegionNorm:
         return self._geometry.norm()
 
-    def supports(self, gradient: Tensor, roundings: float, unit: float) -> Iterator[Support]:
+    def supports(self, gradient: Tensor, roundings: float, unit: float = 1.0) -> Iterator[Support]:
         """Normals that cancel as much of `gradient` as a short and a long projected step allow.
 
         Any of them is a proof, as z is in the sets and n is normal to them there. `unit` is the

@@ -32,7 +32,8 @@ class Finding(NamedTuple):
 def suits(problem: Problem, linear: Linearization) -> bool:
     """Whether the derivatives can be stored, and each restriction is a smooth scalar one."""
     small = linear.dense and len(linear.evaluation.point) <= DENSE_PARAMETERS
-    return small and problem.region.only_bounds and not problem.layout.matrices
+    scalar = problem.region.only_bounds and not problem.layout.matrices
+    return small and scalar and not problem.parameters.coarse
 
 
 def typical_slope(linear: Linearization, reach: Tensor) -> float:

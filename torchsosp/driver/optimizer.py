@@ -30,7 +30,7 @@ from torchsosp.driver.admission import Constraints, refuse_prices
 from torchsosp.driver.conventions import unwrapped
 from torchsosp.driver.pickling import PicklableOptimizer
 from torchsosp.driver.result import Circumstances, Result
-from torchsosp.driver.solving import Callback, Limits, run_to_end
+from torchsosp.driver.solving import Callback, Limits, Reach, run_to_end
 from torchsosp.driver.stats import Stats
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.method import Iteration, MethodFactory, Settings, Signal
@@ -180,6 +180,9 @@ class ConstrainedOptimizer(PicklableOptimizer):
         A fixed closure has no sampling noise, so the minibatch optimizers run their full-batch
         method here, and not the one of `step`. The `Result` says why the run ended.
 
+        Without a `tol=`, stationarity is judged in the problem's own units: a Newton step must
+        change nothing that matters. With one, it bounds the gradient.
+
         Args:
             closure: or a list of closures, one for each chunk of the data.
             max_steps: the most steps of this call.
@@ -195,23 +198,17 @@ class ConstrainedOptimizer(PicklableOptimizer):
         self._wake_lazy_modules(closure)
         self._follow_parameters()
         self._problem.refuse_sharded()
-        progress = progress if processes.is_first() else False
+        progress, reach = progress if processes.is_first() else False, Reach()
 
         def step() -> tuple[Signal | None, dict[str, float]]:
-            if reach is not None:
-                torch.maximum(reach, sizes(), out=reach)
+            reach.follow(self._problem.parameters)
             try:
                 self.step(each.closure)
             except NoInteriorError:
                 return "infeasible", self.stats
             return self._signal, self.stats
 
-        def sizes() -> Tensor:
-            parameters = self._problem.parameters
-            return parameters.flatten([p.data for p in parameters.params]).abs()
-
         with self._solving_method(), self._by_sample(closure) as each, self._problem.fixed():
-            reach = sizes() if self._tol is None else None
             inspect = partial(self._inspect, each.closure, reach)
             limits = Limits(max_steps, max_seconds, callback)
             result = run_to_end(step, inspect, self._persist, limits, progress)
@@ -269,7 +266,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
             )
         return announced(report, problem.restrictions)
 
-    def _inspect(self, closure: Any, reach: Tensor | None) -> tuple[float, Certificate]:
+    def _inspect(self, closure: Any, reach: Reach) -> tuple[float, Certificate]:
         with self._transaction(closure):
             problem, method = self._problem, self._method
             tol = self._settings().tol
@@ -279,7 +276,8 @@ class ConstrainedOptimizer(PicklableOptimizer):
                 return math.nan, without_interior(problem, tol)
             problem.warn_of_unseen()
             guess = problem.layout.pad(method.multipliers)
-            certificate = judge(problem, evaluation, tol, guess, method.second_order, reach=reach)
+            sizes = None if self._tol else reach.shared(problem.parameters)
+            certificate = judge(problem, evaluation, tol, guess, method.second_order, reach=sizes)
             if certificate.passed:
                 method.adopt(problem.layout.flat(certificate.multipliers, guess))
         return float(evaluation.closure_loss), certificate

@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsosp.autodiff.distributed import processes
+from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.certificate import Certificate
 from torchsosp.driver.result import Result, Status
 from torchsosp.method import Signal
@@ -21,6 +23,25 @@ class Limits(NamedTuple):
     max_steps: int
     max_seconds: float | None
     callback: Callback | None
+
+
+class Reach:
+    """The largest size that each parameter has had in a run, which tells when it is about 0."""
+
+    def __init__(self) -> None:
+        self._last: tuple[FlatParameters, Tensor] | None = None
+
+    def follow(self, parameters: FlatParameters) -> Tensor:
+        sizes = parameters.flatten([param.data for param in parameters.params]).abs()
+        if self._last is not None and self._last[0] is parameters:
+            sizes = sizes.maximum(self._last[1])
+        self._last = parameters, sizes
+        return sizes
+
+    def shared(self, parameters: FlatParameters) -> Tensor:
+        """Ranks may have begun apart, and must agree on the verdict."""
+        sizes = self.follow(parameters)
+        return processes.from_first_rank(sizes) if processes.active() else sizes
 
 
 def run_to_end(

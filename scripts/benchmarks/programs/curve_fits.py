@@ -164,7 +164,7 @@ def agrees(found: Tensor, answer: Tensor) -> bool:
 
 
 def is_minimum(residuals: Residuals, found: Tensor) -> bool:
-    """SciPy stays here or gets no lower, and it is no plateau on which a parameter has no effect."""
+    """SciPy stays here or gets no lower, and every parameter has an effect, unlike on a plateau."""
     point, jacobian = polished(residuals, found)
     effects = jacobian.norm(dim=0)
     lowest = residuals(point).norm() >= (1 - 1e-9) * residuals(found).norm()
