@@ -95,6 +95,12 @@ def test_a_plateau_is_no_minimum(tail):
     assert x.tolist() == [1, 60]
 
 
+def test_a_loss_that_only_approaches_zero_is_not_unbounded():
+    x = variable([0.0])
+    result = sosp.ICPD([x]).solve(lambda: (-x).exp().sum(), max_steps=80)
+    assert result.status == "max_steps" and result.loss < 1e-25
+
+
 def test_a_saddle_in_tiny_units_is_left():
     x = variable([1.0, 0.0])
 

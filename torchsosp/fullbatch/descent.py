@@ -220,7 +220,8 @@ class DescentMethod(Method):
         problem, end = model.problem, (trial or model).evaluation
         excess = problem.layout.unpaid_excess(end.strict, self.multipliers)
         feasible, size = _largest(excess) <= tol, _largest(end.point)
-        fallen = (self.first_loss - float(end.loss)) / self.loop.curvature
+        # A loss that only approaches 0 loses its curvature too, so just the part below 0 counts.
+        fallen = (min(self.first_loss, 0.0) - float(end.loss)) / self.loop.curvature
         runaway = (fallen > _LONG_FALL and size > _HUGE_POINT) or fallen > _OVERFLOWING_FALL
         nearly = _ROUGHLY_FEASIBLE if fallen > _OVERFLOWING_FALL else _NEARLY_FEASIBLE
         if runaway and (feasible or self.loop.distance(problem, end) <= nearly * size):
