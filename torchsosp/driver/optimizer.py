@@ -22,6 +22,7 @@ from torchsosp.autodiff.parameters import FlatParameters, is_trainable
 from torchsosp.autodiff.recording import Outside
 from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.certificate import Certificate, judge
+from torchsosp.certificate.each_sample import EachSample
 from torchsosp.certificate.restore import restore, without_interior
 from torchsosp.constraints.modules import listening
 from torchsosp.driver import group_options
@@ -29,7 +30,7 @@ from torchsosp.driver.admission import Constraints, refuse_prices
 from torchsosp.driver.conventions import unwrapped
 from torchsosp.driver.pickling import PicklableOptimizer
 from torchsosp.driver.result import Circumstances, Result
-from torchsosp.driver.solving import Callback, Limits, run_to_end
+from torchsosp.driver.solving import Callback, Limits, Reach, run_to_end
 from torchsosp.driver.stats import Stats
 from torchsosp.errors import NoInteriorError, require_non_negative, require_positive
 from torchsosp.method import Iteration, MethodFactory, Settings, Signal
@@ -179,6 +180,9 @@ class ConstrainedOptimizer(PicklableOptimizer):
         A fixed closure has no sampling noise, so the minibatch optimizers run their full-batch
         method here, and not the one of `step`. The `Result` says why the run ended.
 
+        Without a `tol=`, stationarity is judged in the problem's own units: a Newton step must
+        change nothing that matters. With one, it bounds the gradient.
+
         Args:
             closure: or a list of closures, one for each chunk of the data.
             max_steps: the most steps of this call.
@@ -194,25 +198,25 @@ class ConstrainedOptimizer(PicklableOptimizer):
         self._wake_lazy_modules(closure)
         self._follow_parameters()
         self._problem.refuse_sharded()
-        progress = progress if processes.is_first() else False
+        progress, reach = progress if processes.is_first() else False, Reach()
 
         def step() -> tuple[Signal | None, dict[str, float]]:
+            reach.follow(self._problem.parameters)
             try:
-                self.step(closure)
+                self.step(each.closure)
             except NoInteriorError:
                 return "infeasible", self.stats
             return self._signal, self.stats
 
-        with self._solving_method(), self._problem.fixed():
-            inspect, limits = (
-                partial(self._inspect, closure),
-                Limits(max_steps, max_seconds, callback),
-            )
+        with self._solving_method(), self._by_sample(closure) as each, self._problem.fixed():
+            inspect = partial(self._inspect, each.closure, reach)
+            limits = Limits(max_steps, max_seconds, callback)
             result = run_to_end(step, inspect, self._persist, limits, progress)
             problem, frozen = self._problem, not self._settings().lr
             double = problem.parameters.model_dtype == torch.float64
             circumstances = Circumstances(self._method.obstacle, double, frozen, problem.refusal)
-        return replace(result, _circumstances=circumstances)
+        certificate = each.certificate(result.certificate)
+        return replace(result, certificate=certificate, _circumstances=circumstances)
 
     @unwrapped
     def restore_feasibility(self, closure: Any, tol: float = 1e-6) -> float:
@@ -262,7 +266,7 @@ class ConstrainedOptimizer(PicklableOptimizer):
             )
         return announced(report, problem.restrictions)
 
-    def _inspect(self, closure: Any) -> tuple[float, Certificate]:
+    def _inspect(self, closure: Any, reach: Reach) -> tuple[float, Certificate]:
         with self._transaction(closure):
             problem, method = self._problem, self._method
             tol = self._settings().tol
@@ -272,7 +276,8 @@ class ConstrainedOptimizer(PicklableOptimizer):
                 return math.nan, without_interior(problem, tol)
             problem.warn_of_unseen()
             guess = problem.layout.pad(method.multipliers)
-            certificate = judge(problem, evaluation, tol, guess, method.second_order)
+            sizes = None if self._tol else reach.shared(problem.parameters)
+            certificate = judge(problem, evaluation, tol, guess, method.second_order, reach=sizes)
             if certificate.passed:
                 method.adopt(problem.layout.flat(certificate.multipliers, guess))
         return float(evaluation.closure_loss), certificate
@@ -307,6 +312,25 @@ class ConstrainedOptimizer(PicklableOptimizer):
                 problem.load_state_dict(self._problem.state_dict(), torch.clone)
                 method = self._factory(problem)
                 method.adopt(self._method.multipliers)
+            self._problem, self._method = problem, method
+
+    @contextmanager
+    def _by_sample(self, closure: Any) -> Iterator[EachSample]:
+        problem, method, steps = self._problem, self._method, self._steps
+        with rollback_on_error(problem):
+            each = EachSample(problem, closure, wanted=self._paper_options is None)
+        if not each:
+            yield each
+            return
+        factory = self._solving_factory or self._factory
+        self._problem, self._method = each.problem, factory(each.problem)
+        self._method.adopt(each.spread(method.multipliers))
+        try:
+            yield each
+        finally:
+            if self._steps > steps:
+                method = factory(problem)
+                method.adopt(each.gathered(self._method.multipliers))
             self._problem, self._method = problem, method
 
     @contextmanager

@@ -23,7 +23,8 @@ from torchsosp.residuals.gauss_newton import Outcome
 
 _FIRST_RESCALE = 4  # the step at which the loss's curvature is first measured again
 _TIGHTENING = 10  # each failed certificate lowers the last barrier weight by this factor,
-_LEAST_TOL_FACTOR = 1e-4  # down to this share, beyond which the barrier is not the cause
+_LEAST_TOL_FACTOR = 1e-12  # down to this share, as a minimum may lie very near a bound,
+_LEAST_IN_BODIES = 1e-4  # or to this one, beyond which a curved boundary is lost in rounding
 _FLAT = 1e-4  # of the loss's curvature: in small units, √tol alone would hide a saddle
 _CURVATURE_MARGIN = 4  # a search for negative curvature is this much stricter than the certificate
 
@@ -78,7 +79,8 @@ class DescentMethod(Method):
         if self.uncentred:
             here, self.uncentred = problem.evaluate(problem.region.centred(here.point)), False
         self.first_loss = self.first_loss if self.steps else float(here.loss)
-        if not self.direct.running and (fitted := self.residual.step(problem, settings, here)):
+        offered = not self.direct.running
+        if offered and (fitted := self.residual.step(problem, settings, here)):
             return self._after_fit(problem, evaluation, fitted, settings.tol)
         # Newton's method is no help to a fit whose curvature or constraints are degenerate.
         degenerate = self.search.uses_quasi_newton or self.loop.redundant
@@ -86,6 +88,8 @@ class DescentMethod(Method):
             here = self.direct.consider(problem, here, self.loop.stiff)
         found = self.direct.step(problem, here, settings, self.escape, self.steps)
         if isinstance(found, Evaluation):
+            if not offered and (fitted := self.residual.step(problem, settings, found)):
+                return self._after_fit(problem, evaluation, fitted, settings.tol)
             return self._descend(problem, settings, evaluation, found)
         self.multipliers, self.escape, self.steps = found.multipliers, None, self.steps + 1
         figures = {"barrier_weight": self.direct.solver.barrier_weight}
@@ -96,8 +100,9 @@ class DescentMethod(Method):
     ) -> Iteration:
         self.adopt(fitted.forces)
         end = fitted.evaluation
-        at_rest = max(fitted.slope, _largest(problem.layout.excess(end.strict))) <= tol
-        return Iteration(end.point, start, fitted.figures, "stationary" if at_rest else None)
+        at_rest = fitted.slope <= tol or fitted.decrease <= tol**2
+        done = at_rest and _largest(problem.layout.excess(end.strict)) <= tol
+        return Iteration(end.point, start, fitted.figures, "stationary" if done else None)
 
     def _descend(
         self, problem: Problem, settings: Settings, evaluation: Evaluation, here: Evaluation
@@ -127,11 +132,14 @@ class DescentMethod(Method):
 
     def persist(self, escape: Tensor | None) -> bool:
         self.escape = escape
-        self.residual.end()
+        # Only descent leaves a saddle, or finds multipliers.
+        if escape is not None or (self.residual.idle_steps and len(self.multipliers)):
+            self.residual.end()
         if self.direct.running:
             self.direct.persist(escape)
             return True
-        if escape is None and self.barrier.weight and self.barrier.tol_factor > _LEAST_TOL_FACTOR:
+        least = _LEAST_IN_BODIES if self.barrier.resolution else _LEAST_TOL_FACTOR
+        if escape is None and self.barrier.weight and self.barrier.tol_factor > least:
             self.barrier.tol_factor /= _TIGHTENING
         return self.idle_steps < TUNING.idle_steps
 
@@ -159,7 +167,10 @@ class DescentMethod(Method):
         merit = self.loop.merit(problem, evaluation, self.barrier.weight)
         curvature = self.search.curvature(self.loop.curvature)
         barrier = self.barrier.term(problem, evaluation.point, curvature)
-        model = LocalModel(problem, evaluation, merit, settings.movable(problem), barrier, earlier)
+        metric = settings.movable(problem)
+        if (units := self.residual.units(problem, evaluation)) is not None:
+            metric = units if metric is None else units * metric
+        model = LocalModel(problem, evaluation, merit, metric, barrier, earlier)
         # A penalty stays moderate, but a barrier's stiffness grows without limit.
         if problem.strictly_feasible and self.search.needs_probes:
             model.precondition()
@@ -209,7 +220,8 @@ class DescentMethod(Method):
         problem, end = model.problem, (trial or model).evaluation
         excess = problem.layout.unpaid_excess(end.strict, self.multipliers)
         feasible, size = _largest(excess) <= tol, _largest(end.point)
-        fallen = (self.first_loss - float(end.loss)) / self.loop.curvature
+        # A loss that only approaches 0 loses its curvature too, so just the part below 0 counts.
+        fallen = (min(self.first_loss, 0.0) - float(end.loss)) / self.loop.curvature
         runaway = (fallen > _LONG_FALL and size > _HUGE_POINT) or fallen > _OVERFLOWING_FALL
         nearly = _ROUGHLY_FEASIBLE if fallen > _OVERFLOWING_FALL else _NEARLY_FEASIBLE
         if runaway and (feasible or self.loop.distance(problem, end) <= nearly * size):
