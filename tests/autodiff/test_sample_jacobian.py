@@ -10,7 +10,7 @@ from torch import func, nn
 from tests.known import normal
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
-from torchsosp.autodiff.switches import WITHOUT_TF32
+from torchsosp.autodiff.switches import FULL_ACCURACY
 from torchsosp.problems.instance import mlp
 from torchsosp.problems.physics import derivative
 
@@ -111,7 +111,7 @@ def test_any_layer_that_treats_samples_alike_is_fast(layer, form):
     def net(x):
         return last(layer(middle.weight, middle.bias, first(x).tanh()).tanh())
 
-    with WITHOUT_TF32.held():
+    with FULL_ACCURACY.held():
         assert checked_guess(model, form(net, normal(8, 2))) is not None
 
 
@@ -120,7 +120,7 @@ def test_a_laplacian_through_layer_norm_has_the_gradient_of_finite_differences()
         return laplacian(lambda x: F.layer_norm(x @ weight, (4,), weight[0]), normal(3, 2, seed=1))
 
     weight = normal(2, 4).requires_grad_()
-    with WITHOUT_TF32.held():
+    with FULL_ACCURACY.held():
         assert torch.autograd.gradcheck(residuals, weight)
         plain = residuals(weight)
     torch.testing.assert_close(plain, residuals(weight))

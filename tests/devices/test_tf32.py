@@ -9,7 +9,7 @@ from torch import backends, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsosp as sosp
-from torchsosp.autodiff.switches import WITHOUT_TF32
+from torchsosp.autodiff.switches import FULL_ACCURACY
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchsosp")
 PARENTS, KERNELS = [], []
@@ -82,7 +82,7 @@ def test_every_switch_is_off_and_comes_back_after_an_exception(name):
     for change in SETTINGS[name]:
         change()
     before = readings()
-    with pytest.raises(KeyError), WITHOUT_TF32.held():
+    with pytest.raises(KeyError), FULL_ACCURACY.held():
         assert is_off()
         raise KeyError
     assert readings() == before

@@ -20,7 +20,7 @@ from torchsosp.autodiff.evaluator import Evaluator, Narrow
 from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
 from torchsosp.autodiff.structure import Structure
-from torchsosp.autodiff.switches import WITHOUT_TF32, plain_arithmetic
+from torchsosp.autodiff.switches import FULL_ACCURACY, plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint, take_pending
 from torchsosp.constraints.pooling import Pool
@@ -223,7 +223,7 @@ class Problem(Stateful):
     def evaluate_batch(self, narrow: Narrow) -> Evaluation:
         """The first evaluation of a minibatch step."""
         assert self._start is not None, "only inside `using`"
-        with WITHOUT_TF32.held() if self.full_precision else nullcontext():
+        with FULL_ACCURACY.held() if self.full_precision else nullcontext():
             return self._evaluation(self._chunks, self._start, narrow)
 
     def is_repeatable(self, first: Evaluation) -> bool:

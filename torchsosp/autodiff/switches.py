@@ -172,6 +172,6 @@ def _accurate() -> Iterator[None]:
         yield
 
 
-WITHOUT_TF32 = Shared(_accurate)
+FULL_ACCURACY = Shared(_accurate)
 EAGER, WITHOUT_CUDNN = Shared(_eager), Shared(_without_cudnn)
 PLAIN_ATTENTION = Shared(lambda: sdpa_kernel(SDPBackend.MATH))  # fused has no double backward

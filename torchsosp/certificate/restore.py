@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.recording import Outside
-from torchsosp.autodiff.switches import WITHOUT_TF32
+from torchsosp.autodiff.switches import FULL_ACCURACY
 from torchsosp.certificate import Certificate
 from torchsosp.certificate.linearization import Linearization
 from torchsosp.errors import NoInteriorError
@@ -31,7 +31,7 @@ class Aim(NamedTuple):
     steps: int = 100
 
 
-@WITHOUT_TF32.held()
+@FULL_ACCURACY.held()
 def restore(problem: Problem, tol: float) -> float:
     """Move the parameters, and warn if they still violate the constraints."""
     found = restored(problem, interior_evaluation(problem), tol)

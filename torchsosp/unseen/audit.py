@@ -13,7 +13,7 @@ import torch
 from torchsosp.autodiff.closures.caller import chunks_of
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.parameters import default_tolerance
-from torchsosp.autodiff.switches import WITHOUT_TF32
+from torchsosp.autodiff.switches import FULL_ACCURACY
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.restrictions import Constraints, Restriction, listed_restrictions
 from torchsosp.errors import require_between, require_non_negative
@@ -82,7 +82,7 @@ def announced(report: Audit, restrictions: Sequence[Restriction]) -> Audit:
     return report
 
 
-@WITHOUT_TF32.held()
+@FULL_ACCURACY.held()
 def audited(
     chunks: Any,
     restrictions: Sequence[Restriction],

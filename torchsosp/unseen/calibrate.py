@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
-from torchsosp.autodiff.switches import WITHOUT_TF32
+from torchsosp.autodiff.switches import FULL_ACCURACY
 from torchsosp.certificate.restore import Aim, restored_with_offsets
 from torchsosp.constraints.layout import Layout
 from torchsosp.unseen.audit import audited
@@ -47,7 +47,7 @@ class _Found(NamedTuple):
     report: Audit
 
 
-@WITHOUT_TF32.held()
+@FULL_ACCURACY.held()
 def calibrate(
     problem: Problem, training: Any, held_out: Any, confidence: float, tol: float
 ) -> Audit:

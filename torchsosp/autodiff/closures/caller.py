@@ -20,7 +20,7 @@ from torchsosp.autodiff.live import extra_passes
 from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.residuals import collecting
-from torchsosp.autodiff.switches import EAGER, PLAIN_ATTENTION, WITHOUT_TF32, plain_arithmetic
+from torchsosp.autodiff.switches import EAGER, FULL_ACCURACY, PLAIN_ATTENTION, plain_arithmetic
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import (
     Call,
@@ -117,7 +117,7 @@ class Caller:
                 EAGER.held() if watching else nullcontext(),
                 # A minibatch step's few products get through fused attention.
                 PLAIN_ATTENTION.held() if products and not self.pooling else nullcontext(),
-                WITHOUT_TF32.held() if self.parameters.precise else nullcontext(),
+                FULL_ACCURACY.held() if self.parameters.precise else nullcontext(),
             ):
                 yield replay
             succeeded = True

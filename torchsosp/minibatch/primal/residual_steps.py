@@ -10,7 +10,7 @@ import torch
 from torchsosp._state import declare
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.row_block import TooLargeError
-from torchsosp.autodiff.switches import WITHOUT_TF32
+from torchsosp.autodiff.switches import FULL_ACCURACY
 from torchsosp.minibatch.primal.layerwise import Layerwise
 from torchsosp.minibatch.primal.race import Race, Runner
 from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Prepared, Proposal, Step
@@ -139,7 +139,7 @@ class ResidualSteps(Step):
         self.expected = not reason
         return self.expected and bool(batch.clock.lr and problem.allows_trials)
 
-    @WITHOUT_TF32.held()
+    @FULL_ACCURACY.held()
     def _run(self, batch: Batch) -> Runner | None:
         """Find the Gauss-Newton step. Returns the runner that the sequence goes on with."""
         problem, racing = batch.problem, self._subsolver == "auto" and not self.race.won
