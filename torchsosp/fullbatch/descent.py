@@ -23,8 +23,8 @@ from torchsosp.residuals.gauss_newton import Outcome
 
 _FIRST_RESCALE = 4  # the step at which the loss's curvature is first measured again
 _TIGHTENING = 10  # each failed certificate lowers the last barrier weight by this factor,
-_LEAST_TOL_FACTOR = 1e-12  # down to this share, as a minimum may lie very near a bound,
-_LEAST_IN_BODIES = 1e-4  # or to this one, beyond which a curved boundary is lost in rounding
+_LEAST_TOL_FACTOR = 1e-4  # down to this share, beyond which the barrier is not the cause,
+_LEAST_WITHIN_BOUNDS = 1e-12  # unless it is that of bounds, to which a minimum may be very near
 _FLAT = 1e-4  # of the loss's curvature: in small units, √tol alone would hide a saddle
 _CURVATURE_MARGIN = 4  # a search for negative curvature is this much stricter than the certificate
 
@@ -138,7 +138,8 @@ class DescentMethod(Method):
         if self.direct.running:
             self.direct.persist(escape)
             return True
-        least = _LEAST_IN_BODIES if self.barrier.resolution else _LEAST_TOL_FACTOR
+        more_than_bounds = self.barrier.resolution or len(self.multipliers) or self.search.at_kink
+        least = _LEAST_TOL_FACTOR if more_than_bounds else _LEAST_WITHIN_BOUNDS
         if escape is None and self.barrier.weight and self.barrier.tol_factor > least:
             self.barrier.tol_factor /= _TIGHTENING
         return self.idle_steps < TUNING.idle_steps
