@@ -65,6 +65,9 @@ class ResidualPhase(Stateful):
             self.end()
             return None
         self._watch(problem, outcome, settings.tol)
+        # Momentum carries a small fit past its nearest minimum, so that terms swap or merge.
+        if self.solver.last is not None and _is_plain_fit(problem):
+            self.solver.last = 0 * self.solver.last
         # In a flat valley, steps gain little until the damping has fallen.
         if self.idle_steps and self.solver.damping < damping and _is_plain_fit(problem):
             self.idle_steps -= 1
