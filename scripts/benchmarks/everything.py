@@ -1,4 +1,4 @@
-"""Run all the benchmarks of the docs, one at a time, in about five hours.
+"""Run all the benchmarks of the docs, one at a time, which takes several hours.
 
 Started again with the same code, it goes on after the last part that it finished. `--start`
 skips the parts before the one that it names.
@@ -18,7 +18,6 @@ import torchsosp
 from deep.deep_held_out import HELD_OUT
 from deep.deep_methods import ABLATIONS, RATES
 from deep.deep_shapes import SHAPES
-from kinds.kind_tasks import DEVELOPED
 from kinds.kinds import ABLATIONS as RULE_ABLATIONS
 
 COMMANDS = (
@@ -46,7 +45,7 @@ COMMANDS = (
     "copying",
     "kinds",
     "kinds --constant",
-    f"kinds --kinds {' '.join(DEVELOPED)} --only {' '.join(RULE_ABLATIONS)}",
+    f"kinds --only {' '.join(RULE_ABLATIONS)}",
     "minibatch",
     "deep",
     f"deep --tasks {' '.join(SHAPES)} --only short",

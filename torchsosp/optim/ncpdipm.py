@@ -40,7 +40,8 @@ class NCPDIPM(ConstrainedOptimizer):
         params: tensors or parameter groups. A group may set `lr`.
         constraints: `Semidefinite` and `Inequality` modules, and sets (default: none).
         lr: scales the step (default: 1).
-        tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
+        tol: the absolute accuracy that `solve` certifies (default: a relative one, of 1e-6 in
+            float64 and otherwise 1e-4).
         seed: of the optimizer's own random numbers (default: 0).
         primal: keep no dual matrices, so that Z = barrier_weight X⁻¹ (default: False).
         dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).

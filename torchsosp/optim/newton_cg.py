@@ -34,7 +34,8 @@ class NewtonCGAL(FullBatchOptimizer):
         params: tensors or parameter groups. A group may set `lr`.
         constraints: `Equality` and `Inequality` modules (default: none).
         lr: scales the step (default: 1).
-        tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
+        tol: the absolute accuracy that `solve` certifies (default: a relative one, of 1e-6 in
+            float64 and otherwise 1e-4).
         seed: of the optimizer's own random numbers (default: 0).
         dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
         process_group: the ranks that train this model together (default: all).
@@ -106,7 +107,8 @@ class NewtonCG(NewtonCGAL):
         params: tensors or parameter groups. A group may set `lr`.
         constraints: must be empty; `NewtonCGAL` takes them.
         lr: scales the step (default: 1).
-        tol: the accuracy that `solve` certifies (default: 1e-6 in float64, else 1e-4).
+        tol: the absolute accuracy that `solve` certifies (default: a relative one, of 1e-6 in
+            float64 and otherwise 1e-4).
         seed: of the optimizer's own random numbers (default: 0).
         dense_limit: up to this many parameters the Hessian is a dense matrix (default: 200).
         process_group: the ranks that train this model together (default: all).

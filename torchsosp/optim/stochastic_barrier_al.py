@@ -35,7 +35,8 @@ class StochasticBarrierAL(MinibatchOptimizer):
         constraints: constraint modules and sets (default: none).
         lr: scales the step. The optimizer sizes each tensor's step itself, so this is not
             Adam's learning rate: leave it to a scheduler (default: 1).
-        tol: the tolerance of `solve` (default: 1e-4, or 1e-6 in float64).
+        tol: the absolute accuracy that `solve` certifies (default: a relative one, of 1e-6 in
+            float64 and otherwise 1e-4).
         seed: of the optimizer's own random probes (default: 0).
         norm: "kronecker" adapts to the correlations within each matrix; "diagonal" is Adam's,
             and cheaper; or a subclass of `Direction` (default: "kronecker").
