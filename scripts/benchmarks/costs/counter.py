@@ -53,5 +53,6 @@ def _operations(op: Any, args: Any, kwargs: Any, result: Any) -> float:
     if op.overloadpacket in flop_registry:
         return flop_registry[op.overloadpacket](*args, **kwargs, out_val=result)
     if "attention" in op.name():  # causal, so half of the pairs; a backward pass has five products
-        return args[0].numel() * args[0].shape[-2] * (5 if "backward" in op.name() else 2)
+        query, products = (args[1], 5) if "backward" in op.name() else (args[0], 2)
+        return query.numel() * query.shape[-2] * products
     return 4 * args[0].numel() * args[0].shape[-1] if "linalg_qr" in op.name() else 0

@@ -94,6 +94,7 @@ def peak(method: str, half: bool) -> int:
 
 
 def main() -> None:
+    warnings.simplefilter("error", UserWarning)  # a measurement that was dropped costs nothing
     warnings.filterwarnings("ignore", ".*keeps growing")
     print(report.table(["Update", "Products", "With memory traffic"], updates()))
     print(f"\nSCPD's measurements add {measurements():.1%} to the products of {RUN} steps.\n")

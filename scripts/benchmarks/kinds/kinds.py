@@ -113,7 +113,10 @@ def plot(args: argparse.Namespace) -> None:
         ylabel="score over the peer's\n(lower is better)",
         xlabel="* set aside until the rule's last revision",
     )
-    axes.legend(fontsize="small", loc="lower right")
+    axes.set_yscale("log")
+    axes.set_yticks(ticks := [0.5, 1, 2, 4], map(str, ticks))
+    axes.minorticks_off()
+    axes.legend(fontsize="small", loc="upper left")
     figure.savefig(args.plot, dpi=90)
 
 
