@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import wraps
 from unittest.mock import patch
 
@@ -86,8 +85,8 @@ def measurements() -> float:
 
 def peak(method: str, half: bool) -> int:
     """Of the weights and 26 steps, which include two measurements of the curvature."""
-    with ExitStack() as stack:
-        counter, step = stack.enter_context(Counter()), stepper(method, LONG, "cpu", half)
+    with Counter() as counter:
+        step = stepper(method, LONG, "cpu", half)
         for _ in range(26):
             step()
     return counter.peak

@@ -10,14 +10,13 @@ import argparse
 import math
 import sys
 from functools import partial
-from statistics import median
 
 import torch
 
 import report
 from budget import train
 from equations.front_tasks import FRONTS, POINTS
-from equations.residuals import PEERS, ours
+from equations.residuals import PEERS, ours, searched_row
 
 METHODS = {
     "SCPD": partial(ours, points=POINTS),
@@ -36,7 +35,7 @@ TUNED = {
 }
 
 
-def error(method: str, name: str, seed: int, setting: tuple, args: argparse.Namespace) -> float:
+def error(method: str, name: str, args: argparse.Namespace, seed: int, setting: tuple) -> float:
     build, equation = METHODS[method], FRONTS[name](seed, args.pool)
     build(FRONTS[name](seed), *setting).step()  # for lazy imports
     torch.manual_seed(seed)
@@ -48,12 +47,7 @@ def error(method: str, name: str, seed: int, setting: tuple, args: argparse.Name
 
 def row(method: str, name: str, args: argparse.Namespace) -> list[str]:
     grid = GRIDS[method] if args.search and method in GRIDS else [TUNED[name].get(method, ())]
-    first = {one: error(method, name, 0, one, args) for one in grid}
-    setting = min(first, key=first.__getitem__)
-    others = [error(method, name, seed, setting, args) for seed in range(1, args.seeds)]
-    errors = [first[setting], *others]
-    each = ", ".join(f"{one:.1e}" for one in errors)
-    return [name, f"{method} {setting or ''}", f"{median(errors):.1e}", each]
+    return searched_row(method, name, grid, partial(error, method, name, args), args.seeds)
 
 
 def main() -> None:

@@ -98,7 +98,7 @@ OURS = {
 }
 
 
-def error(method: str, name: str, seed: int, seconds: float, setting: tuple = ()) -> float:
+def error(method: str, name: str, seconds: float, seed: int, setting: tuple = ()) -> float:
     equation = EQUATIONS[name](seed, dtype=torch.float32 if method == "float32" else torch.float64)
     build = OURS[method] if method in OURS else PEERS[method][0]
     build(EQUATIONS[name](seed, dtype=equation.dtype), *setting).step()  # for lazy imports
@@ -113,10 +113,18 @@ def row(method: str, name: str, args: argparse.Namespace) -> list[str]:
     candidates = [()] if method in OURS else PEERS[method][1]
     if method in TUNED.get(name, {}) and not args.search:
         candidates = [TUNED[name][method]]
-    first = {one: error(method, name, 0, args.seconds, one) for one in candidates}
+    return searched_row(
+        method, name, candidates, partial(error, method, name, args.seconds), args.seeds
+    )
+
+
+def searched_row(
+    method: str, name: str, settings: list[tuple], error: Callable[[int, tuple], float], seeds: int
+) -> list[str]:
+    """The best setting on seed 0 also runs on the other seeds."""
+    first = {one: error(0, one) for one in settings}
     setting = min(first, key=first.__getitem__)
-    others = [error(method, name, seed, args.seconds, setting) for seed in range(1, args.seeds)]
-    errors = [first[setting], *others]
+    errors = [first[setting], *(error(seed, setting) for seed in range(1, seeds))]
     each = ", ".join(f"{one:.1e}" for one in errors)
     return [name, f"{method} {setting or ''}", f"{median(errors):.1e}", each]
 
