@@ -7,7 +7,8 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "torchsosp"
 LAYERS = """
 problems huggingface tensorboard optim driver checkpoints minibatch papers fullbatch residuals
-method unseen certificate autodiff constraints sets statistics linalg errors _state _private
+method unseen certificate autodiff constraints sets feasible statistics linalg errors _state
+_private
 """.split()  # noqa: SIM905
 FILES = [path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
 

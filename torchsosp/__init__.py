@@ -13,7 +13,8 @@ from torchsosp.constraints.rates import GroupParity, RateBound
 from torchsosp.constraints.tallied import Quantities, Tallied
 from torchsosp.constraints.weights import Orthogonal, SpectralNorm
 from torchsosp.driver.result import Result
-from torchsosp.errors import NoInteriorError, NonFiniteError
+from torchsosp.errors import InfeasibleError, NoInteriorError, NonFiniteError
+from torchsosp.feasible.layer import Feasible, argmin
 from torchsosp.huggingface import constrain_trainer, log_to_trainer
 from torchsosp.minibatch.directions.direction import Direction
 from torchsosp.optim.adaptive_barrier import FOABM, SOABM
@@ -51,9 +52,11 @@ __all__ = [
     "Equality",
     "EverySample",
     "FOABM",
+    "Feasible",
     "GroupParity",
     "ICPD",
     "Inequality",
+    "InfeasibleError",
     "KLBound",
     "L1Ball",
     "LinearEquality",
@@ -78,6 +81,7 @@ __all__ = [
     "SpectralNorm",
     "StochasticBarrierAL",
     "Tallied",
+    "argmin",
     "audit",
     "certify",
     "chunks",

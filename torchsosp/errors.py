@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+from torch import Tensor
+
 
 class NonFiniteError(FloatingPointError):
     """The loss, a constraint or a derivative is NaN or infinite at the current point.
@@ -39,6 +41,30 @@ class NoInteriorError(ValueError):
         ...     print("no interior")
         no interior
     """
+
+
+class InfeasibleError(ValueError):
+    """`argmin`, or `Feasible` in eval mode, has no answer for some samples.
+
+    The message says which are infeasible, which are NaN, and which have an unbounded cost.
+
+    Attributes:
+        samples: The indices of all those.
+        answers: The whole batch's result. The other samples' answers and gradients are right.
+
+    Example:
+        >>> import torch
+        >>> import torchsosp as sosp
+        >>> layer = sosp.Feasible(lambda y, area: y.square().sum(1) - area).eval()
+        >>> try:
+        ...     layer(torch.ones(3, 2), torch.tensor([1.0, -1.0, 4.0]))
+        ... except sosp.InfeasibleError as error:
+        ...     print(error.samples)
+        [1]
+    """
+
+    samples: list[int]
+    answers: Tensor
 
 
 def require_positive(**values: float | None) -> None:

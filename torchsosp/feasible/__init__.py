@@ -1,0 +1,1 @@
+"""A batched, differentiable interior-point method: one small program for each sample."""
