@@ -49,7 +49,7 @@ def advance(program: Program, point: Iterate, model: Model, errors: Residuals) -
 
 def _room(positive: Tensor, change: Tensor, keep: Tensor | float = 0.0) -> Tensor:
     """The longest step, up to 1, that keeps this share of each entry."""
-    return ((1 - keep) / largest(-change / positive)).clamp_max(1)
+    return (1 - keep) / largest(-change / positive).clamp_min(1 - keep)
 
 
 class _LineSearch:

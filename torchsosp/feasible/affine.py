@@ -36,6 +36,8 @@ class Affine(Part):
 
     def matches(self, part: Part, y: Tensor, precision: Precision) -> bool:
         """Whether `part` has these values and slopes at y."""
+        if not self.rows:
+            return True
         with torch.enable_grad():
             y = y.detach().requires_grad_()
             values = part(y)

@@ -7,13 +7,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsosp.feasible.affine import Affine
+from torchsosp.feasible.affine import Affine, as_affine
 from torchsosp.feasible.batched import Precision, put, take, which
 from torchsosp.feasible.function import Function
 from torchsosp.feasible.implicit import attached
 from torchsosp.feasible.interior_point import Status
-from torchsosp.feasible.parts import Distance
-from torchsosp.feasible.solve import Parts, guessed, into_domain, solve
+from torchsosp.feasible.parts import Distance, Part
+from torchsosp.feasible.restarts import into_domain
+from torchsosp.feasible.solve import solve
 
 _MOST_VARIABLES = 1000
 _MOST_ROWS = 10_000
@@ -24,53 +25,54 @@ def solve_batch(
     given: dict[str, Callable[..., Tensor]], start: Tensor, args: tuple, smoothing: float
 ) -> tuple[Tensor, Tensor]:
     """The answers, and the `Status` of each. Without a "cost", it is the distance from `start`."""
-    status = torch.zeros(len(start), dtype=torch.long, device=start.device)
+    status = torch.full([len(start)], Status.NOT_FINITE, device=start.device)
     if not start.numel():
-        return start.clone(), status
+        return start.clone(), status.zero_()
     _require_size(start, 0)
     functions = {name: Function(name, function, start, args) for name, function in given.items()}
     _require_size(start, sum(one.rows for name, one in functions.items() if name != "cost"))
     epsilon = max([torch.finfo(start.dtype).eps, *(one.epsilon for one in functions.values())])
     precision = Precision.of(epsilon, start.device)
     flat = start.reshape(len(start), -1).to(precision.dtype)
-    absent = Affine.empty(flat)
-    parts: Parts = (
-        functions.get("cost", Distance(flat)),
-        functions.get("equalities", absent),
-        functions.get("inequalities", absent),
-    )
+    parts: list[Part] = [functions.get("cost", Distance(flat))]
+    parts += [functions.get(name, Affine.empty(flat)) for name in ("equalities", "inequalities")]
+    depends = any(one.needs_gradient for one in functions.values())
+    depends = torch.is_grad_enabled() and (depends or ("cost" not in given and start.requires_grad))
+
     with torch.no_grad():
         y, defined = into_domain(parts, flat.detach())
         for function in functions.values():
             function.require_separate_samples(y)
-    answers, status = torch.full_like(y, torch.nan), status + Status.NOT_FINITE
+    answers = torch.full_like(y, torch.nan)
     if len(index := which(defined)):
-        parts, y = _selected(parts, index, len(y)), y[index]
-        with torch.no_grad():
-            models = guessed(parts, y, precision)
-            for model in models:
-                if isinstance(model, Function):
-                    model.require_second_derivatives()
-            program, solution = solve(parts, models, y, precision, smoothing)
-        lost = solution.status[:, None] == Status.NOT_FINITE
-        answers = put(answers, index, solution.y.masked_fill(lost, torch.nan))
-        status, good = put(status, index, solution.status), which(solution.status <= Status.UNFINISHED)
-        depends = [one.needs_gradient for one in functions.values()]
-        if torch.is_grad_enabled() and len(good) and (any(depends) or ("cost" not in given and start.requires_grad)):
-            if len(good) < len(y):
-                program, solution = program.select(good), take(solution, good)
-            found = attached(_selected(parts, good, len(y)), program, solution.point, solution.y, smoothing)
-            answers = put(answers, index[good], found)
-    if torch.is_grad_enabled() and not answers.requires_grad:  # backward() must work all the same
-        answers = answers.requires_grad_(any(one.needs_gradient for one in functions.values()))
-        answers = flat.where(torch.zeros_like(defined), answers)
+        chosen = _selected(parts, index, len(y))
+        found, outcome = _solved(chosen, y[index], precision, smoothing, depends)
+        answers, status = put(answers, index, found), put(status, index, outcome)
+    if not answers.requires_grad:  # the gradient is 0, but backward() must work all the same
+        answers = flat.where(torch.zeros_like(defined), answers.requires_grad_(depends))
     return answers.to(start.dtype).reshape(start.shape), status
 
 
-def _selected(parts: Parts, index: Tensor, count: int) -> Parts:
-    if len(index) == count:
-        return parts
-    return parts[0].select(index), parts[1].select(index), parts[2].select(index)
+def _solved(
+    parts: list[Part], start: Tensor, precision: Precision, smoothing: float, graph: bool
+) -> tuple[Tensor, Tensor]:
+    with torch.no_grad():
+        models = [parts[0], *(as_affine(part, start, precision) for part in parts[1:])]
+        for model in models:
+            if isinstance(model, Function):
+                model.require_second_derivatives()
+        program, solution = solve(parts, models, start, precision, smoothing)
+    status = solution.status
+    y = solution.y.masked_fill(status[:, None] == Status.NOT_FINITE, torch.nan)
+    if graph and len(good := which(status <= Status.UNFINISHED)):
+        if len(good) < len(y):
+            program, solution = program.select(good), take(solution, good)
+        y = put(y, good, attached(_selected(parts, good, len(y)), program, solution, smoothing))
+    return y, status
+
+
+def _selected(parts: list[Part], index: Tensor, count: int) -> list[Part]:
+    return parts if len(index) == count else [part.select(index) for part in parts]
 
 
 def _require_size(start: Tensor, rows: int) -> None:
@@ -84,6 +86,6 @@ def _require_size(start: Tensor, rows: int) -> None:
         )
     if len(start) > (most := _MOST_ENTRIES // (size * (size + rows))):
         raise ValueError(
-            f"A batch of {len(start):,} is too large for dense matrices of this size. Split it into "
-            f"batches of at most {most:,}."
+            f"A batch of {len(start):,} is too large for dense matrices of this size. Split it "
+            f"into batches of at most {most:,}."
         )

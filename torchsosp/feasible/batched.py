@@ -68,8 +68,7 @@ def length(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
 
 
-def noise(like: Tensor, seed: int = 0) -> Tensor:
-    """One row of numbers between 0 and 1. It leaves the user's random state alone."""
-    generator = torch.Generator().manual_seed(seed)
-    row = torch.rand(1, like.shape[1], generator=generator, dtype=torch.float32, device="cpu")
-    return row.to(like)
+def noise(like: Tensor, seed: int = 0, rows: int = 1) -> Tensor:
+    """Rows of numbers between 0 and 1. They leave the user's random state alone."""
+    generator, shape = torch.Generator().manual_seed(seed), (rows, like.shape[1])
+    return torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)

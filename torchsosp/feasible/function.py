@@ -22,7 +22,6 @@ class Function(Part):
         self._shape, self._dtype = start.shape[1:], start.dtype
         self._probe = start.detach().reshape(len(start), -1)
         self._places: Tensor | None = None  # of our samples, in a batch that cannot be cut
-        self._divisible = True
         first = self._call(self._probe)
         self.rows, self.needs_gradient = first.shape[1], first.requires_grad
         self.epsilon = max(torch.finfo(one.dtype).eps for one in (start, first))
@@ -31,8 +30,11 @@ class Function(Part):
     def __call__(self, y: Tensor) -> Tensor:
         if self._places is None:
             return self._call(y).to(y.dtype)
-        whole = self._probe.to(y.dtype).index_copy(0, self._places, y)
-        return self._call(whole).index_select(0, self._places).to(y.dtype)
+        # A sample that occurs several times takes a call for each.
+        count = len(self._probe)
+        whole = self._probe.to(y.dtype).repeat(int(self._places.max()) // count + 1, 1)
+        batches = whole.index_copy(0, self._places, y).split(count)
+        return torch.cat([*map(self._call, batches)]).index_select(0, self._places).to(y.dtype)
 
     def select(self, index: Tensor) -> Function:
         """Cuts each argument with samples first, if the function then gives the same values.
@@ -41,8 +43,8 @@ class Function(Part):
         goes on seeing the whole batch.
         """
         chosen, count = copy.copy(self), len(self._probe)
-        index = index if self._places is None else self._places[index]
-        if self._divisible:
+        index = index if self._places is None else self._places[index] % count
+        if self._places is None:
             chosen._probe, chosen._at_probe = self._probe[index], self._at_probe[index]
             chosen._args = tuple(
                 arg[index.to(arg.device)]
@@ -53,7 +55,9 @@ class Function(Part):
             if chosen._reproduces():
                 return chosen
         chosen = copy.copy(self)
-        chosen._places, chosen._divisible = index, False
+        ordered, order = index.sort(stable=True)
+        repeats = torch.arange(len(index), device=index.device) - torch.searchsorted(ordered, ordered)
+        chosen._places = index.index_add(0, order, count * repeats)
         return chosen
 
     def require_separate_samples(self, y: Tensor) -> None:

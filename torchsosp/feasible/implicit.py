@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsosp.feasible.batched import times
-from torchsosp.feasible.iterate import Iterate, measure
+from torchsosp.feasible.interior_point import Solution
+from torchsosp.feasible.iterate import measure
 from torchsosp.feasible.newton import System
 from torchsosp.feasible.parts import Part, pullback
 from torchsosp.feasible.program import Program
@@ -21,9 +22,10 @@ _ORDERS = 2  # optimizers take Hessian products
 
 
 def attached(
-    parts: tuple[Part, ...], program: Program, point: Iterate, y: Tensor, smoothing: float
+    parts: list[Part], program: Program, solution: Solution, smoothing: float
 ) -> Tensor:
-    """y, with a graph through the user's own `parts`."""
+    """The solution's y, with a graph through the user's own `parts`."""
+    point, y, _ = solution
     with torch.no_grad():
         model = program.model(point.u, point.multipliers)
         errors = measure(program, point, model, smoothing)

@@ -41,7 +41,7 @@ class Program:
 
     def __init__(
         self,
-        parts: tuple[Part, Part, Part],
+        parts: list[Part],
         subspace: Subspace,
         precision: Precision,
         slopes: Slopes | None = None,
@@ -53,9 +53,8 @@ class Program:
         self.quadratic = self.linear and isinstance(self.cost, Distance)
 
     def select(self, index: Tensor) -> Program:
-        cost, equalities, inequalities = (part.select(index) for part in self.parts)
-        subspace, slopes = take(self.subspace, index), take(self._slopes, index)
-        return Program((cost, equalities, inequalities), subspace, self.precision, slopes)
+        parts = [part.select(index) for part in self.parts]
+        return Program(parts, take(self.subspace, index), self.precision, take(self._slopes, index))
 
     def values(self, y: Tensor) -> Tensor:
         return torch.cat([self.equalities(y), self.inequalities(y)], 1)
