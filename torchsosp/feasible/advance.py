@@ -15,36 +15,62 @@ _TRIALS = 16  # of a line search, each a third as long as the last
 _ARMIJO = 1e-4
 
 
-def advance(program: Program, point: Iterate, model: Model, errors: Residuals) -> Iterate:
-    """Mehrotra's rule picks the barrier weight: the further a step could go without, the lower."""
+def advance(
+    program: Program, point: Iterate, model: Model, errors: Residuals, kinks: Tensor
+) -> tuple[Iterate, Tensor]:
+    """The next iterate and `kinks`: curvature that the Hessian lacks, but line searches have met."""
+    if len(kinks) > 1 or kinks.any():
+        model = model._replace(hessian=model.hessian + kinks)
     system, split = System(program, point, model, errors), program.split
     slacks, multipliers = point.slacks, point.multipliers[:, split:]
     floor = errors.final.maximum(0.01 * program.precision.rounding * errors.product_sizes)
-    step = system.step(floor)
-    ds, dm = step.slacks, step.multipliers[:, split:]
-    gap = total(slacks * multipliers)
-    left = total((slacks + _room(slacks, ds) * ds) * (multipliers + _room(multipliers, dm) * dm))
-    barrier = ((left / gap).clamp_max(1) ** 3 * gap / slacks.shape[1]).nan_to_num(0.0)
+    barrier, second_order = _mehrotra(system.step(floor), slacks, multipliers, floor)
     error = errors.infeasibility.maximum(errors.stationarity)
-    keep = error.maximum(errors.complementarity).clamp(1e3 * torch.finfo(gap.dtype).eps, 0.01)
-
-    if program.quadratic:  # the model is exact, so the step needs no trial
-        step = system.step(floor.maximum(barrier) - ds * dm)
-        size = _room(slacks, step.slacks, keep)
-        size = dual_size = size.minimum(_room(multipliers, step.multipliers[:, split:], keep))
-        u, slacks, penalty = point.u + size * step.u, slacks + size * step.slacks, point.penalty
+    keep = error.maximum(errors.complementarity).clamp(1e3 * torch.finfo(error.dtype).eps, 0.01)
+    if program.quadratic:
+        step = system.step(floor.maximum(barrier) - second_order)
     else:
         # A barrier that fell before the other errors would leave the point to creep along a wall.
         barrier = barrier.maximum(point.barrier.minimum(0.1 * errors.force * error.square()))
-        targets = floor.maximum(barrier)
-        step = system.step(targets, escape=True)
-        size = _room(slacks, step.slacks, keep)
-        dual_size = _room(multipliers, step.multipliers[:, split:], keep)
-        search = _LineSearch(program, point, model, errors, targets)
-        u, slacks = search.run(system, step, size)
-        penalty = search.penalty
+        step = system.step(floor.maximum(barrier), escape=True)
+    size = _room(slacks, step.slacks, keep)
+    dual_size = _room(multipliers, step.multipliers[:, split:], keep)
     multipliers = point.multipliers + dual_size * step.multipliers
-    return Iterate(u, slacks, multipliers, errors.units, errors.force, barrier, penalty)
+    if program.quadratic:  # the model is exact, so the step needs no trial
+        u, slacks, penalty = point.u + size * step.u, slacks + size * step.slacks, point.penalty
+    else:
+        search = _LineSearch(program, point, model, errors, floor.maximum(barrier))
+        u, slacks, refused = search.run(system, step, size)
+        penalty = search.penalty
+        kinks = _with_secant(kinks, program, point.u, model, multipliers, refused)
+    scales = errors.final, errors.units, errors.force
+    return Iterate(u, slacks, multipliers, *scales, barrier, penalty), kinks
+
+
+def _mehrotra(step: Step, slacks: Tensor, multipliers: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """The barrier weight, and what the products' linearization misses, from a step without barrier.
+
+    The further that step can go, the lower the weight.
+    """
+    ds, dm = step.slacks, step.multipliers[:, step.multipliers.shape[1] - slacks.shape[1] :]
+    ds, dm = _room(slacks, ds) * ds, _room(multipliers, dm) * dm
+    gap = total((slacks * multipliers - floor).relu())
+    left = total(((slacks + ds) * (multipliers + dm) - floor).relu())
+    return ((left / gap).clamp_max(1) ** 3 * gap / slacks.shape[1]).nan_to_num(0.0), ds * dm
+
+
+def _with_secant(
+    kinks: Tensor, program: Program, u: Tensor, model: Model, multipliers: Tensor, refused: Tensor
+) -> Tensor:
+    """A rank-one update from the shortest move that was refused. It fades as steps succeed."""
+    cut = length(refused) > 0
+    if not cut.any():
+        return kinks / 4
+    change = program.gradient(u + refused, multipliers) - model.gradient
+    change = change - times(model.slopes.jacobian.mT, multipliers) - times(model.hessian, refused)
+    bend = total(change * refused)
+    change = (change / bend.sqrt()).where(bend > 0.01 * length(change) * length(refused), 0.0)
+    return kinks.where(cut[..., None], kinks / 4) + change[..., None] * change[:, None]
 
 
 def _room(positive: Tensor, change: Tensor, keep: Tensor | float = 0.0) -> Tensor:
@@ -61,8 +87,8 @@ class _LineSearch:
         self.program, self.point, self.model, self.errors = program, point, model, errors
         self.targets, self.penalty = targets, point.penalty
 
-    def run(self, system: System, step: Step, size: Tensor) -> tuple[Tensor, Tensor]:
-        """The new u and slacks. A sample that finds no better point stays."""
+    def run(self, system: System, step: Step, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The new u and slacks, and the shortest move that was too long, or 0."""
         program, point, model, errors = self.program, self.point, self.model, self.errors
         slope = size * self._set_penalty(system, step)
         sizes = model.cost.abs() + errors.force * largest(model.y.abs()) + total(self.targets)
@@ -71,6 +97,7 @@ class _LineSearch:
         ceiling = ceiling + program.precision.rounding * sizes
         du, ds, bend = size * step.u, size * step.slacks, torch.zeros_like(step.u)
         u, slacks, waiting = point.u, point.slacks, torch.ones_like(size, dtype=torch.bool)
+        refused = bend
         shares = [3.0**-trial for trial in range(_TRIALS)]
         for trial, share in enumerate(shares if program.linear else [1.0, *shares]):
             tried = point.u + share * du + share**2 * bend
@@ -82,12 +109,14 @@ class _LineSearch:
             waiting = waiting & ~passed
             if not waiting.any():
                 break
+            if trial or program.linear:
+                refused = (tried - point.u).where(waiting, refused)
             if trial == 0 and not program.linear:
                 # Later trials follow the constraints' curve: a second-order correction.
                 missed = values - model.values - times(system.jacobian, du)
                 bend, _ = system.solve(bend, system.weights * missed)
                 bend = bend.where(length(bend) <= length(du), 0.0)
-        return u, slacks
+        return u, slacks, refused
 
     def _set_penalty(self, system: System, step: Step) -> Tensor:
         """Makes the step one of descent, and returns the merit's slope along it."""

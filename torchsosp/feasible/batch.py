@@ -67,7 +67,7 @@ def _solved(
     if graph and len(good := which(status <= Status.UNFINISHED)):
         if len(good) < len(y):
             program, solution = program.select(good), take(solution, good)
-        y = put(y, good, attached(_selected(parts, good, len(y)), program, solution, smoothing))
+        y = put(y, good, attached(_selected(parts, good, len(y)), program, solution))
     return y, status
 
 

@@ -22,13 +22,13 @@ _ORDERS = 2  # optimizers take Hessian products
 
 
 def attached(
-    parts: list[Part], program: Program, solution: Solution, smoothing: float
+    parts: list[Part], program: Program, solution: Solution
 ) -> Tensor:
     """The solution's y, with a graph through the user's own `parts`."""
     point, y, _ = solution
     with torch.no_grad():
         model = program.model(point.u, point.multipliers)
-        errors = measure(program, point, model, smoothing)
+        errors = measure(program, point, model)
         exact = errors._replace(primal=0 * errors.primal, dual=0 * errors.dual)
         system = System(program, point, model, exact)
     (cost, equalities, inequalities), subspace, split = parts, program.subspace, program.split

@@ -49,10 +49,10 @@ def interior_point(program: Program, start: Tensor, smoothing: float = 0.0) -> S
     solution = Solution(point, start, torch.zeros_like(samples))
     size = largest(start.abs() + program.subspace.origin.abs()) + largest(point.slacks / point.units[:, program.split :])
     progress = _Progress(samples, idle + torch.inf, idle, _ENDLESS * size.clamp_min(1))
-    moved = idle
+    moved, kinks = idle, idle.new_zeros(1, 1, 1)
     for iteration in range(_ITERATIONS + 1):
         model = program.model(point.u, point.multipliers)
-        errors = measure(program, point, model, smoothing)
+        errors = measure(program, point, model)
         error = errors.infeasibility.maximum(errors.stationarity).maximum(errors.complementarity)
         active = (error < 0.9 * progress.best) | (moved > 1e-3 * errors.reach)
         idle = (progress.idle + 1).masked_fill(active, 0)
@@ -67,8 +67,8 @@ def interior_point(program: Program, start: Tensor, smoothing: float = 0.0) -> S
                 break
             staying = which(~done)
             program, point, progress = program.select(staying), take(point, staying), take(progress, staying)
-            model, errors = take(model, staying), take(errors, staying)
-        before, point = point.u, advance(program, point, model, errors)
+            model, errors, kinks = (take(one, staying) for one in (model, errors, kinks))
+        before, (point, kinks) = point.u, advance(program, point, model, errors, kinks)
         moved = length(point.u - before)
     return solution
 

@@ -15,13 +15,14 @@ from torchsosp.feasible.batched import largest, length, times
 from torchsosp.feasible.program import Model, Program
 
 # Where the inequalities leave no interior, a barrier would push without limit.
-_STRONGEST_BARRIER = 1e3  # times the force
+_STRONGEST_BARRIER = 100  # times the force: beyond that, a row is no longer smoothed
 
 
 class Iterate(NamedTuple):
     u: Tensor  # coordinates in the subspace
     slacks: Tensor  # positive, and -inequalities in the end
     multipliers: Tensor
+    final: Tensor  # the product of slack and multiplier that each inequality should end at
     units: Tensor  # what a move of length 1 does to each row
     force: Tensor  # what it does to the cost
     barrier: Tensor  # the weight that the last step aimed at
@@ -34,7 +35,7 @@ class Residuals(NamedTuple):
     primal: Tensor
     dual: Tensor
     margins: Tensor  # kept from each inequality's boundary, so that rounding cannot cross it
-    final: Tensor  # the product of slack and multiplier that each inequality should end at
+    final: Tensor
     product_sizes: Tensor  # a product that is small beside this has a negligible factor
     units: Tensor
     force: Tensor
@@ -64,10 +65,11 @@ def first_iterate(program: Program, u: Tensor, smoothing: float) -> Iterate:
     width = (0.3 * distance).clamp_min(smoothing**0.5)
     slacks = (-values[:, split:]).maximum(width * units[:, split:])
     multipliers = pad(barrier / slacks, (split, 0))
-    return Iterate(u, slacks, multipliers, units, force, barrier, torch.zeros_like(force))
+    final = torch.full_like(slacks, smoothing)
+    return Iterate(u, slacks, multipliers, final, units, force, barrier, torch.zeros_like(force))
 
 
-def measure(program: Program, point: Iterate, model: Model, smoothing: float) -> Residuals:
+def measure(program: Program, point: Iterate, model: Model) -> Residuals:
     split, rounding, slopes = program.split, program.precision.rounding, model.slopes
     reach, units = largest(model.y.abs()).clamp_min(1), point.units
     if not program.linear:  # a row's slope may vanish where its value does not
@@ -86,9 +88,11 @@ def measure(program: Program, point: Iterate, model: Model, smoothing: float) ->
     dual_sizes = model.gradient_sizes + (1e-3 * force + cancelled)
 
     slacks, multipliers = point.slacks, point.multipliers[:, split:]
-    room = slacks * force / units[:, split:]
-    final = (_STRONGEST_BARRIER * room).clamp_max(smoothing)
-    product_sizes = room.maximum(multipliers * sizes[:, split:])
+    strongest = _STRONGEST_BARRIER * (force + point.final.sqrt())
+    final = point.final * (multipliers * units[:, split:] < strongest)
+    # The multiplier at which a row would rival the cost's gradient, in any of its entries.
+    rival = 1 / times(slopes.jacobian[:, split:].abs(), 1 / dual_sizes).maximum(units[:, split:] / force)
+    product_sizes = (slacks * rival).maximum(multipliers * sizes[:, split:])
     return Residuals(
         *(primal, dual, margins, final, product_sizes, units, force, reach, stiffness),
         infeasibility=largest(primal.abs() / sizes),

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsosp.feasible.affine import Affine, Subspace
 from torchsosp.feasible.batched import Precision, largest, take, times
-from torchsosp.feasible.parts import Distance, Part
+from torchsosp.feasible.parts import Distance, Part, pullback
 
 _SMALL = 1e-3  # an entry of y counts as at least this large, or a minimum at 0 had no scale
 
@@ -58,6 +59,14 @@ class Program:
 
     def values(self, y: Tensor) -> Tensor:
         return torch.cat([self.equalities(y), self.inequalities(y)], 1)
+
+    def gradient(self, u: Tensor, multipliers: Tensor) -> Tensor:
+        """Of the Lagrangian."""
+        with torch.enable_grad():
+            y = self.subspace.point(u).detach().requires_grad_()
+            values = torch.cat([self.cost(y), self.values(y)], 1)
+        (gradient,) = pullback(values, [y], pad(multipliers, (1, 0), value=1.0))
+        return self.subspace.coordinates(gradient)
 
     def model(self, u: Tensor, multipliers: Tensor) -> Model:
         subspace, y = self.subspace, self.subspace.point(u)
