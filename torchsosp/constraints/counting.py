@@ -38,7 +38,9 @@ class Counter:
         count: the sum of the weights.
     """
 
-    def __init__(self, samples: Samples, metrics: Sequence[str], groups: int) -> None:
+    def __init__(
+        self, samples: Samples, metrics: Sequence[str], groups: int, skipped: int | None = None
+    ) -> None:
         self.samples, self._groups = samples, groups
         margins, chosen, nearest = _margins(samples.logits)
         broken = 0 * margins.detach()  # NaN for a NaN or an infinite logit
@@ -50,6 +52,10 @@ class Counter:
             predicted = predicted.gather(0, target[None]) + broken.sum(0)
         else:
             labels = (target == _classes(samples.logits)).to(margins.dtype)
+        if skipped is not None:  # this class gets no counts
+            margins, predicted, labels = (
+                torch.cat([x[:skipped], x[skipped + 1 :]]) for x in (margins, predicted, labels)
+            )
         self._margins, self.predicted = margins, predicted
         weight = samples.kept if samples.weight is None else samples.weight
         # A sample's terms are its offsets, plus its slopes times its prediction.
