@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,23 +14,15 @@ from torch import Tensor
 
 from torchsosp.constraints.checks import Check
 
-IGNORED = -100  # as in torch's cross_entropy
-MANY = 16  # samples: fewer logits may all lie between 0 and 1 by chance
+MANY = 16  # samples: fewer logits may look like probabilities by chance
+ADVICE = "Pass the logits, from before the sigmoid or softmax."
 
+# How the names of autograd's nodes begin.
 _PROBABILITIES = ("SigmoidBackward", "SoftmaxBackward")
 _LOGARITHMS = ("LogSigmoidBackward", "LogSoftmaxBackward")
-_RESHAPING = (
-    "View",
-    "Squeeze",
-    "Unsqueeze",
-    "Select",
-    "Slice",
-    "Index",
-    "ToCopy",
-    "Clone",
-    "Unbind",
-)
-ADVICE = "Pass the logits, from before the sigmoid or softmax."
+_LINEAR = ("Addmm", "Addmv", "Mm", "Mv", "Linear", "Convolution")
+_RESHAPING = ("View", "UnsafeView", "Squeeze", "Unsqueeze", "ToCopy", "Clone")
+_PICKING = ("Select", "Slice", "Index", "Unbind")
 
 
 class Samples(NamedTuple):
@@ -51,21 +44,29 @@ class Samples(NamedTuple):
 
 
 class Reader:
-    """Its errors name the constraint. It never waits for the device, and leaves `checks` to run."""
+    """Its errors name the constraint. It never waits for the device, and leaves `checks` to run.
 
-    def __init__(self, name: str, logits: Any, classes: int | None) -> None:
-        self._name, self._classes = name, classes
+    Attributes:
+        logits: with a row for each position, or without `classes` a number.
+        shape: of the positions.
+        are_linear: whether the graph shows that the logits come straight from a linear layer.
+    """
+
+    def __init__(self, name: str, logits: Any, classes: int | None, class_dim: int | None) -> None:
+        require_logits(logits, name)
+        origin = _last_operation(logits)
+        if origin.startswith(_PROBABILITIES if classes else _PROBABILITIES + _LOGARITHMS):
+            raise ValueError(f"{name!r} got probabilities or their logarithms. {ADVICE}")
+        self._name, self._classes, self._given_shape = name, classes, tuple(logits.shape)
         self.checks: list[Check] = []
-        self.logits = logits = checked_logits(
-            logits, name, _PROBABILITIES + _LOGARITHMS * (not classes)
-        )
-        if classes and logits.shape[-1:] != (classes,):
-            raise ValueError(
-                f"{name!r} has classes={classes}, so its logits must have that many in their last "
-                f"dimension, not shape {tuple(logits.shape)}."
-            )
+        self.are_linear = origin.startswith(_LINEAR)
+        if logits.element_size() < 4:
+            logits = logits.float()
+        if classes and (dim := self._class_dim(class_dim)) != -1:
+            logits = logits.movedim(dim, -1)
         trailing = bool(classes) or (logits.dim() > 1 and logits.shape[-1] == 1)
-        self.shape = logits.shape[:-1] if trailing else logits.shape
+        self.shape: torch.Size = logits.shape[:-1] if trailing else logits.shape
+        self.logits: Tensor = logits.reshape(-1, classes) if classes else logits.ravel()
 
     def samples(
         self,
@@ -74,31 +75,32 @@ class Reader:
         groups: int | Sequence[Any],
         mask: Any,
         sample_weight: Any,
+        ignore_index: int,
     ) -> Samples:
-        if (
-            not self._classes
-            and self.shape[1:] == (2,)
-            and all(x is None for x in (target, group, mask))
-        ):
+        # Two columns are two classes, unless some argument shows that they are two positions.
+        two_columns = not self._classes and self.shape[1:] == (2,)
+        if two_columns and all(np.shape(x)[1:2] != (2,) for x in (target, group, mask)):
             self._refuse_shape("logits", self.shape)
         kept = None if mask is None else self.mask(mask)
         if target is not None:
-            target = self.flat(target, "target")
-            if target.dtype.is_signed:  # or -100 would wrap around
-                kept = target != IGNORED if kept is None else kept & (target != IGNORED)
+            target = _comparable(self.flat(target, "target"))
+            if target.dtype != torch.bool or ignore_index in (0, 1):
+                kept = target != ignore_index if kept is None else kept & (target != ignore_index)
             target = self._labels(target, self._classes or 2, "target", kept)
         if group is not None:
             count, names = (groups, None) if isinstance(groups, int) else (len(groups), groups)
-            group = self._labels(self.flat(group, "group", names), count, "group", kept)
-        logits = self.logits.reshape(-1, self._classes) if self._classes else self.logits.ravel()
+            group = _comparable(self.flat(group, "group", names))
+            group = self._labels(group, count, "group", kept)
         weight = None if sample_weight is None else self._weights(sample_weight, kept)
-        samples = Samples(logits, target, group, weight, self.sequences(), kept)
-        if logits.is_cpu:  # there it saves work, and takes no wait
+        samples = Samples(self.logits, target, group, weight, self._sequences(), kept)
+        if self.logits.is_cpu:  # there it saves work, and takes no wait
             samples = samples.counted()
         elif kept is not None:  # an ignored logit may be NaN
             rows = kept[:, None] if self._classes else kept
-            samples = samples._replace(logits=logits.where(rows, 0))
-        self._doubt_probabilities(samples)
+            samples = samples._replace(logits=self.logits.where(rows, 0))
+        # With classes, probabilities have the same argmax as their logits.
+        if not (self._classes or self.are_linear) and len(samples.logits) >= MANY:
+            self._doubt_probabilities(samples)
         return samples
 
     def mask(self, mask: Any) -> Tensor:
@@ -114,17 +116,13 @@ class Reader:
             self.checks.append(Check([(kept != flat).any()], judge))
         return kept
 
-    def sequences(self) -> Tensor | None:
-        if len(self.shape) < 2:
-            return None
-        first = torch.arange(self.shape[0], device=self.logits.device)
-        return first[:, None].expand(-1, self.shape[1:].numel()).reshape(-1)
-
     def flat(self, given: Any, argument: str, names: Sequence[Any] | None = None) -> Tensor:
         """One number for each position. One for each sequence is repeated along it."""
         tensor, shape = self._tensor(given, argument, names), self.shape
         if tensor.shape == (*shape, 1) or (not shape and tensor.numel() == 1):
             tensor = tensor.reshape(shape)
+        if tensor.shape == shape:
+            return tensor.reshape(-1)
         # Without classes, labels that lack a dimension more likely mean that classes= is missing.
         if self._classes and tensor.dim():
             tensor = tensor.view(*tensor.shape, *[1] * (len(shape) - tensor.dim()))
@@ -133,6 +131,26 @@ class Reader:
         if not (fits and all(own in (1, side) for own, side in sides)):
             self._refuse_shape(argument, tensor.shape)
         return tensor.expand(shape).reshape(-1)
+
+    def _class_dim(self, given: int | None) -> int:
+        """The last one as in a language model, or else the second as in `cross_entropy`."""
+        shape = self._given_shape
+        dims = [given] if given is not None else [-1, 1] if len(shape) > 2 else [-1]
+        fitting = [at for at in dims if size_along(shape, at) == self._classes]
+        if not fitting:
+            raise ValueError(
+                f"{self._name!r} has classes={self._classes}, so its logits must have that many in "
+                f"dimension {' or '.join(map(str, dims))}, not shape {shape}."
+            )
+        if len(fitting) > 1:
+            warn_of_unclear_classes(self._name, shape)
+        return fitting[0]
+
+    def _sequences(self) -> Tensor | None:
+        if len(self.shape) < 2:
+            return None
+        first = torch.arange(self.shape[0], device=self.logits.device)
+        return first[:, None].expand(-1, self.shape[1:].numel()).reshape(-1)
 
     def _tensor(self, given: Any, argument: str, names: Sequence[Any] | None) -> Tensor:
         if isinstance(given, Tensor) and (names is None or all(isinstance(n, str) for n in names)):
@@ -175,7 +193,8 @@ class Reader:
             if any_wrong:
                 raise ValueError(
                     f"{argument} of {self._name!r} holds {labels[wrong][0].item()!r}, which is out "
-                    f"of range: give integers from 0 to {count - 1}."
+                    f"of range: give integers from 0 to {count - 1}, not probabilities. Leave "
+                    "positions out with mask=, or with a target that equals ignore_index=."
                 )
 
         if labels.dtype == torch.bool:
@@ -199,7 +218,7 @@ class Reader:
     def _doubt_probabilities(self, samples: Samples) -> None:
         def suspect(least: float, most: float) -> bool:
             # An untrained model's logits can be that small too, but then they are close together.
-            return least >= 0 and most <= 1 and (most - least > 0.5 or not trained)
+            return least >= 0 and least + 0.5 < most <= 1
 
         def judge(least: float, most: float) -> None:
             if not suspect(least, most):  # with 0 for the ignored ones, which hides nothing
@@ -212,30 +231,57 @@ class Reader:
                     stacklevel=2,
                 )
 
-        trained = samples.logits.requires_grad
-        if not self._classes and len(samples.logits) >= MANY:
-            self.checks.append(Check(samples.logits.detach().aminmax(), judge))
+        self.checks.append(Check(samples.logits.detach().aminmax(), judge))
 
     def _refuse_shape(self, argument: str, found: Sequence[int]) -> None:
-        hint = (
-            " Without classes= it needs one logit for each sample."
-            if not self._classes and len(self.shape) > 1
-            else ""
+        layout = (
+            "If the classes are in another dimension, name it with class_dim=."
+            if self._classes
+            else "Without classes= it needs one logit for each sample."
         )
         raise ValueError(
             f"{argument} of {self._name!r} has shape {tuple(found)}, and the logits "
-            f"{tuple(self.logits.shape)}: give one number for each sample, not a one-hot row.{hint}"
+            f"{self._given_shape}: give one number for each sample. Of one-hot rows or class "
+            f"probabilities, give the argmax. {layout}"
         )
 
 
-def checked_logits(logits: Any, name: str, refused: tuple[str, ...] = _PROBABILITIES) -> Tensor:
-    """In at least single precision. `refused` are the last operations that make no logits."""
+def require_logits(logits: Any, name: str) -> None:
     if not isinstance(logits, Tensor) or not logits.is_floating_point():
         found = getattr(logits, "dtype", type(logits).__name__)
         raise TypeError(f"{name!r} needs the model's logits, a floating-point tensor, not {found}.")
-    node = logits.grad_fn
-    while node is not None and node.name().startswith(_RESHAPING):
+
+
+def checked_integer(value: Any, argument: str, least: float = -math.inf) -> int:
+    number = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    if not isinstance(number, Integral) or isinstance(number, bool) or int(number) < least:
+        wanted = f"their number, an int of at least {least}" if least > 0 else "an int"
+        raise ValueError(f"Invalid {argument}={value!r}: give {wanted}.")
+    return int(number)
+
+
+def size_along(shape: Sequence[int], dim: int) -> int:
+    """0 if there is no such dimension."""
+    return shape[dim] if -len(shape) <= dim < len(shape) else 0
+
+
+def warn_of_unclear_classes(name: str, shape: Sequence[int]) -> None:
+    warnings.warn(
+        f"{name!r} got logits of shape {tuple(shape)}, and takes the last dimension for the "
+        "classes. Build it with class_dim=-1 to confirm that, or with class_dim=1 if they are "
+        "second, as for cross_entropy.",
+        stacklevel=2,
+    )
+
+
+def _comparable(labels: Tensor) -> Tensor:
+    """In a narrower type, a number such as -100 would wrap around to a true label."""
+    return labels if labels.is_floating_point() or labels.dtype == torch.bool else labels.long()
+
+
+def _last_operation(tensor: Tensor) -> str:
+    """The last one that changed its numbers. Empty without a graph."""
+    node = tensor.grad_fn
+    while node is not None and node.name().startswith(_RESHAPING + _PICKING):
         node = node.next_functions[0][0]
-    if node is not None and node.name().startswith(refused):
-        raise ValueError(f"{name!r} got probabilities or their logarithms. {ADVICE}")
-    return logits.to(torch.promote_types(logits.dtype, torch.float32))
+    return "" if node is None else node.name()

@@ -20,6 +20,9 @@ class Check(NamedTuple):
 def run_checks(checks: list[Check], fetched: Tensor | None = None) -> list[float]:
     """Empties the list. Returns the numbers in the vector `fetched`, which shares the wait."""
     taken, checks[:] = checks[:], []
+    while taken and all(figure.is_cpu for figure in taken[0].figures):  # these take no wait
+        figures, judge = taken.pop(0)
+        judge(*map(Tensor.item, figures))
     vectors = [figure.reshape(1) for check in taken for figure in check.figures]
     if not (vectors := vectors if fetched is None else [*vectors, fetched]):
         return []

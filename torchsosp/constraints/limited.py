@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -177,7 +177,7 @@ class UpperLimited(Limited):
 
     @property
     def bound(self) -> float:
-        return float(self.at_most)
+        return cast(float, self._stored_limits[1])
 
     @bound.setter
     def bound(self, value: float) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -13,13 +14,18 @@ from torchsosp import _private
 from torchsosp.constraints.every_sample import EverySample
 from torchsosp.constraints.modules import Call, is_listening
 
+_MOST_MIXING = 0.01  # the share of a slope that may come from other samples' outputs
+
 
 class Monotonic(EverySample):
     """At every sample, the outputs rise with some columns of the inputs, and fall with others.
 
     Call it with `(outputs, inputs)`, after `inputs.requires_grad_()` and the forward pass. The
     value is each column's worst slope in the batch, with the increasing ones first, and a row for
-    each output if there are several. Samples must not depend on each other, as under BatchNorm.
+    each output if there are several.
+
+    A sample's output must not depend on other samples, so BatchNorm in training mode is refused.
+    Give it the outputs of a second forward pass in eval mode, which is the model that is deployed.
 
     Args:
         increasing: positions in the last dimension of the inputs.
@@ -37,6 +43,7 @@ class Monotonic(EverySample):
     """
 
     needs_gradients = True
+    _calls = 0  # that took slopes
 
     def __init__(
         self, increasing: Iterable[int] = (), decreasing: Iterable[int] = (), **options: Any
@@ -64,6 +71,7 @@ class Monotonic(EverySample):
             slopes = inputs.new_full((1, outputs.shape[1], len(columns)), torch.nan)
         else:
             slopes = torch.stack([self._slopes(one, inputs, columns) for one in outputs.T], 1)
+            vars(self)["_calls"] = self._calls + 1
         return super().forward(slopes.squeeze(1))
 
     def extra_repr(self) -> str:
@@ -87,8 +95,18 @@ class Monotonic(EverySample):
                 f"{self.name!r} finds no slopes. Call inputs.requires_grad_() before the model, "
                 "outside no_grad(), and pass that very tensor."
             )
-        signs = slopes.new_tensor([-1] * len(self.increasing) + [1] * len(self.decreasing))
-        return slopes[:, columns] * signs
+        index, signs = _selection(tuple(columns), len(self.increasing), slopes.device)
+        slopes = slopes[:, index]
+        # The test takes a backward pass and a wait, so only calls 1, 2, 4, 8 and so on make it.
+        if (self._calls + 1).bit_count() == 1 and len(inputs) > 1:
+            (mixed,) = torch.autograd.grad(output[1::2].sum(), inputs, retain_graph=True)
+            if mixed[::2, index].abs().max() > _MOST_MIXING * slopes.abs().max():
+                raise ValueError(
+                    f"{self.name!r} got outputs that depend on other samples, as under BatchNorm "
+                    "in training mode, so their slopes are not those of the deployed model. Call "
+                    "it on a second forward pass in eval mode, or use LayerNorm."
+                )
+        return slopes * signs
 
     def _check(self, outputs: Any, inputs: Any, columns: list[int]) -> None:
         if not (isinstance(outputs, Tensor) and isinstance(inputs, Tensor)):
@@ -99,3 +117,10 @@ class Monotonic(EverySample):
                 f"{self.name!r} needs outputs and inputs with a row for each sample, and inputs "
                 f"with the columns {columns}, not {tuple(outputs.shape)} and {tuple(inputs.shape)}."
             )
+
+
+@lru_cache
+def _selection(columns: tuple[int, ...], rising: int, device: torch.device) -> tuple[Tensor, ...]:
+    """The columns and their signs. They are kept, as an upload waits for the device."""
+    signs = [-1] * rising + [1] * (len(columns) - rising)
+    return tuple(torch.tensor(numbers, device=device) for numbers in (columns, signs))

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsosp.constraints.batches import Samples
-from torchsosp.constraints.checks import Check
+from torchsosp.constraints.batches import Reader, Samples, checked_integer
 from torchsosp.constraints.counting import Counter, nonzero
 from torchsosp.constraints.limited import Limits, excesses, sides
 from torchsosp.constraints.modules import Call
@@ -23,15 +22,57 @@ class Rate(Tallied):
     """Its quantities are made of ratios of counts, so parts of a batch can be pooled exactly."""
 
     _takes_tensors = False
-    classes: int | None = None  # older pickles lack it
+    # Older pickles lack these.
+    groups: int | list[Any] | None = None
+    classes: int | None = None
+    class_dim: int | None = None
+    ignore_index: int = -100
+
+    def __init__(
+        self,
+        groups: int | Iterable[Any] | None,
+        classes: int | None,
+        class_dim: int | None,
+        ignore_index: int,
+        **options: Any,
+    ) -> None:
+        super().__init__(None, size=None, **options)
+        if class_dim is not None and classes is None:
+            raise ValueError(f"class_dim={class_dim!r} needs their number too: give classes=.")
+        self.groups = None if groups is None else _checked_groups(groups)
+        self.classes = None if classes is None else checked_integer(classes, "classes", 2)
+        self.class_dim = None if class_dim is None else checked_integer(class_dim, "class_dim")
+        self.ignore_index = checked_integer(ignore_index, "ignore_index")
+
+    def extra_repr(self) -> str:
+        options = "groups", "classes", "class_dim", "ignore_index"
+        given = [name for name in options if getattr(self, name) != getattr(Rate, name)]
+        return "".join(f"{name}={getattr(self, name)}, " for name in given) + super().extra_repr()
 
     @property
     @abstractmethod
     def _metrics(self) -> list[str]: ...
 
     @property
-    @abstractmethod
-    def _group_count(self) -> int: ...
+    def _group_names(self) -> Sequence[Any]:
+        return self.groups if isinstance(self.groups, list) else range(self.groups or 1)
+
+    @property
+    def _group_count(self) -> int:
+        return len(self._group_names)
+
+    @property
+    def _skipped_class(self) -> int | None:
+        """No sample is known to be of the ignored class, so it has no recall or precision."""
+        if not 0 <= self.ignore_index < (self.classes or 0):
+            return None
+        return self.ignore_index if {"recall", "precision", "f1"} & {*self._metrics} else None
+
+    @property
+    def _listed_classes(self) -> list[int]:
+        """Those with entries of their own."""
+        count, skipped = 0 if "accuracy" in self._metrics else self.classes, self._skipped_class
+        return [at for at in range(count or 0) if at != skipped]
 
     @property
     def _limits(self) -> Limits:
@@ -53,8 +94,9 @@ class Rate(Tallied):
 
     @property
     def _counts_shape(self) -> tuple[int, ...]:
-        classes = 1 if "accuracy" in self._metrics else self.classes or 1
-        return 2, len(self._metrics), classes, self._group_count
+        metrics = self._metrics
+        classes = 1 if "accuracy" in metrics else self.classes or 1
+        return 2, len(metrics), classes - (self._skipped_class is not None), self._group_count
 
     def _shaped(self, cells: Tensor, *leading: int) -> Tensor:
         """Without the dimensions that this constraint does not have."""
@@ -74,17 +116,38 @@ class Rate(Tallied):
     def _weight(self, totals: Tensor) -> Tensor:
         return self._shaped(totals.nan_to_num(1.0))
 
-    def _call(self, samples: Samples, checks: list[Check]) -> Call:
-        counter = Counter(samples, self._metrics, self._group_count)
+    def _counter(self, samples: Samples) -> Counter:
+        return Counter(samples, self._metrics, self._group_count, self._skipped_class)
+
+    def _call(self, logits: Any, group: Any, target: Any, mask: Any, sample_weight: Any) -> Call:
+        if (group is None) != (self.groups is None) or (
+            target is None and self._metrics != ["positive_rate"]
+        ):
+            raise ValueError(
+                f"{self.name!r} has groups={self.groups}, so call it with the true labels as in "
+                f"(logits, {'group, ' if self.groups else ''}target). Only the rate of positive "
+                "predictions needs no target."
+            )
+        reader = Reader(self.name, logits, self.classes, self.class_dim)
+        samples = reader.samples(
+            target, group, self.groups or 1, mask, sample_weight, self.ignore_index
+        )
+        counter = self._counter(samples)
         value, strict = self._exact(counter.smooth(counter.steps(counter.own_size)), counter.true)
-        call = Call(value, self._weight(counter.true[1]), strict=strict.detach(), checks=checks)
-        tally = partial(self._tally, samples)
-        return call._replace(tally=tally, inputs=samples.counted, counter=counter)
+        return Call(
+            value,
+            self._weight(counter.true[1]),
+            strict=strict.detach(),
+            tally=partial(self._tally, samples),
+            inputs=samples.counted,
+            counter=counter,
+            checks=reader.checks,
+        )
 
     def _tally(self, samples: Samples) -> Tensor:
         """The counts, their moments for each position and for each sequence, and the samples."""
         samples = samples.counted()
-        terms = Counter(samples, self._metrics, self._group_count).each().cpu().double()
+        terms = self._counter(samples).each().cpu().double()
         group = torch.zeros(terms.shape[-1], dtype=torch.long, device="cpu")
         group = group if samples.group is None else samples.group.cpu()
         if "f1" in self._metrics:  # it follows from hits among the predicted or labelled
@@ -98,11 +161,13 @@ class Rate(Tallied):
         return torch.cat([*parts, torch.full_like(parts[0][:1], len(samples.logits))])
 
 
-def checked_count(value: Any, argument: str) -> int:
-    number = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
-    if not isinstance(number, Integral) or isinstance(number, bool) or number < 2:
-        raise ValueError(f"Invalid {argument}={value!r}: give their number, an int of at least 2.")
-    return int(number)
+def _checked_groups(groups: Any) -> int | list[Any]:
+    if isinstance(groups, str) or not (isinstance(groups, Iterable) and getattr(groups, "ndim", 1)):
+        return checked_integer(groups, "groups", 2)
+    names = [name.item() if hasattr(name, "item") else name for name in groups]
+    if len(set(names)) < max(2, len(names)):
+        raise ValueError(f"Invalid groups={names!r}: give at least two names, each of them once.")
+    return names
 
 
 def _summed(terms: Tensor, index: Tensor, size: int) -> Tensor:

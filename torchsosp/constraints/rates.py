@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsosp import _private
-from torchsosp.constraints.batches import Reader
 from torchsosp.constraints.counting import METRICS
 from torchsosp.constraints.limited import Limits, UpperLimited, sides
 from torchsosp.constraints.modules import Call
-from torchsosp.constraints.rate import Rate, checked_count, needed_samples
+from torchsosp.constraints.rate import Rate, needed_samples
 from torchsosp.constraints.tallied import Quantities
 from torchsosp.statistics.counts import gap_bounds, rate_bounds
 from torchsosp.statistics.design import Effective, effective
@@ -43,6 +42,8 @@ class GroupParity(Rate, UpperLimited):
         kind: the rate to compare: "demographic" for the share of predictions, "opportunity" for the
             recall, "odds" for that and the false positive rate, "accuracy" or "precision".
         classes: as for `RateBound`.
+        class_dim: likewise.
+        ignore_index: likewise.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
 
     Example:
@@ -65,13 +66,16 @@ class GroupParity(Rate, UpperLimited):
             "demographic", "opportunity", "odds", "accuracy", "precision"
         ] = "demographic",
         classes: int | None = None,
+        class_dim: int | None = None,
+        ignore_index: int = -100,
         **options: Any,
     ) -> None:
         if kind not in _KINDS:
             raise ValueError(f"Invalid kind={kind!r}: give one of {', '.join(map(repr, _KINDS))}.")
-        super().__init__(None, at_most=bound, size=None, **options)
-        self.groups, self._parity = _checked_groups(groups), kind
-        self.classes = None if classes is None else checked_count(classes, "classes")
+        if groups is None:
+            raise ValueError("Invalid groups=None: give their number, or a list of their names.")
+        super().__init__(groups, classes, class_dim, ignore_index, at_most=bound, **options)
+        self._parity = kind
 
     @_private.outside_compile  # the checks read the data
     def forward(
@@ -83,14 +87,7 @@ class GroupParity(Rate, UpperLimited):
         mask: Any = None,
         sample_weight: Any = None,
     ) -> Call:
-        if group is None or (target is None and self._parity != "demographic"):
-            raise ValueError(
-                f"{self.name!r} has kind={self._parity!r}, and lacks the groups or the true "
-                "labels: call it with (logits, group, target)."
-            )
-        reader = Reader(self.name, logits, self.classes)
-        samples = reader.samples(target, group, self.groups, mask, sample_weight)
-        return self._call(samples, reader.checks)
+        return self._call(logits, group, target, mask, sample_weight)
 
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         sums = torch.stack(tallies).sum(0)[:-1]
@@ -100,24 +97,18 @@ class GroupParity(Rate, UpperLimited):
         cells = list(zip(*map(effective, (sums, rest, _memberships(sums, rest))), strict=True))
         bounds = sums.new_tensor([_gap_bounds(a, b, c, risk) for a, b, c in cells])
         gaps = sums[0] / sums[1] - sums[0].sum(-1, True) / sums[1].sum(-1, True)
-        names = range(count) if isinstance(self.groups, int) else self.groups
+        names = self._group_names
         labels = [f"gap of group {name}{among}" for among in self._cell_names() for name in names]
         gaps, lower, upper = map(self._shaped, (gaps, *bounds.T))
         found = Quantities(gaps, lower, upper, labels, *self._limits)
         return _with_design(found, [own for own, _, _ in cells], self._hopeless(cells, risk))
 
     def extra_repr(self) -> str:
-        classes = f", classes={self.classes}" if self.classes else ""
-        options = f"groups={self.groups}, kind={self._parity!r}{classes}"
-        return f"{self.bound}, {options}, name={self.name!r}"
+        return f"kind={self._parity!r}, {super().extra_repr()}"
 
     @property
     def _metrics(self) -> list[str]:
         return _KINDS[self._parity]
-
-    @property
-    def _group_count(self) -> int:
-        return self.groups if isinstance(self.groups, int) else len(self.groups)
 
     @property
     def _limits(self) -> Limits:
@@ -135,13 +126,12 @@ class GroupParity(Rate, UpperLimited):
         return own - overall
 
     def _cell_names(self) -> list[str]:
-        _, metrics, classes, _ = self._counts_shape
         if not self.classes:
             return {"opportunity": [", class 1"], "odds": [", class 0", ", class 1"]}.get(
                 self._parity, [""]
             )
-        named = [f", {metric}" for metric in self._metrics] if metrics > 1 else [""]
-        each = [f", class {at}" for at in range(classes)] if classes > 1 else [""]
+        named = [f", {metric}" for metric in self._metrics] if self._parity == "odds" else [""]
+        each = [f", class {at}" for at in self._listed_classes] or [""]
         return [a + b for a, b in product(named, each)]
 
     def _hopeless(self, cells: Sequence[tuple[Effective, ...]], risk: float) -> str:
@@ -158,18 +148,25 @@ class GroupParity(Rate, UpperLimited):
 class RateBound(Rate):
     """A true rate of a classifier is within bounds.
 
-    Call it with `(logits, target, *, mask=None, sample_weight=None)`. All may have any leading
-    dimensions. A position is left out if its `mask` is 0 or its target is -100. The value is
-    `rate - at_most` or `at_least - rate`, or both stacked. A rate that is 0 / 0 is ignored.
+    Call it with `(logits, target, *, mask=None, sample_weight=None)`, or with `groups` as
+    `(logits, group, target, ...)`. The labels are whole numbers of any type, one for each position.
+    A position whose `mask` is 0 is left out. The value is `rate - at_most` or `at_least - rate`, or
+    both stacked. The rate's dimensions are any classes, and then any groups. A rate that is 0 / 0
+    is ignored.
 
     Args:
         metric: "recall", "precision", "f1", "false_positive_rate", "accuracy", or "positive_rate",
             which needs no `target`.
         at_least: the lower bound, if any.
         at_most: the upper bound, if any. Assign to either to change it in mid-run.
-        classes: the size of the logits' last dimension. The prediction is then their argmax, and
-            each class has an entry, except for "accuracy". Without it, each sample has one logit,
-            and the prediction is `logit > 0`.
+        groups: as for `GroupParity`. The bounds then hold in each group.
+        classes: their number. The prediction is then the argmax, and each class has an entry,
+            except for "accuracy". Without it, each position has one logit, and the prediction is
+            `logit > 0`.
+        class_dim: the logits' dimension that has the classes (default: the last if it has their
+            number, and else the second, as for `cross_entropy`).
+        ignore_index: positions with this target are left out. If it is one of the classes, that
+            class has no entry for "recall", "precision" or "f1".
         options: `name`, `price` and `multiplier`, as for `Inequality`.
 
     Example:
@@ -192,25 +189,40 @@ class RateBound(Rate):
         *,
         at_least: float | None = None,
         at_most: float | None = None,
+        groups: int | Iterable[Any] | None = None,
         classes: int | None = None,
+        class_dim: int | None = None,
+        ignore_index: int = -100,
         **options: Any,
     ) -> None:
         if metric not in METRICS:
             raise ValueError(f"Invalid metric={metric!r}: give one of {', '.join(METRICS)}.")
         if at_least is None and at_most is None:
             self._check_limits(None, None)
-        super().__init__(None, at_least=at_least, at_most=at_most, size=None, **options)
+        super().__init__(
+            groups, classes, class_dim, ignore_index, at_least=at_least, at_most=at_most, **options
+        )
         self.metric = metric
-        self.classes = None if classes is None else checked_count(classes, "classes")
 
     @_private.outside_compile  # the checks read the data
     def forward(
-        self, logits: Tensor, target: Any = None, *, mask: Any = None, sample_weight: Any = None
+        self,
+        logits: Tensor,
+        *labels: Any,
+        mask: Any = None,
+        sample_weight: Any = None,
+        **named: Any,
     ) -> Call:
-        if target is None and self.metric != "positive_rate":
-            raise ValueError(f"{self.name!r} needs true labels: call it with (logits, target).")
-        reader = Reader(self.name, logits, self.classes)
-        return self._call(reader.samples(target, None, 1, mask, sample_weight), reader.checks)
+        # The positional ones fill the places that no keyword has taken.
+        places = ["group", "target"] if self.groups else ["target"]
+        free = [place for place in places if place not in named]
+        if len(labels) > len(free) or named.keys() - places:
+            raise TypeError(
+                f"{self.name!r} has groups={self.groups}, so call it with (logits, "
+                f"{', '.join(places)}), and optionally mask= and sample_weight=."
+            )
+        named.update(zip(free, labels, strict=False))
+        return self._call(logits, named.get("group"), named.get("target"), mask, sample_weight)
 
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         sums = torch.stack(tallies).sum(0)
@@ -220,25 +232,20 @@ class RateBound(Rate):
         rates = [self._shaped(x) for x in (sums[0] / sums[1], *sums.new_tensor([lower, upper]))]
         if self.metric == "f1":  # from the hits' share among the predicted or labelled
             rates = [2 * share / (1 + share) for share in rates]
-        labels = [f"{self.metric} of class {at}" for at in range(len(cells))]
-        labels = labels if len(cells) > 1 else [self.metric]
+        classes = [f" of class {at}" for at in self._listed_classes] or [""]
+        groups = [f" in group {name}" for name in self._group_names] if self.groups else [""]
+        labels = [self.metric + a + b for a, b in product(classes, groups)]
         found = Quantities(rates[0], rates[1], rates[2], labels, *self._limits)
         fewest = min(cell.size for cell in cells)
         fewest = int(sums[-1].max()) if self.metric in _BY_PREDICTION else fewest
         return _with_design(found, cells, self._hopeless(fewest, risk))
 
     def extra_repr(self) -> str:
-        classes = f", classes={self.classes}" if self.classes else ""
-        limits = f"at_least={self.at_least}, at_most={self.at_most}{classes}"
-        return f"{self.metric!r}, {limits}, name={self.name!r}"
+        return f"{self.metric!r}, {super().extra_repr()}"
 
     @property
     def _metrics(self) -> list[str]:
         return [self.metric]
-
-    @property
-    def _group_count(self) -> int:
-        return 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -263,19 +270,6 @@ class RateBound(Rate):
         return (
             f"With {count} samples behind a rate, no model can show its bound: that takes {needed}."
         )
-
-
-def _checked_groups(groups: Any) -> int | list[Any]:
-    if (
-        not isinstance(groups, Iterable)
-        or isinstance(groups, str)
-        or not getattr(groups, "ndim", 1)
-    ):
-        return checked_count(groups, "groups")
-    names = [name.item() if hasattr(name, "item") else name for name in groups]
-    if len(set(names)) < max(2, len(names)):
-        raise ValueError(f"Invalid groups={names!r}: give at least two names, each of them once.")
-    return names
 
 
 def _memberships(own: Tensor, others: Tensor) -> Tensor:

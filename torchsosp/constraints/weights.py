@@ -110,7 +110,8 @@ def _gram_minus(weight: Tensor, diagonal: float) -> Tensor:
 
 def _departure(weight: Tensor) -> Tensor:
     gram = _gram_minus(weight, 1.0)
-    rows, columns = torch.triu_indices(len(gram), len(gram), device="cpu").to(gram.device)
+    device = "cpu" if gram.device.type == "mps" else gram.device  # it may lack triu_indices
+    rows, columns = torch.triu_indices(len(gram), len(gram), device=device).to(gram.device)
     return gram.flatten().index_select(0, rows * len(gram) + columns)
 
 
