@@ -18,9 +18,9 @@ from torchsosp.constraints.batches import (
     size_along,
     warn_of_unclear_classes,
 )
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.checks import Check
 from torchsosp.constraints.limited import UpperLimited
-from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Quantities, Tallied
 from torchsosp.errors import require_non_negative
 from torchsosp.statistics.means import mean_bounds

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.limited import excesses, sides
-from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Quantities, Tallied, of_quantity
 from torchsosp.statistics.counts import quantile_ranks, rate_bounds
 

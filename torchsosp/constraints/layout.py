@@ -6,7 +6,7 @@ import copy
 import math
 import operator
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -314,10 +314,9 @@ class Layout(Stateful):
     def _arrange(self, blocks: dict[int, Block]) -> None:
         self._blocks = blocks
         self._size = max((block.span.stop for block in blocks.values()), default=0)
-        self._equality, self._inequality = self._mask("equality"), self._mask("inequality")
-        self._indexed = torch.zeros_like(self._equality)
-        for block in blocks.values():
-            self._indexed[block.span] = block.indexed
+        self._equality = self._mask(lambda block: block.kind == "equality")
+        self._inequality = self._mask(lambda block: block.kind == "inequality")
+        self._indexed = self._mask(lambda block: block.indexed)
         self._indexed_spans = [block.span for block in blocks.values() if block.indexed]
         self._prices = None
         self._matrices = [
@@ -347,8 +346,8 @@ class Layout(Stateful):
         """The shape of what one `index=` stands for, on one side of a stack."""
         return block.shape[1 + self._constraints[block.position]._is_stacked :]
 
-    def _mask(self, kind: str) -> Tensor:
+    def _mask(self, applies: Callable[[Block], bool]) -> Tensor:
         mask = torch.zeros(self._size, dtype=torch.bool, device=self._device)
         for block in self._blocks.values():
-            mask[block.span] = block.kind == kind
+            mask[block.span] = applies(block)
         return mask

@@ -1,141 +1,41 @@
-"""Constraints as modules whose calls are recorded."""
+"""The three kinds of constraint, as modules, and the checks of their arguments."""
 
 from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, ClassVar, NamedTuple
-from weakref import WeakKeyDictionary, WeakSet
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils.module_tracker import ModuleTracker
 
-from torchsosp import _private
-from torchsosp.constraints.checks import run_checks
-from torchsosp.constraints.limited import SIDES, Bound, Limited, broadcast, excesses, sides
+from torchsosp.constraints.calls import (  # noqa: F401  (other folders import them from here)
+    Call,
+    is_listening,
+    listening,
+    note_listed,
+    record,
+    take_pending,
+    take_unlisted,
+    translating,
+)
+from torchsosp.constraints.limited import (
+    SIDES,
+    Bound,
+    Limited,
+    as_double,
+    broadcast,
+    excesses,
+    sides,
+)
 from torchsosp.linalg.shards import plain
 
-
-class Call(NamedTuple):
-    """One call of a constraint. The `forward` of a `Tallied` constraint returns it.
-
-    Attributes:
-        value: smooth, with its graph.
-        weight: how many samples stand behind each entry.
-        entries: as `index=`.
-        strict: the true value, if `value` only stands in for it.
-        tally: a tensor, or a function that makes one. An audit passes those of all chunks to
-            `quantities`.
-        samples: each sample's value with its graph, if every sample has to meet the bound.
-        inputs: tensors with a row for each sample, or a function that makes them. An audit looks
-            at them for repeated data.
-        counter: the counts behind a ready-made rate.
-        checks: those of a ready-made constraint's data that have yet to run. They also cover
-            `weight`.
-
-    Example:
-        >>> import torch
-        >>> import torchsosp as sosp
-        >>> class MeanAtMostOne(sosp.Inequality):
-        ...     def forward(self, values):
-        ...         return sosp.Call(values.mean() - 1, weight=len(values))
-        >>> MeanAtMostOne()(torch.tensor([1.0, 2.0]))  # the caller gets only the value
-        tensor(0.5000)
-    """
-
-    value: Any
-    weight: Any = None
-    entries: Any = None
-    strict: Any = None
-    tally: Any = None
-    samples: Any = None
-    inputs: Any = None
-    counter: Any = None
-    checks: Any = None
-
-
-class Pending(NamedTuple):
-    """A call outside any closure, which waits for the optimizer's `constrain`."""
-
-    call: Call
-    repeated: bool  # it replaced an earlier call
-
-
-Listener = Callable[["Constraint", Call], None]
-
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
-# Not on the modules, as a tensor with a graph can be neither copied nor pickled.
-_pending: WeakKeyDictionary[Constraint, Pending] = WeakKeyDictionary()
-_accounted: WeakSet[Constraint] = WeakSet()  # given to an optimizer, or named in a warning
-_unlisted: WeakSet[Constraint] = WeakSet()  # the others, once they have been called in training
 _serial_numbers = itertools.count()
-_AUTOGRAD = ModuleTracker()  # never entered: it only tells whether a backward pass is running
-
-
-@contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
-
-
-@contextmanager
-def translating(translate: Callable[[Constraint, Call], tuple[Constraint, Call]]) -> Iterator[None]:
-    """Inside a closure, the listener hears what `translate` makes of each call."""
-    listener = _listener.get() or _keep_pending
-    with listening(lambda constraint, call: listener(*translate(constraint, call))):
-        yield
-
-
-def is_listening() -> bool:
-    """Whether an optimizer or a certificate is calling a closure."""
-    return _listener.get() is not None
-
-
-def take_pending(constraint: Constraint) -> Pending | None:
-    return _pending.pop(constraint, None)
-
-
-def note_listed(constraints: Iterable[Constraint]) -> None:
-    """An optimizer got these. Earlier calls of others may be for one that is yet to be built."""
-    _accounted.update(constraints)
-    _unlisted.clear()
-
-
-def take_unlisted() -> list[str]:
-    """The names of constraints that were called in vain. Each comes up once."""
-    if not _unlisted:
-        return []
-    note_listed(found := list(_unlisted))
-    return sorted(constraint.name for constraint in found)
 
 
 class Constraint(Limited):
-    """A value that the optimizer must keep in a cone.
-
-    Args:
-        fn: computes the value from the arguments of a call. Without it the argument is the value.
-            If it takes no arguments, the optimizer calls it whenever the closure does not.
-        name: the key in `multipliers` and in the logs (default: a unique one).
-        size: the number of entries, when each batch sees only those that `index=` lists.
-        price: the most that a unit of violation is worth, in the loss's units. The multiplier never
-            exceeds it in size, so a bound that would cost more stays violated.
-        multiplier: the multiplier's first value (default: 0).
-
-    `price` and `multiplier` are numbers, or tensors that broadcast to the value's shape.
-
-    A call takes three keywords besides the arguments of `fn`:
-        weight: how many samples stand behind each entry. An entry of weight 0 is ignored.
-        index: which of the `size` entries the value holds.
-        strict: a measurement without a gradient that drives the multiplier in the value's place.
-            In training, None after an earlier one means that there is no new measurement.
-    """
+    """A value that the optimizer must keep in a cone. `Inequality` describes the arguments."""
 
     kind: ClassVar[str]
     needs_gradients: ClassVar[bool] = False  # then an audit runs its chunks with them
@@ -185,13 +85,13 @@ class Constraint(Limited):
     ) -> Any:
         value = super().__call__(*args, **kwargs)
         if not isinstance(value, Call):
-            return _record(self, value, weight, index, strict)
+            return record(self, Call(value, weight, index, strict))
         if not (weight is None and index is None and strict is None):
             raise TypeError(
                 f"{type(self).__name__} sets weight= and strict= itself, and takes no index=: "
                 "leave them out, or use Inequality."
             )
-        return _record(self, *value)
+        return record(self, value)
 
     def extra_repr(self) -> str:
         bounds = [f"{side}={getattr(self, side)}, " for side in sides(self._stored_limits)]
@@ -202,38 +102,14 @@ class Constraint(Limited):
         return call
 
 
-@_private.outside_compile  # a compiled model must hand over real tensors
-def _record(constraint: Constraint, *parts: Any) -> Any:
-    call = constraint._signed_call(Call(*parts))
-    listener = _listener.get()
-    # Otherwise the call is an evaluation, or a checkpoint's repeat during a backward pass.
-    recorded = listener is not None or (torch.is_grad_enabled() and not _AUTOGRAD.is_bw)
-    awaited = listener is not None or (recorded and constraint in _accounted)
-    if call.checks and (call.value.is_cpu or not awaited):  # else they share the optimizer's wait
-        run_checks(call.checks)
-    if recorded:
-        vars(constraint)["_called_limits"] = constraint._stored_limits
-        (listener or _keep_pending)(constraint, call)
-    return call.value
-
-
-def _keep_pending(constraint: Constraint, call: Call) -> None:
-    _pending[constraint] = Pending(call, constraint in _pending)
-    if constraint not in _accounted:
-        _unlisted.add(constraint)
-
-
 def _checked_options(kind: str, price: Any, multiplier: Any) -> tuple[Any, Any]:
     """Copies, as numbers or as tensors on the CPU."""
 
     def read(option: str, given: Any, default: float) -> Tensor:
         try:
-            value = torch.as_tensor(
-                default if given is None else given, dtype=torch.float64, device="cpu"
-            )
+            return as_double(default if given is None else given).detach().clone()
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"Invalid {option}={given!r}: give a number or a tensor.") from None
-        return value.detach().clone()
 
     most, first = read("price", price, torch.inf), read("multiplier", multiplier, 0.0)
     if not bool((most >= 0).all()):

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsosp import _private
+from torchsosp.constraints.calls import Call, is_listening
 from torchsosp.constraints.every_sample import EverySample
-from torchsosp.constraints.modules import Call, is_listening
 
 _MOST_MIXING = 0.01  # the share of a slope that may come from other samples' outputs
 

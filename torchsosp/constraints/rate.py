@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsosp.constraints.batches import Reader, Samples, checked_integer
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.counting import Counter, nonzero
 from torchsosp.constraints.limited import Limits, excesses, sides
-from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Tallied
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsosp import _private
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.counting import METRICS
 from torchsosp.constraints.limited import Limits, UpperLimited, sides
-from torchsosp.constraints.modules import Call
 from torchsosp.constraints.rate import Rate, needed_samples
 from torchsosp.constraints.tallied import Quantities
 from torchsosp.statistics.counts import gap_bounds, rate_bounds
