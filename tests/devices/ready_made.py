@@ -26,6 +26,11 @@ def _spoiled(logits, data):
     return logits.masked_fill(data.mask[..., None] == 0, torch.nan)
 
 
+def _slopes_of_own_inputs(constraint, logits, _):
+    inputs = logits.flatten(0, 1)
+    return constraint(inputs.square().sum(1), inputs)
+
+
 CALLS = {
     "plain": Use(sosp.Inequality, lambda c, z, _: c(z.mean() + 1), 1),
     "a number as weight": Use(sosp.Inequality, lambda c, z, _: c(z.mean() + 1, weight=24), 1),
@@ -48,6 +53,11 @@ CALLS = {
     "masked divergence": Use(
         lambda: sosp.KLBound(0.01), lambda c, z, d: c(_spoiled(z, d), 2 * _spoiled(z, d), d.mask)
     ),
+    "recall in groups": Use(
+        lambda: sosp.RateBound("recall", at_least=0.9, groups=2, classes=3, ignore_index=0),
+        lambda c, z, d: c(z.mT, d.group, d.labels.clamp_min(0).byte()),
+    ),
+    "monotonic": Use(lambda: sosp.Monotonic([0], [2]), _slopes_of_own_inputs),
     "every sample": Use(sosp.EverySample, lambda c, z, _: c(z), 1),
 }
 
