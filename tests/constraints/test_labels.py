@@ -174,6 +174,8 @@ def test_mistakes_are_named(mistake, words):
 def test_logits_between_0_and_1_are_not_accused():
     target, spread = torch.ones(64), torch.linspace(0.1, 0.9, 64)[:, None]
     close, linear = 0.3 + 0.1 * spread, spread @ torch.ones(1, 1, requires_grad=True)
-    assert RECALL(close, target) < 0 and RECALL(linear, target) < 0
+    assert all(RECALL(logits, target) < 0 for logits in (close, linear, linear + 0.05))
+    with torch.no_grad():
+        assert RECALL(spread, target) < 0
     with pytest.warns(UserWarning, match="probabilities"):
         RECALL(1 - (8 * linear - 4).sigmoid(), target)

@@ -20,7 +20,7 @@ ADVICE = "Pass the logits, from before the sigmoid or softmax."
 # How the names of autograd's nodes begin.
 _PROBABILITIES = ("SigmoidBackward", "SoftmaxBackward")
 _LOGARITHMS = ("LogSigmoidBackward", "LogSoftmaxBackward")
-_LINEAR = ("Addmm", "Addmv", "Mm", "Mv", "Linear", "Convolution")
+_LINEAR = ("AddBackward", "Addmm", "Addmv", "Mm", "Mv", "Linear", "Convolution")
 _RESHAPING = ("View", "UnsafeView", "Squeeze", "Unsqueeze", "ToCopy", "Clone")
 _PICKING = ("Select", "Slice", "Index", "Unbind")
 
@@ -98,8 +98,10 @@ class Reader:
         elif kept is not None:  # an ignored logit may be NaN
             rows = kept[:, None] if self._classes else kept
             samples = samples._replace(logits=self.logits.where(rows, 0))
-        # With classes, probabilities have the same argmax as their logits.
-        if not (self._classes or self.are_linear) and len(samples.logits) >= MANY:
+        # With classes, probabilities have the same argmax as their logits. Under no_grad() one
+        # batch's values cannot tell them apart, and an audit has its own check.
+        unclear = torch.is_grad_enabled() and not (self._classes or self.are_linear)
+        if unclear and len(samples.logits) >= MANY:
             self._doubt_probabilities(samples)
         return samples
 

@@ -112,7 +112,7 @@ def _departure(weight: Tensor) -> Tensor:
     gram = _gram_minus(weight, 1.0)
     device = "cpu" if gram.device.type == "mps" else gram.device  # it may lack triu_indices
     rows, columns = torch.triu_indices(len(gram), len(gram), device=device).to(gram.device)
-    return gram.flatten().index_select(0, rows * len(gram) + columns)
+    return gram.flatten().index_select(0, columns.add(rows, alpha=len(gram)))
 
 
 def _slack(weight: Tensor, bound: float) -> Tensor:
