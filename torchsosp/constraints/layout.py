@@ -250,11 +250,6 @@ class Layout(Stateful):
 
     def violations(self, values: Tensor) -> dict[str, float]:
         """Each constraint's largest violation; for a matrix, of an eigenvalue."""
-        if len(self._blocks) == 1 and self._size and not self._matrices:
-            (block,) = self._blocks.values()
-            return {
-                block.name: max(float((values if self._complexity else values.abs()).max()), 0.0)
-            }
         diagonal = self.frame(values).diagonalized
         excess = torch.where(self._bounded, diagonal.clamp_min(0), diagonal.abs())
         filled = [block for block in self._blocks.values() if block.span.stop > block.span.start]

@@ -162,7 +162,8 @@ class Rate(Tallied):
 
 
 def _checked_groups(groups: Any) -> int | list[Any]:
-    if isinstance(groups, str) or not (isinstance(groups, Iterable) and getattr(groups, "ndim", 1)):
+    is_scalar = getattr(groups, "ndim", 1) == 0
+    if is_scalar or isinstance(groups, str) or not isinstance(groups, Iterable):
         return checked_integer(groups, "groups", 2)
     names = [name.item() if hasattr(name, "item") else name for name in groups]
     if len(set(names)) < max(2, len(names)):
