@@ -49,7 +49,7 @@ def closure():
 edge, points = sosp.EverySample(equal=True, name="edge"), sosp.Collocation(draw, residual)
 optimizer = sosp.SCPD(model.parameters(), [edge])
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-for _ in trange(steps):
+for _ in trange(steps, disable=None):
     inside = points(count)  # outside the closure, so that all its calls see the same points
     optimizer.step(closure)
     schedule.step()

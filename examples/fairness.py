@@ -35,7 +35,7 @@ def measure(rows):
     return F.binary_cross_entropy_with_logits(logits, income[rows])
 
 
-for _ in trange(steps, desc="Training"):
+for _ in trange(steps, desc="Training", disable=None):
     optimizer.constrain(measure(training[torch.randint(len(training), (256,))])).backward()
     optimizer.step()
     optimizer.zero_grad()

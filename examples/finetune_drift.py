@@ -79,7 +79,7 @@ loss_before, drift_before = evaluate()
 optimizer = sosp.SCPD(model.parameters(), [stay_close])  # frozen parameters are left out
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 history = []
-for _ in trange(steps, desc="Training"):
+for _ in trange(steps, desc="Training", disable=None):
     code = training_code[torch.randint(len(training_code), (rows,))]
     prose = training_prose[torch.randint(len(training_prose), (rows,))]
     loss, drift = measure(code, prose, predict(original, prose))

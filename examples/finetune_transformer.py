@@ -64,7 +64,7 @@ def closure(rows):
     return F.cross_entropy(logits.flatten(0, 1), labels[rows].flatten())
 
 
-for _ in trange(steps, desc="Training"):
+for _ in trange(steps, desc="Training", disable=None):
     optimizer.step(partial(closure, training[torch.randint(len(training), (12,))]))
     scheduler.step()
 

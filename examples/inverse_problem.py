@@ -48,7 +48,7 @@ heat, edge = sosp.EverySample(equal=True, name="heat"), sosp.EverySample(equal=T
 parameters, found = [*model.parameters(), log_diffusivity], []
 optimizer = sosp.SCPD(parameters, [heat, edge], subsolver="gauss-newton")
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-for _ in trange(steps):
+for _ in trange(steps, disable=None):
     optimizer.step(closure)
     schedule.step()
     found.append(log_diffusivity.exp().item())

@@ -40,7 +40,7 @@ def network():
 
 def train(optimizer, loss_of):
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
-    for _ in trange(epochs, desc=type(optimizer).__name__):
+    for _ in trange(epochs, desc=type(optimizer).__name__, disable=None):
         for x, y in train_loader:
             loss_of(x, y).backward()
             optimizer.step()

@@ -32,7 +32,7 @@ def closure(rows):
     return F.cross_entropy(model(images[rows]), labels[rows]) + 1e-3 * second.weight.square().sum()
 
 
-for _ in trange(steps, desc="Training"):
+for _ in trange(steps, desc="Training", disable=None):
     optimizer.step(partial(closure, torch.randint(len(images), (256,))))
     scheduler.step()
 

@@ -41,7 +41,7 @@ def closure():
 edge, errors = sosp.EverySample(equal=True, name="edge"), []
 optimizer = sosp.SCPD(model.parameters(), [edge])
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-for _ in trange(steps):
+for _ in trange(steps, disable=None):
     optimizer.step(closure)
     schedule.step()
     mistake = (model(grid) - wave(grid)).detach()
