@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import func, nn
 
+from problems.instance import mlp
+from problems.physics import derivative
 from tests.known import normal
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
 from torchsosp.autodiff.switches import FULL_ACCURACY
-from torchsosp.problems.instance import mlp
-from torchsosp.problems.physics import derivative
 
 
 class Model(nn.Module):

@@ -5,11 +5,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from problems.planted import planted
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate import judge, linearization, second_order
 from torchsosp.constraints.modules import Equality, Inequality
-from torchsosp.problems.planted import planted
 
 quick = settings(derandomize=True, deadline=None, max_examples=30, database=None)
 

@@ -2,11 +2,11 @@ import pytest
 import torch
 
 import torchsosp as sosp
+from problems.physics import burgers, poisson
 from tests.known import normal
 from tests.optimizers import assert_identical
 from torchsosp.fullbatch.searches import broyden
 from torchsosp.fullbatch.searches.broyden import BroydenInverse
-from torchsosp.problems.physics import burgers, poisson
 
 
 def descend(spectrum, steps):

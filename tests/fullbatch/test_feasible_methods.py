@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import torchsosp as sosp
+from problems.semidefinite import shifted_factorization
 from tests.known import double, normal, variable
 from tests.optimizers import assert_identical
 from torchsosp.linalg.symmetric import symmetrized
-from torchsosp.problems.semidefinite import shifted_factorization
 
 pytestmark = pytest.mark.filterwarnings("ignore:The parameters were not strictly inside")
 

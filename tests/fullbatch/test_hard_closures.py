@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsosp as sosp
-from torchsosp.problems.physics import poisson
+from problems.physics import poisson
 
 BUILDS = pytest.mark.parametrize("build", [sosp.ICPD, sosp.BarrierAL])
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchsosp as sosp
+from problems import programs
 from tests.optimizers import assert_identical
-from torchsosp.problems import programs
 
 
 @pytest.mark.parametrize(

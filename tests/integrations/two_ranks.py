@@ -21,7 +21,6 @@ import torchsosp as sosp
 from tests.integrations import ranks
 from tests.known import normal
 from tests.optimizers import assert_identical
-from torchsosp.problems.instance import mlp
 
 INPUTS = normal(32, 3)
 TARGETS = INPUTS[:, 0] * INPUTS[:, 1] + 1
@@ -239,7 +238,8 @@ def gauss_newton():
 
     def run(inside, edge_rows):
         torch.manual_seed(0)
-        model = mlp(0, nn.Tanh, 3, 40, 40, 1).double()  # its middle layer's rows stay in factors
+        layers = nn.Linear(3, 40), nn.Tanh(), nn.Linear(40, 40), nn.Tanh(), nn.Linear(40, 1)
+        model = nn.Sequential(*layers).double()  # its middle layer's rows stay in factors
         edge, mean = sosp.EverySample(equal=True, name="edge"), sosp.Inequality(name="mean")
         optimizer = sosp.SCPD(model.parameters(), [edge, mean], subsolver="gauss-newton")
 

@@ -8,10 +8,10 @@ import torch
 from scipy import optimize
 
 import torchsosp as sosp
+from problems.sampled import quadratically_constrained
 from tests import known
 from tests.known import variable
 from torchsosp.papers.wang import ConditionA, gradient_subsolver
-from torchsosp.problems.sampled import quadratically_constrained
 
 
 def cubic_minimizer(gradient, hessian, sigma):

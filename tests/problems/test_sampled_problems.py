@@ -3,9 +3,9 @@
 import pytest
 import torch
 
+from problems.instance import Sampler
+from problems.sampled import multiclass_neyman_pearson, quadratically_constrained
 from torchsosp.problems import datasets
-from torchsosp.problems.instance import Sampler
-from torchsosp.problems.sampled import multiclass_neyman_pearson, quadratically_constrained
 
 
 def test_the_quadratic_program_has_a_zero_of_the_loss_where_every_constraint_is_active():

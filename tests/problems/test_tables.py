@@ -3,7 +3,7 @@ from statistics import mean
 import pytest
 
 import torchsosp as sosp
-from torchsosp.problems.tables import TABLES
+from problems.tables import TABLES
 
 
 @pytest.mark.parametrize("form", ["default", "paper"])

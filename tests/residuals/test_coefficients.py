@@ -7,10 +7,10 @@ import torch
 from torch import nn
 
 import torchsosp as sosp
+from problems.instance import mlp
+from problems.physics import derivative
 from tests.known import normal, variable
 from tests.minibatch.test_engine import train
-from torchsosp.problems.instance import mlp
-from torchsosp.problems.physics import derivative
 from torchsosp.residuals import coefficients
 
 pytestmark = pytest.mark.filterwarnings("error")

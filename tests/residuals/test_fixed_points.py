@@ -5,11 +5,11 @@ import torch
 from torch import nn
 
 import torchsosp as sosp
+from problems.instance import mlp
+from problems.physics import derivative
 from tests.known import normal, variable
 from tests.optimizers import assert_identical
 from torchsosp.linalg.anderson import Anderson
-from torchsosp.problems.instance import mlp
-from torchsosp.problems.physics import derivative
 
 pytestmark = pytest.mark.filterwarnings("error")
 both = pytest.mark.parametrize("build", [sosp.ICPD, sosp.BarrierAL])

@@ -11,11 +11,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import torchsosp as sosp
+from problems.instance import mlp
+from problems.physics import derivative
 from tests.known import normal, variable
 from tests.minibatch.test_engine import train
 from tests.optimizers import assert_identical
-from torchsosp.problems.instance import mlp
-from torchsosp.problems.physics import derivative
 
 pytestmark = pytest.mark.filterwarnings("error")
 insisting = partial(sosp.SCPD, subsolver="gauss-newton")

@@ -1,1 +1,1 @@
-"""Test problems shared by the tests, examples and scripts. Not part of the public interface."""
+"""The data and models that the examples import. Test problems live with the benchmarks."""

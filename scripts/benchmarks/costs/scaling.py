@@ -20,10 +20,10 @@ from torch import Tensor, nn
 
 import torchsosp as sosp
 from costs.memory_meter import in_new_process, peak_bytes
+from problems.instance import mlp
 from report import machine, table
 from small.minibatch import BATCH, prepare
 from small.minibatch_methods import GROUPS
-from torchsosp.problems.instance import mlp
 
 WIDTHS = {10**5: 158, 10**6: 500, 10**7: 1581}  # of an MLP with four square layers
 CONSTRAINTS = (10**3, 10**4, 10**5)

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 
 import torchsosp as sosp
-from torchsosp.problems.instance import mlp
-from torchsosp.problems.physics import derivative
+from problems.instance import mlp
+from problems.physics import derivative
 
 POINTS = 512
 # The grid on which errors are taken.

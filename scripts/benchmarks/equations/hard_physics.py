@@ -19,8 +19,8 @@ import report
 import torchsosp as sosp
 from budget import Trainer, train
 from equations.physics import icpd
-from torchsosp.problems.instance import Instance
-from torchsosp.problems.physics import convection, helmholtz, klein_gordon
+from problems.instance import Instance
+from problems.physics import convection, helmholtz, klein_gordon
 
 TASKS = {"convection": convection, "helmholtz": helmholtz, "klein-gordon": klein_gordon}
 WEIGHTS, SECONDS, REDRAW_EVERY = (1, 1e2, 1e4), 60.0, 20

@@ -18,9 +18,9 @@ import torch
 import report
 import torchsosp as sosp
 from budget import Trainer, train
+from problems.instance import Instance
+from problems.physics import burgers, poisson
 from small.minibatch_methods import cooper_trainer
-from torchsosp.problems.instance import Instance
-from torchsosp.problems.physics import burgers, poisson
 
 TASKS = {"poisson": poisson, "burgers": burgers, "wide": partial(poisson, widths=(100, 100, 100))}
 

@@ -15,10 +15,10 @@ import torchsosp as sosp
 from budget import Trainer, train
 from costs.memory_meter import in_new_process, peak_bytes
 from equations.residuals import ours
+from problems.instance import mlp
+from problems.physics import derivative
+from problems.sampled_physics import Helmholtz
 from report import table
-from torchsosp.problems.instance import mlp
-from torchsosp.problems.physics import derivative
-from torchsosp.problems.sampled_physics import Helmholtz
 
 # Points, and the width of three layers.
 SIZES = ((256, 24), (2560, 24), (256, 79), (2560, 79), (256, 256), (256, 1024))

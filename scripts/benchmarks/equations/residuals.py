@@ -19,10 +19,10 @@ import torch
 import report
 import torchsosp as sosp
 from budget import Trainer, train
+from problems.sampled_physics import EQUATIONS, Equation
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.row_block import RowBlock
 from torchsosp.autodiff.sample_jacobian import SampleJacobian
-from torchsosp.problems.sampled_physics import EQUATIONS, Equation
 from torchsosp.residuals.jacobian import Jacobian
 from torchsosp.residuals.least_squares import LeastSquares
 

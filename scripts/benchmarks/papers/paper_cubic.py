@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import report
 import torchsosp as sosp
-from torchsosp.problems.sampled import (
+from problems.sampled import (
     SampledInstance,
     multiclass_neyman_pearson,
     quadratically_constrained,

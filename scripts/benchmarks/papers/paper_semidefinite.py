@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 import report
 import torchsosp as sosp
+from problems.instance import Instance
+from problems.semidefinite import shifted_factorization
 from torchsosp.linalg.symmetric import rebuilt, symmetrized
-from torchsosp.problems.instance import Instance
-from torchsosp.problems.semidefinite import shifted_factorization
 
 SHIFT, STEPS = 0.3, 300
 STARTS = {"beside the origin": 1e-6, "the origin": 0.0}

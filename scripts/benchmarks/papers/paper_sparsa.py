@@ -16,8 +16,8 @@ from torch import Tensor
 
 import report
 import torchsosp as sosp
-from torchsosp.problems.instance import Instance
-from torchsosp.problems.tables import TABLES
+from problems.instance import Instance
+from problems.tables import TABLES
 
 Projection = Callable[[list[Tensor]], list[Tensor]]
 

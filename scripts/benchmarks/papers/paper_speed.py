@@ -22,11 +22,11 @@ import torch
 
 import report
 import torchsosp as sosp
+from problems.instance import Instance
+from problems.tables import TABLES, Table
 from programs import nlp_peers
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
-from torchsosp.problems.instance import Instance
-from torchsosp.problems.tables import TABLES, Table
 
 
 class Race:

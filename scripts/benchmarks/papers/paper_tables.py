@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import report
 import torchsosp as sosp
-from torchsosp.problems.tables import TABLES, Table
+from problems.tables import TABLES, Table
 
 FORMS = ("default", "paper")
 OUTLIER = 100  # a run that ends this many times above the published figure missed the answer

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import report
 from papers import paper_cubic, paper_semidefinite, paper_sparsa, paper_tables
-from torchsosp.problems.tables import TABLES
+from problems.tables import TABLES
 
 # Each takes `full` and the output folder, writes its plots there and returns Markdown.
 SECTIONS = {

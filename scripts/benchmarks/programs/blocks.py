@@ -16,8 +16,8 @@ import torch
 import report
 import torchsosp as sosp
 from costs.memory_meter import in_new_process, peak_bytes
+from problems.instance import Sampler
 from torchsosp.linalg.symmetric import symmetrized
-from torchsosp.problems.instance import Sampler
 
 ORDER = 5
 CONES = {

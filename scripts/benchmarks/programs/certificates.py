@@ -14,8 +14,8 @@ from torch import nn
 import report
 import torchsosp as sosp
 from costs.memory_meter import in_new_process, peak_bytes
-from torchsosp.problems.minibatch import TASKS
-from torchsosp.problems.planted import planted
+from problems.minibatch import TASKS
+from problems.planted import planted
 
 
 def verdicts(seed: int) -> tuple[bool, bool]:

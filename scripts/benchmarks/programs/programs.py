@@ -17,10 +17,10 @@ from scipy import sparse
 
 import report
 import torchsosp as sosp
+from problems import programs
+from problems.instance import Instance
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
-from torchsosp.problems import programs
-from torchsosp.problems.instance import Instance
 
 TASKS = {
     "chain": programs.chain,

@@ -21,9 +21,9 @@ import torch
 import report
 import torchsosp as sosp
 from budget import Trainer, train
+from problems.minibatch import TASKS, Task
 from small.minibatch_methods import GROUPS, Method
 from small.scoring import observe, score
-from torchsosp.problems.minibatch import TASKS, Task
 
 BATCH = 256
 REFERENCES = {"cooper": "÷ best Cooper", "adam": "÷ best Adam", "scpd": "÷ SCPD"}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 import torchsosp as sosp
 from budget import Trainer
-from torchsosp.problems.minibatch import Measurement, Task
+from problems.minibatch import Measurement, Task
 
 Draw = Callable[[], Tensor]  # the rows of a new batch
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torchsosp.problems.minibatch import Task
+from problems.minibatch import Task
 
 FEASIBLE = 1e-5
 

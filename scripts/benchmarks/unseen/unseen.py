@@ -19,8 +19,8 @@ from torch import Tensor, nn
 
 import report
 import torchsosp as sosp
+from problems.instance import mlp
 from torchsosp.problems import datasets
-from torchsosp.problems.instance import mlp
 
 STEPS, BATCH, DECAY, HELD_OUT = 1000, 256, 1e-3, 3000
 BOUNDS = (0.005, 0.02, 0.04, 0.08)

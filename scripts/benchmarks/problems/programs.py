@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from problems.instance import Instance, Sampler
 from torchsosp.constraints.modules import Equality, Inequality
-from torchsosp.problems.instance import Instance, Sampler
 from torchsosp.sets.bounds import Box
 
 _INF = math.inf

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torchsosp.problems import factorization, regression
-from torchsosp.problems.instance import Instance
+from problems import factorization, regression
+from problems.instance import Instance
 
 
 class Table(NamedTuple):

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
+from problems.instance import Instance, Sampler, filled
 from torchsosp.constraints.modules import Equality, Inequality
-from torchsosp.problems.instance import Instance, Sampler, filled
 from torchsosp.sets.bounds import NonNegative
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from problems.instance import Instance, Sampler, mlp
 from torchsosp.autodiff.residuals import mean_square
 from torchsosp.constraints.modules import Equality
-from torchsosp.problems.instance import Instance, Sampler, mlp
 
 VISCOSITY = 0.05
 _HERMITE = [torch.from_numpy(part) for part in np.polynomial.hermite.hermgauss(80)]

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchsosp.problems.instance import Sampler, mlp
-from torchsosp.problems.physics import VISCOSITY, burgers_solution, derivative
+from problems.instance import Sampler, mlp
+from problems.physics import VISCOSITY, burgers_solution, derivative
 
 Field = Callable[[Tensor], Tensor]
 PI = math.pi

@@ -9,10 +9,10 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from problems.instance import Instance, Sampler, filled
 from torchsosp.constraints.modules import Inequality
 from torchsosp.linalg.symmetric import symmetrized
 from torchsosp.problems import datasets
-from torchsosp.problems.instance import Instance, Sampler, filled
 from torchsosp.sets.balls import Ball
 from torchsosp.sets.bounds import Box
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from problems.instance import Instance, Sampler, filled
 from torchsosp.constraints.modules import Equality
-from torchsosp.problems.instance import Instance, Sampler, filled
 
 
 def robust_regression(size: int, samples: int, regularization: float, seed: int) -> Instance:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from problems.instance import Instance, Sampler
 from torchsosp.constraints.modules import Semidefinite
 from torchsosp.linalg.symmetric import rebuilt, symmetrized
-from torchsosp.problems.instance import Instance, Sampler
 
 
 def shifted_factorization(
