@@ -156,13 +156,8 @@ def _identity(problem: Problem, method: Method) -> dict[str, Any]:
             [c.kind, None if c.name == c._default_name else c.name, c.size]
             for c in problem.layout.constraints
         ],
-        "sets": [_kind(s) for s in problem.restrictions if isinstance(s, ParameterSet)],
+        "sets": [type(s).__name__ for s in problem.restrictions if isinstance(s, ParameterSet)],
     }
-
-
-def _kind(one: ParameterSet) -> str:
-    """Not inherited: a user's subclass is another set, and goes by the name of its class."""
-    return str(vars(type(one)).get("_saved_as", type(one).__name__))
 
 
 def _checksum(packed: dict[str, Any]) -> int:

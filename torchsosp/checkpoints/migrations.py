@@ -1,13 +1,13 @@
 """The chain that brings a checkpoint of any released format to the current one.
 
 A migration is a pure function on plain data. It leaves its argument alone, and uses none of the
-optimizers' classes or constants, as those change while the format it reads does not.
+optimizers' classes or constants, as those change while the format it reads does not. Only the
+end of the chain is loaded, so a migration leaves out what a later one would drop.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 from torchsosp.checkpoints import minibatch_format_1, minibatch_format_2, minibatch_format_3
@@ -33,9 +33,9 @@ def upgraded(record: Record) -> Record:
     """`record` in the current format. Its checksum must have been checked: it is dropped."""
     require_readable(record["format_version"])
     record = {key: value for key, value in record.items() if key != "checksum"}
-    for version in range(record["format_version"], FORMAT_VERSION):
-        record = {**_MIGRATIONS[version](record), "format_version": version + 1}
-    return record
+    for migrate in _MIGRATIONS[record["format_version"] - 1 :]:
+        record = migrate(record)
+    return {**record, "format_version": FORMAT_VERSION}
 
 
 def _from_format_1(record: Record) -> Record:
@@ -95,8 +95,4 @@ def _descent_from_format_1(old: Record) -> Record:
     return {**old, "loop": loop, "search": search, "direct": direct}
 
 
-_MIGRATIONS: dict[int, Callable[[Record], Record]] = {
-    1: _from_format_1,
-    2: _from_format_2,
-    3: _from_format_3,
-}
+_MIGRATIONS = _from_format_1, _from_format_2, _from_format_3

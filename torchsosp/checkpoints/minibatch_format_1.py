@@ -17,19 +17,16 @@ State = dict[str, Any]
 
 def upgraded_method(old: State, shapes: list[list[int]]) -> State:
     count, empty = old["norm"]["count"], old["multipliers"].new_zeros(0)
+    schedule = {"count": count, "next": count, "window": count, "wait": 6}
     return {
         "multipliers": old["multipliers"],
         "norm": "kronecker" if "rows" in old["norm"] else "diagonal",
-        "schedule": {
-            **{"count": count, "next": count, "window": count, "wait": 6, "alert_until": 0},
-            **{"peak": 0.0, "lr_ratio": 1.0, "spent": 0.0, "stood_still": False},
-        },
+        "schedule": {**schedule, "peak": 0.0, "lr_ratio": 1.0},
         "dual": _dual(old, count, empty),
         "preconditioner": _preconditioner(old, shapes, empty),
         "sharpness": {"value": 0.0, "rms": 0.0},
         "saddle": {"lowest": 0.0, "candidate": None, "pending": False},
         "step_length": _step_length(old["step_size"], len(shapes), empty),
-        "parts": 1,
         "interior": old["interior"],
         "mover": {"remainder": old["remainder"]},
     }
@@ -43,24 +40,17 @@ def _dual(old: State, count: int, empty: Tensor) -> State:
     tracker = {
         "mean": mean,
         "mean_square": mean.square() + roughness / 6,  # second differences have 6 variances
-        "roughness": roughness / 6,
         "mean_weight": weight,
         "sightings": weight.sign() * count,
-        "recent": [torch.full_like(mean, math.inf)] * 2,
         "exact": exact,
         "noisy": torch.zeros_like(exact),
     }
-    sensitivity = dict.fromkeys(("lengths", "units", "peaks", "responses"), empty)
-    ceiling = dict.fromkeys(("unmet", "lifts", "total"), empty)
     return {
         "strict": dict.fromkeys(("offsets", "smooth", "ages"), empty),
         "tracker": tracker,
-        "approach": {"first": empty, "left": 0.0 if count else 1.0, "lr_ratio": 1.0},
-        "sensitivity": {**sensitivity, "doubtful": empty.bool(), "shares": []},
-        "ceiling": {**ceiling, "records": []},
-        "penalties": empty,
-        "pressed": empty.bool(),
-        "arrived": empty.new_ones(()),
+        "approach": {"first": empty},
+        "sensitivity": {"lengths": empty, "units": empty},
+        "ceiling": {"unmet": empty},
     }
 
 

@@ -1,7 +1,8 @@
 """The state of `SCPD` and `StochasticBarrierAL`, from format 2 to format 3.
 
-Everything carries over. A run that has begun keeps its radii and counts as trained, so its steps do
-not grow. A matrix that was rotated is orthogonalized from here on, in the same bases.
+A run that has begun keeps its radii and counts as trained, so its steps do not grow. A matrix that
+was rotated is orthogonalized from here on, in the same bases. What format 4 keeps of "dual" has the
+same keys in formats 2 and 3.
 """
 
 from __future__ import annotations
@@ -37,14 +38,13 @@ def coordinate_shape(bases: Sequence[Shape]) -> tuple[int, ...]:
 
 
 def upgraded_method(old: State, shapes: list[list[int]]) -> State:
-    dual, schedule, averages = old["dual"], old["schedule"], old["preconditioner"]
+    schedule, averages = old["schedule"], old["preconditioner"]
     begun, matrices = averages["count"] > 0, sum(min(_sides(shape)) > 1 for shape in shapes)
     touched = averages["touched"] if old["interior"]["plain"] else [None] * len(shapes)
     return {
-        **{key: old[key] for key in ("multipliers", "norm", "saddle", "mover")},
+        **{key: old[key] for key in ("multipliers", "dual", "norm", "saddle", "mover")},
         "schedule": {**schedule, "next_curvature": schedule["next"], "risen": 0},
-        "sensitivity": dual["sensitivity"],
-        "dual": _dual(dual, old["multipliers"]),
+        "sensitivity": old["dual"]["sensitivity"],
         "step": {
             "directions": _directions(averages, shapes),
             "sharpness": old["sharpness"],
@@ -55,8 +55,6 @@ def upgraded_method(old: State, shapes: list[list[int]]) -> State:
         },
         "interior": {**old["interior"], "touched": touched},
         "residual": _before_any_residuals(),
-        "arrived": dual["arrived"],
-        "violated": True,
     }
 
 
@@ -67,30 +65,6 @@ def _before_any_residuals() -> State:
         "race": {**race, "plain_shown": False, "won": False},
         **dict.fromkeys(("expected", "alone", "over", "checked"), False),
         "step_size": 0.01,
-    }
-
-
-def _dual(old: State, multipliers: Tensor) -> State:
-    ceiling, tracker, known = old["ceiling"], old["tracker"], len(old["pressed"])
-    level = tracker["mean"][:known]
-    return {
-        "strict": old["strict"],
-        "tracker": {**tracker, "roughness": 2 * tracker["roughness"]},
-        "approach": {key: old["approach"][key] for key in ("first", "left")},
-        "ceiling": {
-            "unmet": ceiling["unmet"],
-            "lifts": ceiling["lifts"],
-            "level": level,
-            "lagged": level,
-            "outlook": torch.zeros_like(level),
-        },
-        "reach": {
-            "total": ceiling["total"],
-            "records": [[*record[:2], record[3], 0.0, record[4]] for record in ceiling["records"]],
-        },
-        "target": multipliers[:known],
-        "penalties": old["penalties"],
-        "limit": torch.zeros_like(level),
     }
 
 

@@ -58,7 +58,6 @@ class Ball(_NormBall):
     """
 
     _order = 2
-    _saved_as = "Ball"
 
     def __init__(
         self,
@@ -123,7 +122,6 @@ class L1Ball(_NormBall):
     """
 
     _order = 1
-    _saved_as = "L1Ball"
 
     def __init__(self, parameter: Tensor, radius: float, *, name: str | None = None) -> None:
         super().__init__(parameter, radius, name)

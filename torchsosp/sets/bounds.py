@@ -35,8 +35,6 @@ class Box(Barrier):
         [1.0, 0.5]
     """
 
-    _saved_as = "Box"
-
     def __init__(
         self, parameter: Tensor, lower: Any, upper: Any, *, name: str | None = None
     ) -> None:
@@ -126,8 +124,6 @@ class NonNegative(Box):
         [0.0, 2.0]
     """
 
-    _saved_as = "NonNegative"
-
     def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
         super().__init__(parameter, 0.0, math.inf, name=name)
 
@@ -152,8 +148,6 @@ class Simplex(NonNegative):
         >>> [round(share, 2) for share in shares.tolist()]
         [0.75, 0.25]
     """
-
-    _saved_as = "Simplex"
 
     def __init__(self, parameter: Tensor, dim: int = -1, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)

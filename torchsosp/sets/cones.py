@@ -34,8 +34,6 @@ class SecondOrderCone(Barrier):
         [1.0, 1.0]
     """
 
-    _saved_as = "SecondOrderCone"
-
     def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)
         if parameter.dim() < 1 or parameter.shape[-1] < 2:
@@ -94,8 +92,6 @@ class PositiveSemidefinite(Barrier):
         >>> [round(entry, 2) for entry in x.flatten().tolist()]
         [1.5, 1.5, 1.5, 1.5]
     """
-
-    _saved_as = "PositiveSemidefinite"
 
     def __init__(self, parameter: Tensor, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)

@@ -37,8 +37,6 @@ class LinearEquality(ParameterSet):
         [1.0, 2.0]
     """
 
-    _saved_as = "LinearEquality"
-
     def __init__(self, parameter: Tensor, A: Any, b: Any, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)
         self._matrix, self._target = _system(self, A, b)
@@ -74,8 +72,6 @@ class Polytope(Barrier):
         >>> [round(entry, 2) for entry in x.tolist()]
         [1.0, 1.0]
     """
-
-    _saved_as = "Polytope"
 
     def __init__(self, parameter: Tensor, A: Any, b: Any, *, name: str | None = None) -> None:
         super().__init__(parameter, name=name)
