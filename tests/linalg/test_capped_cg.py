@@ -1,4 +1,5 @@
 import math
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -19,7 +20,7 @@ def test_each_exit_keeps_its_promise(seed, size, lowest, damping):
     g, products = normal(size, seed=seed + 1), []
     found = capped_cg(lambda v: products.append(v) or H @ v, g, damping)
     d = found.vector
-    assert found.products == len(products) <= size + 2
+    assert len(products) <= size + 2
     assert found.curvature == pytest.approx((d @ H @ d / (d @ d)).item(), abs=1e-8)
     if found.kind == "negative_curvature":
         assert lowest <= found.curvature + 1e-6 and found.curvature < -damping
@@ -31,10 +32,11 @@ def test_each_exit_keeps_its_promise(seed, size, lowest, damping):
 
 def test_the_exits_at_the_gradient_and_at_the_budget():
     spectrum = double([-1, 1, 5])
-    at_once = capped_cg(lambda v: spectrum * v, double([1, 0, 0]), 0.1)
-    assert (at_once.kind, at_once.products) == ("negative_curvature", 1)
-    short = capped_cg(lambda v: spectrum.abs() * v, double([1, 1, 1]), 0.1, max_products=2)
-    assert (short.kind, short.products) == ("budget", 2)
+    indefinite, definite = Mock(wraps=spectrum.mul), Mock(wraps=spectrum.abs().mul)
+    at_once = capped_cg(indefinite, double([1, 0, 0]), 0.1)
+    assert (at_once.kind, indefinite.call_count) == ("negative_curvature", 1)
+    short = capped_cg(definite, double([1, 1, 1]), 0.1, max_products=2)
+    assert (short.kind, definite.call_count) == ("budget", 2)
 
 
 def test_slow_convergence_reveals_curvature_between_two_iterates():

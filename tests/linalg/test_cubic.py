@@ -7,11 +7,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsosp.linalg.cubic import (
-    DenseCubic,
-    KrylovCubic,
-    solve_diagonal_cubic,
-)
+from torchsosp.linalg.cubic import DenseCubic, KrylovCubic
+from torchsosp.linalg.secular import solve_secular
 
 quick = settings(derandomize=True, deadline=None, max_examples=80, database=None)
 seeds = st.integers(0, 2**31)
@@ -76,8 +73,7 @@ def test_diagonal_optimality_conditions_hold_at_extreme_scales(seed, size, power
     values = 10 ** rng.uniform(-8, 8, size) * rng.choice([0, 1, 1, 1 if convex else -1], size)
     gradient = 10 ** (slope + rng.uniform(-8, 8, size)) * rng.choice([0, 1, -1], size)
     weight = 10.0**power
-    step, decrease, shift = solve_diagonal_cubic(values, gradient, weight)
-    step = step.numpy()
+    step, decrease, shift = solve_secular(values, gradient, weight)
     assert shift >= -values.min() * (1 - 1e-14)
     assert shift == pytest.approx(weight * np.linalg.norm(step) / 2, rel=1e-12, abs=0)
     terms = np.abs(gradient) + (np.abs(values) + shift) * np.abs(step)
@@ -142,4 +138,4 @@ def test_shifted_solves_agree_with_a_factorization(dense):
 @pytest.mark.parametrize("weight", [0.0, -1.0, math.inf, math.nan])
 def test_a_bad_weight_is_refused(weight):
     with pytest.raises(ValueError, match="cubic_weight"):
-        solve_diagonal_cubic(torch.ones(2), torch.ones(2), weight)
+        solve_secular(np.ones(2), np.ones(2), weight)

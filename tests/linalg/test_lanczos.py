@@ -23,7 +23,8 @@ def test_a_full_run_gives_the_dense_eigenpairs(seed, size):
     lanczos = Lanczos(matrix.mv, normal(seed + 1, size))
     while lanczos.extend():
         pass
-    values, vectors = lanczos.ritz()
+    values, coordinates = lanczos.spectrum()
+    values, vectors = torch.from_numpy(values), lanczos.combine(coordinates)
     torch.testing.assert_close(values, torch.linalg.eigvalsh(matrix))
     torch.testing.assert_close(vectors @ matrix, values[:, None] * vectors)
     torch.testing.assert_close(vectors @ vectors.T, torch.eye(size, dtype=torch.float64))
@@ -33,13 +34,13 @@ def test_an_invariant_space_ends_the_process():
     diagonal = torch.tensor([1.0, 2.0, 3.0, 4.0], dtype=torch.float64)
     lanczos = Lanczos(diagonal.mul, torch.tensor([1.0, 0, 1, 0], dtype=torch.float64))
     assert [lanczos.extend() for _ in range(3)] == [True, True, False]
-    assert lanczos.ritz()[0].tolist() == pytest.approx([1, 3])
+    assert lanczos.spectrum()[0].tolist() == pytest.approx([1, 3])
 
 
 def test_a_zero_start_spans_nothing():
     lanczos = Lanczos(torch.clone, torch.zeros(3))
     assert not lanczos.extend()
-    assert lanczos.ritz()[1].shape == (0, 3)
+    assert lanczos.combine(lanczos.spectrum()[1]).shape == (0, 3)
     with pytest.raises(ValueError, match="start vector is zero"):
         lowest_eigenpair(torch.clone, torch.zeros(3), 0.1)
 

@@ -19,14 +19,12 @@ class Direction(NamedTuple):
         kind: "budget" is a solution that is not as accurate as was asked.
         curvature: vᵀHv / ‖v‖² along `vector`.
         iterate: the last iterate, a descent direction (or zero) also when `vector` is another.
-        products: how many products with H were used.
     """
 
     vector: Tensor
     kind: Literal["solution", "negative_curvature", "budget"]
     curvature: float
     iterate: Tensor
-    products: int
 
 
 class _State(NamedTuple):
@@ -69,16 +67,16 @@ def capped_cg(
         norm_bound = max(norm_bound, *(math.sqrt(g[1][1] / g[0][0]) for g in grams if g[0][0]))
         condition, iterate = 2 + norm_bound / damping, state.iterate[0]
         if yHy < -damping * y2:
-            return Direction(iterate, "negative_curvature", yHy / y2, iterate, j + 1)
+            return Direction(iterate, "negative_curvature", yHy / y2, iterate)
         if j and math.sqrt(r2) <= first * max(accuracy / (3 * condition), relative_residual):
-            return Direction(iterate, "solution", yHy / y2, iterate, j + 1)
+            return Direction(iterate, "solution", yHy / y2, iterate)
         if pHp < -damping * p2:
-            return Direction(state.search[0], "negative_curvature", pHp / p2, iterate, j + 1)
+            return Direction(state.search[0], "negative_curvature", pHp / p2, iterate)
         if j and j + 1 >= budget:
             break
         if math.log(math.sqrt(r2) / first) > _log_allowed_residual(condition, j):
             return _hidden_curvature(matvec, gradient, damping, next(states).iterate, j)
-    return Direction(iterate, "budget", yHy / y2, iterate, j + 1)
+    return Direction(iterate, "budget", yHy / y2, iterate)
 
 
 def _log_allowed_residual(condition: float, j: int) -> float:
@@ -91,13 +89,13 @@ def _hidden_curvature(
     matvec: Matvec, gradient: Tensor, damping: float, last: Tensor, j: int
 ) -> Direction:
     """The difference from some earlier iterate shows it. Running again saves storing them."""
-    for i, state in enumerate(islice(_iterations(matvec, gradient, damping), j)):
+    for state in islice(_iterations(matvec, gradient, damping), j):
         difference, product = last - state.iterate
         curvature = float(difference @ product / (difference @ difference))
         if curvature < -damping:
-            return Direction(difference, "negative_curvature", curvature, last[0], j + i + 3)
+            return Direction(difference, "negative_curvature", curvature, last[0])
     curvature = float(last[0] @ last[1] / (last[0] @ last[0]))
-    return Direction(last[0], "budget", curvature, last[0], 2 * j + 2)
+    return Direction(last[0], "budget", curvature, last[0])
 
 
 def _iterations(matvec: Matvec, gradient: Tensor, damping: float) -> Iterator[_State]:

@@ -1,4 +1,8 @@
-"""Minimizers of the cubic model  g's + s'Hs / 2 + (cubic_weight / 6) |s|^3."""
+"""Minimizers of the cubic model  g's + s'Hs / 2 + (cubic_weight / 6) |s|^3.
+
+A step s is the global minimizer exactly if the model's gradient vanishes at s, and no eigenvalue
+of H is below −cubic_weight |s| / 2.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,8 +18,8 @@ from torchsosp.linalg.lanczos import Lanczos
 from torchsosp.linalg.secular import solve_secular
 from torchsosp.linalg.symmetric import eigh
 
-# The accepted chance that a random vector fails to reveal a hard case.
-_HARD_CASE_RISK = 1e-3
+# The accepted chance that a random vector fails to reveal an eigenvalue below a given floor.
+FAILURE_PROBABILITY = 1e-3
 
 
 class CubicStep(NamedTuple):
@@ -26,15 +30,10 @@ class CubicStep(NamedTuple):
     shift: float
 
 
-def solve_diagonal_cubic(
-    eigenvalues: Tensor | Array, gradient: Tensor | Array, cubic_weight: float
-) -> CubicStep:
-    """The global minimizer for H = diag(eigenvalues), in any order, hard case included."""
-    like = torch.as_tensor(gradient)
-    step, decrease, shift = solve_secular(
-        to_array(torch.as_tensor(eigenvalues)), to_array(like), cubic_weight
-    )
-    return CubicStep(torch.from_numpy(step).to(like), decrease, shift)
+def model_residual(product: Matvec, gradient: Tensor, cubic_weight: float, step: Tensor) -> float:
+    """The length of the model's gradient at `step`, plus the rounding error of that sum."""
+    residual = torch.add(gradient + product(step), step, alpha=cubic_weight * norm(step) / 2)
+    return norm(residual) + torch.finfo(gradient.dtype).eps * norm(gradient)
 
 
 class DenseCubic:
@@ -151,6 +150,12 @@ class KrylovCubic:
         solution = _divide_shifted(coordinates, self._values, shift)
         return self._basis.combine(self._vectors @ solution)
 
+    def spectrum_is_above(self, floor: float) -> bool:
+        """Whether the process from `random_vector` shows that no eigenvalue is below `floor`."""
+        if self._probe is None:
+            return False
+        return self._probe.spectrum_is_above(floor, FAILURE_PROBABILITY, self._max_size)
+
     def _start(self) -> None:
         if self.size == 0:
             self._grow(1)
@@ -181,11 +186,8 @@ class KrylovCubic:
     def _add_hidden_curvature(self, shift: float) -> bool:
         """Add a direction whose curvature shows that the step is not a global minimizer."""
         probe, floor = self._probe, -shift * (1 + self._tolerance)
-        if probe is None:
+        if probe is None or self.spectrum_is_above(floor):
             return False
-        while _HARD_CASE_RISK < probe.miss_probability(floor) < math.inf:
-            if probe.size >= self._max_size or not probe.extend():
-                break
         if probe.miss_probability(floor) < math.inf or probe.size == self._probed:
             return False
         _, coordinates = probe.refine(self._tolerance, self._max_size)

@@ -76,11 +76,6 @@ class Lanczos:
         values, columns = np.linalg.eigh(matrix)
         return values, columns.T
 
-    def ritz(self) -> tuple[Tensor, Tensor]:
-        """Ascending Ritz values, and the Ritz vectors as rows."""
-        values, coordinates = self.spectrum()
-        return torch.from_numpy(values).to(self._current), self.combine(coordinates)
-
     def combine(self, coordinates: Array) -> Tensor:
         """Combinations of the Lanczos vectors. Each one that was not stored costs a product."""
         stored = self._basis.size
@@ -128,6 +123,13 @@ class Lanczos:
         if pivot <= 0:
             return math.inf
         return math.exp(min(0.0, log_overlap + math.log(2 * self.dimension / math.pi) / 2))
+
+    def spectrum_is_above(self, floor: float, risk: float, max_size: int) -> bool:
+        """Whether this is shown within `max_size` products, from a start that was random."""
+        while risk < self.miss_probability(floor) < math.inf:
+            if self.size >= max_size or not self.extend():
+                break
+        return self.miss_probability(floor) <= risk
 
     def _recur(self, previous: Tensor, current: Tensor, last: float) -> tuple[float, Tensor]:
         self.products += 1
@@ -216,9 +218,7 @@ def lowest_eigenpair(
 def estimate_norm(matvec: Matvec, start: Tensor) -> float:
     """The largest Ritz value of five steps in magnitude, plus the residual that remains."""
     lanczos = Lanczos(matvec, start)
-    if not lanczos.extend():
-        raise ValueError("The start vector is zero: pass a standard normal vector.")
-    for _ in range(4):
+    for _ in range(5):
         lanczos.extend()
     return float(np.abs(lanczos.spectrum()[0]).max()) + lanczos.off_diagonal[-1]
 

@@ -19,9 +19,9 @@ from torchsosp.fullbatch.barrier_loop import BarrierTerm
 from torchsosp.fullbatch.local_model import LocalModel
 from torchsosp.fullbatch.log_barrier import LogBarrier, eigenvalues, inverse, log_det
 from torchsosp.fullbatch.searches.line_search import backtrack
+from torchsosp.linalg.cubic import FAILURE_PROBABILITY
 from torchsosp.linalg.lanczos import Eigenpair, lowest_eigenpair
 from torchsosp.method import Iteration, Method, Settings, Signal
-from torchsosp.papers.checked_cubic import FAILURE_PROBABILITY
 
 Operator = Callable[[Tensor], Tensor]
 

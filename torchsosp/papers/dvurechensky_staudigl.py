@@ -18,8 +18,8 @@ from torchsosp.fullbatch.barrier_loop import BarrierTerm
 from torchsosp.fullbatch.local_model import LocalModel
 from torchsosp.fullbatch.merit import AugmentedLagrangian
 from torchsosp.linalg.basis import norm
+from torchsosp.linalg.cubic import KrylovCubic, model_residual
 from torchsosp.method import Iteration, Method, Settings, Signal
-from torchsosp.papers.checked_cubic import CheckedCubic, model_residual
 
 _LARGEST_ESTIMATE = 1e60
 
@@ -123,7 +123,7 @@ class PublishedSecondOrder(_AdaptiveBarrier):
         problem, slope = model.problem, _loss_gradient(model.evaluation)
         random, tolerance = problem.random(len(slope)), problem.parameters.epsilon**0.75
         most = self._options.subsolver_steps
-        cubic = CheckedCubic(model.product, model.gradient, random, tolerance, most)
+        cubic = KrylovCubic(model.product, model.gradient, random, tolerance, most)
         estimate = first = max(self.lipschitz, 144 * accuracy)
         while estimate < _LARGEST_ESTIMATE:
             direction = cubic.solve(estimate).step  # (38)
@@ -149,7 +149,7 @@ class PublishedSecondOrder(_AdaptiveBarrier):
         return _Step(None, False, {})
 
 
-def _is_minimizer(model: LocalModel, cubic: CheckedCubic, estimate: float, step: Tensor) -> bool:
+def _is_minimizer(model: LocalModel, cubic: KrylovCubic, estimate: float, step: Tensor) -> bool:
     """Whether `step` is the global minimizer (38), to half of the digits that the dtype has."""
     accuracy, shift = model.problem.parameters.epsilon**0.5, estimate * norm(step) / 2
     residual = model_residual(model.product, model.gradient, estimate, step)

@@ -21,9 +21,9 @@ from torchsosp.fullbatch.local_model import LocalModel
 from torchsosp.fullbatch.merit import AugmentedLagrangian
 from torchsosp.linalg import Matvec
 from torchsosp.linalg.basis import norm
+from torchsosp.linalg.cubic import FAILURE_PROBABILITY, KrylovCubic, model_residual
 from torchsosp.linalg.lanczos import Lanczos, estimate_norm
 from torchsosp.method import Iteration, Method, MethodFactory, Settings
-from torchsosp.papers.checked_cubic import CheckedCubic, model_residual, spectrum_is_above
 
 _KRYLOV_STEPS, _DESCENT_STEPS, _MOST_RAISES = 250, 2000, 20
 _STORED_HESSIAN = 200  # up to this many parameters a long descent is cheaper with the matrix
@@ -201,7 +201,7 @@ class PublishedCubic(Method):
             return ConditionA(sigma, omega, rounding).holds(norm(step), residual, is_above)
 
         if gamma is None:
-            cubic = CheckedCubic(product, gradient, random, 0.0, most)
+            cubic = KrylovCubic(product, gradient, random, 0.0, most)
 
             def by_krylov(sigma: float) -> tuple[Tensor, bool]:
                 step = cubic.solve(sigma, ConditionA(sigma, omega, rounding).allowed_residual).step
@@ -218,8 +218,8 @@ class PublishedCubic(Method):
             until = ConditionA(sigma, omega, rounding)
             return gradient_subsolver(product, gradient, random, gamma, until, most)
 
-        probe = Lanczos(product, random)
-        is_above = partial(spectrum_is_above, probe, max_size=min(most, _KRYLOV_STEPS))
+        probe, size = Lanczos(product, random), min(most, _KRYLOV_STEPS)
+        is_above = partial(probe.spectrum_is_above, risk=FAILURE_PROBABILITY, max_size=size)
         return _Subsolver(by_descent, partial(meets, is_above))
 
     def _merit(self, problem: Problem, evaluation: Evaluation) -> AugmentedLagrangian:
