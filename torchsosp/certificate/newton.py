@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.linearization import Linearization
 from torchsosp.certificate.second_order import DENSE_PARAMETERS, Curvature
+from torchsosp.linalg.basis import largest
 
 _ROUNDINGS = 4
 _ROUNDS = 8  # of holding further inequalities and bounds
@@ -74,7 +75,7 @@ class _Face:
         self.curvatures, vectors = torch.linalg.eigh(basis.T @ hessian @ basis)
         self.axes = basis @ vectors
         self.stiffness = self.curvatures.abs().clamp_min(
-            test.epsilon * max(1.0, _largest(self.curvatures))
+            test.epsilon * max(1.0, largest(self.curvatures))
         )
         self.size = float((self.scales * test.point * free).norm())
 
@@ -136,7 +137,7 @@ class NewtonTest:
         slacks = torch.cat([self._slacks[rows & self._inequality], self._gaps[sides]])
         size = self._loss + float((face.scales * self.reach).square().sum())
         slack_matters = bool(((slacks > self._tol) & (forces * slacks > self._tol * size)).any())
-        change = _largest(step / _positive(self.point.abs().maximum(step.abs())))
+        change = largest(step / _positive(self.point.abs().maximum(step.abs())))
         if slack_matters or not self._is_negligible(face, step, gain):
             return Finding(Curvature("not_stationary", math.nan), change, False)
         prices = _plain(self._problem.layout.prices(self.at.values))
@@ -240,7 +241,3 @@ def _plain(tensor: Tensor) -> Tensor:
 
 def _positive(sizes: Tensor) -> Tensor:
     return sizes.where(sizes > 0, 1.0)
-
-
-def _largest(vector: Tensor) -> float:
-    return float(vector.abs().max()) if len(vector) else 0.0

@@ -70,10 +70,8 @@ class BarrierLoop(Stateful):
             return
         point = evaluation.point
         length = max(1.0, float(point.square().mean().sqrt()))
-        slope = max(
-            float(evaluation.gradient(0 * evaluation.values).norm()),
-            curvature * length / _LEAST_SLOPE_DIVISOR,
-        )
+        slope = float(evaluation.loss_gradient.norm())
+        slope = max(slope, curvature * length / _LEAST_SLOPE_DIVISOR)
         self.weight = self.first_weight = (
             _FIRST_SHARE * slope * length / math.sqrt(len(point) * complexity)
         )

@@ -18,6 +18,7 @@ from torchsosp.fullbatch.outer_loop import OuterLoop
 from torchsosp.fullbatch.residual_phase import ResidualPhase
 from torchsosp.fullbatch.searches.search import Plan, Probe, Search
 from torchsosp.fullbatch.tuning import TUNING
+from torchsosp.linalg.basis import largest
 from torchsosp.method import Iteration, Method, Obstacle, Settings, Signal
 from torchsosp.residuals.gauss_newton import Outcome
 
@@ -84,7 +85,7 @@ class DescentMethod(Method):
             return self._after_fit(problem, evaluation, fitted, settings.tol)
         # Newton's method is no help to a fit whose curvature or constraints are degenerate.
         degenerate = self.search.uses_quasi_newton or self.loop.redundant
-        if not degenerate and _largest(problem.layout.excess(here.values)) > settings.tol:
+        if not degenerate and largest(problem.layout.excess(here.values)) > settings.tol:
             here = self.direct.consider(problem, here, self.loop.stiff)
         found = self.direct.step(problem, here, settings, self.escape, self.steps)
         if isinstance(found, Evaluation):
@@ -101,7 +102,7 @@ class DescentMethod(Method):
         self.adopt(fitted.forces)
         end = fitted.evaluation
         at_rest = fitted.slope <= tol or fitted.decrease <= tol**2
-        done = at_rest and _largest(problem.layout.excess(end.strict)) <= tol
+        done = at_rest and largest(problem.layout.excess(end.strict)) <= tol
         return Iteration(end.point, start, fitted.figures, "stationary" if done else None)
 
     def _descend(
@@ -178,7 +179,7 @@ class DescentMethod(Method):
         return model
 
     def _plan(self, model: LocalModel, tol: float, updated: bool = False) -> Plan:
-        at_rest = self.idle_steps or _largest(model.gradient) <= tol
+        at_rest = self.idle_steps or largest(model.gradient) <= tol
         # Gradient steps keep a start's symmetry, so some early steps look for negative curvature.
         routine = not updated and self.steps in TUNING.routine_probes
         if self.escape is None and not at_rest and not routine:
@@ -195,8 +196,8 @@ class DescentMethod(Method):
     def _update(self, model: LocalModel, plan: Plan, tol: float) -> bool:
         """The outer updates that are due; whether there were any."""
         remaining = 0.0 if self.idle_steps else plan.remaining
-        updated = self.loop.update(model.problem, model.evaluation, model.terms, remaining, tol)
-        if self.loop.renew(model.problem, model.evaluation, model.terms, remaining, tol):
+        updated = self.loop.update(model, remaining, tol)
+        if self.loop.renew(model, remaining, tol):
             updated, self.idle_steps = True, 0
         if not self.barrier.is_due(remaining, tol):
             return updated
@@ -220,7 +221,7 @@ class DescentMethod(Method):
     def _signal(self, model: LocalModel, trial: Trial | None, tol: float) -> Signal | None:
         problem, end = model.problem, (trial or model).evaluation
         excess = problem.layout.unpaid_excess(end.strict, self.multipliers)
-        feasible, size = _largest(excess) <= tol, _largest(end.point)
+        feasible, size = largest(excess) <= tol, largest(end.point)
         # A loss that only approaches 0 loses its curvature too, so just the part below 0 counts.
         fallen = (min(self.first_loss, 0.0) - float(end.loss)) / self.loop.curvature
         runaway = (fallen > _LONG_FALL and size > _HUGE_POINT) or fallen > _OVERFLOWING_FALL
@@ -229,14 +230,8 @@ class DescentMethod(Method):
             return "unbounded"
         if not feasible and self.loop.locally_infeasible:
             # At a kink the violation stops falling although it is not stationary.
-            return (
-                "infeasible" if self.loop.is_stationary(model.gradient, model.terms) else "stalled"
-            )
+            return "infeasible" if self.loop.is_stationary(model) else "stalled"
         if self.idle_steps >= TUNING.idle_steps and (feasible or not self.loop.still_trying):
             return "stalled"
-        at_rest = self.idle_steps or _largest(model.gradient) <= tol
+        at_rest = self.idle_steps or largest(model.gradient) <= tol
         return "stationary" if feasible and at_rest and self.barrier.is_final(tol) else None
-
-
-def _largest(vector: Tensor) -> float:
-    return float(vector.abs().max()) if len(vector) else 0.0

@@ -10,7 +10,8 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.first_order import fitted_multipliers
 from torchsosp.fullbatch import scaling
-from torchsosp.fullbatch.merit import AugmentedLagrangian, Merit, Terms
+from torchsosp.fullbatch.local_model import LocalModel
+from torchsosp.fullbatch.merit import AugmentedLagrangian, Merit
 from torchsosp.fullbatch.offsets import Offsets
 from torchsosp.fullbatch.outer_loop import OuterLoop
 from torchsosp.fullbatch.tuning import TUNING
@@ -86,14 +87,8 @@ class MultiplierLoop(OuterLoop):
         self.residual = float("inf")
         return bool(len(self.units))
 
-    def renew(
-        self,
-        problem: Problem,
-        evaluation: Evaluation,
-        terms: Terms,
-        remaining: float,
-        tol: float,
-    ) -> bool:
+    def renew(self, model: LocalModel, remaining: float, tol: float) -> bool:
+        problem, evaluation, terms = model.problem, model.evaluation, model.terms
         if evaluation.strict is evaluation.values or self.failed_updates:
             return False
         errors = self.offsets.due(problem.layout, evaluation, terms.multipliers, tol)
@@ -122,10 +117,9 @@ class MultiplierLoop(OuterLoop):
         if 2 * self.penalty < wanted and not self.multipliers.any():
             self.penalty *= 2
 
-    def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
-        return float(gradient.norm()) <= _STATIONARY * float(
-            (terms.multipliers * self.units).norm()
-        )
+    def is_stationary(self, model: LocalModel) -> bool:
+        forces = model.terms.multipliers * self.units
+        return float(model.gradient.norm()) <= _STATIONARY * float(forces.norm())
 
     def complexity(self, problem: Problem) -> float:
         return self._smooth * problem.layout.complexity
@@ -154,15 +148,9 @@ class MultiplierLoop(OuterLoop):
     def adopt(self, multipliers: Tensor) -> None:
         self.multipliers = multipliers
 
-    def update(
-        self,
-        problem: Problem,
-        evaluation: Evaluation,
-        terms: Terms,
-        remaining: float,
-        tol: float,
-    ) -> bool:
+    def update(self, model: LocalModel, remaining: float, tol: float) -> bool:
         """λ ← λ + ρ r, and a larger ρ unless the residual r has contracted."""
+        problem, evaluation, terms = model.problem, model.evaluation, model.terms
         estimate = torch.where(evaluation.weight > 0, terms.multipliers, self.multipliers)
         residuals = (estimate - self.multipliers) / self._penalties()
         # An inexact solve can look like a weak penalty, so each failure tightens the tolerance.
@@ -212,7 +200,7 @@ class MultiplierLoop(OuterLoop):
         return {"penalty": self.penalty}
 
     def _dominate_loss(self, evaluation: Evaluation, multipliers: Tensor) -> bool:
-        slope = float(evaluation.gradient(0 * multipliers).norm())
+        slope = float(evaluation.loss_gradient.norm())
         return (
             self.penalty >= _HUGE_PENALTY
             and float((multipliers * self.units).norm()) > _DOMINANCE * slope

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchsosp._state import Stateful, declare
 from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
-from torchsosp.fullbatch.merit import Merit, Terms
+from torchsosp.fullbatch.local_model import LocalModel
+from torchsosp.fullbatch.merit import Merit
 
 
 class OuterLoop(Stateful, ABC):
@@ -51,21 +52,14 @@ class OuterLoop(Stateful, ABC):
         self.curvature = self.curvature or curvature or 1.0
         return False
 
-    def renew(
-        self,
-        problem: Problem,
-        evaluation: Evaluation,
-        terms: Terms,
-        remaining: float,
-        tol: float,
-    ) -> bool:
+    def renew(self, model: LocalModel, remaining: float, tol: float) -> bool:
         """Shift the smooth values towards the strict ones, once the last shift has worked."""
         return False
 
     def tighten(self, problem: Problem, evaluation: Evaluation) -> None:
         """Called before each step, once quasi-Newton steps have begun."""
 
-    def is_stationary(self, gradient: Tensor, terms: Terms) -> bool:
+    def is_stationary(self, model: LocalModel) -> bool:
         """Whether the merit's gradient is small against the terms λᵢ ∇cᵢ in it."""
         return True
 
@@ -79,14 +73,7 @@ class OuterLoop(Stateful, ABC):
     def adopt(self, multipliers: Tensor) -> None:
         """Go on from multipliers that were found by other means."""
 
-    def update(
-        self,
-        problem: Problem,
-        evaluation: Evaluation,
-        terms: Terms,
-        remaining: float,
-        tol: float,
-    ) -> bool:
+    def update(self, model: LocalModel, remaining: float, tol: float) -> bool:
         """Change the merit function if `remaining`, the decrease left in it, is small enough."""
         return False
 

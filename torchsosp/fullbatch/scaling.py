@@ -20,8 +20,7 @@ def loss_curvature(
     problem: Problem, evaluation: Evaluation, multipliers: Tensor, use_hessian: bool
 ) -> float:
     """The Lagrangian's curvature in a random direction, and at least |∇f| / length scale."""
-    no_multipliers = torch.zeros_like(evaluation.values)
-    slope = float(evaluation.gradient(no_multipliers).norm())
+    slope = float(evaluation.loss_gradient.norm())
     # Many inequalities share the slope, and a needlessly stiff penalty sharpens all their kinks.
     slope /= max(1.0, problem.layout.complexity / _MANY_INEQUALITIES) ** 0.5
     curvature = 0.0

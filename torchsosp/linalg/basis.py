@@ -11,17 +11,22 @@ from torchsosp.linalg import Array
 def norm(vector: Tensor) -> float:
     """The Euclidean norm, also where the squares of the entries overflow or underflow."""
     length = float(torch.linalg.vector_norm(vector))
-    if 1e-15 < length < math.inf or vector.numel() == 0:
+    if 1e-15 < length < math.inf:
         return length
-    largest = float(vector.abs().max())
-    if not 0 < largest < math.inf:
-        return largest
-    return largest * float(torch.linalg.vector_norm(vector / largest))
+    peak = largest(vector)
+    if not 0 < peak < math.inf:
+        return peak
+    return peak * float(torch.linalg.vector_norm(vector / peak))
+
+
+def largest(vector: Tensor) -> float:
+    """The largest magnitude of an entry, and 0 if there are none."""
+    return float(vector.abs().max()) if vector.numel() else 0.0
 
 
 def length_scale(point: Tensor) -> float:
     """The size of a typical move, for want of anything better."""
-    return max(1.0, float(point.abs().max()))
+    return max(1.0, largest(point))
 
 
 def split(rows: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,6 @@ from torch.optim.optimizer import ParamsT
 from torchsosp.driver.admission import Constraints
 from torchsosp.driver.stochastic import MinibatchOptimizer
 from torchsosp.fullbatch.defaults import cubic_method
-from torchsosp.method import MethodFactory
 from torchsosp.minibatch.primal.step_length import CUBIC
 from torchsosp.papers.wang import published_cubic
 
@@ -83,10 +82,7 @@ class SCPD(MinibatchOptimizer):
 
     _subproblem = CUBIC
     _solver = staticmethod(cubic_method)
-
-    @staticmethod
-    def _published(**options: Any) -> MethodFactory:
-        return published_cubic(**options)
+    _published = staticmethod(published_cubic)
 
     @classmethod
     def paper(cls, params: ParamsT, constraints: Constraints = (), **options: Any) -> Self:

@@ -99,7 +99,7 @@ class PublishedFirstOrder(_AdaptiveBarrier):
 
     def _step(self, model: LocalModel, accuracy: float, complexity: float) -> _Step:
         direction, estimate = -model.gradient, self.lipschitz  # (23)
-        length, slope = float(direction.norm()), _loss_gradient(model.evaluation)
+        length = float(direction.norm())
         if not length:
             return _Step(model.evaluation.point, True, {})
         while estimate < _LARGEST_ESTIMATE:
@@ -108,7 +108,7 @@ class PublishedFirstOrder(_AdaptiveBarrier):
                 break
             trial = model.problem.trial(model.destination(size * direction))
             allowed = estimate / 2 * (size * length) ** 2 + model.noise
-            if trial is not None and _above_tangent(model, slope, trial) <= allowed:  # (25)
+            if trial is not None and _above_tangent(model, trial) <= allowed:  # (25)
                 self.lipschitz = max(estimate / 2, 1e-30)
                 return _Step(trial.point, length < accuracy / (3 * complexity), {})
             estimate *= 2
@@ -120,8 +120,8 @@ class PublishedSecondOrder(_AdaptiveBarrier):
     algorithm = "PublishedSecondOrder"
 
     def _step(self, model: LocalModel, accuracy: float, complexity: float) -> _Step:
-        problem, slope = model.problem, _loss_gradient(model.evaluation)
-        random, tolerance = problem.random(len(slope)), problem.parameters.epsilon**0.75
+        problem = model.problem
+        random, tolerance = problem.random(len(model.gradient)), problem.parameters.epsilon**0.75
         most = self._options.subsolver_steps
         cubic = KrylovCubic(model.product, model.gradient, random, tolerance, most)
         estimate = first = max(self.lipschitz, 144 * accuracy)
@@ -133,7 +133,7 @@ class PublishedSecondOrder(_AdaptiveBarrier):
             if estimate > first and model.is_negligible(step):
                 break
             trial = problem.trial(model.destination(step))
-            if trial is not None and _fits(model, slope, trial, estimate, size):
+            if trial is not None and _fits(model, trial, estimate, size):
                 self.lipschitz = estimate / 2
                 short = length < math.sqrt(accuracy / (12 * estimate * complexity))
                 self.short_steps = self.short_steps + 1 if short else 0
@@ -159,26 +159,20 @@ def _is_minimizer(model: LocalModel, cubic: KrylovCubic, estimate: float, step: 
     return residual <= accuracy * scale and cubic.spectrum_is_above(-shift * (1 + accuracy))
 
 
-def _loss_gradient(evaluation: Evaluation) -> Tensor:
-    return evaluation.gradient(evaluation.values)  # there are no constraints, so this is empty
-
-
-def _above_tangent(model: LocalModel, slope: Tensor, trial: Evaluation) -> float:
+def _above_tangent(model: LocalModel, trial: Evaluation) -> float:
     start = model.evaluation
-    return float(trial.loss - start.loss - slope @ (trial.point - start.point))
+    return float(trial.loss - start.loss - start.loss_gradient @ (trial.point - start.point))
 
 
-def _fits(
-    model: LocalModel, slope: Tensor, trial: Evaluation, estimate: float, size: float
-) -> bool:
+def _fits(model: LocalModel, trial: Evaluation, estimate: float, size: float) -> bool:
     """Tests (40) and (41), with room for rounding."""
     move = trial.point - model.evaluation.point
     bend = model.plain_product(move)
-    excess = _above_tangent(model, slope, trial) - float(bend @ move) / 2
+    excess = _above_tangent(model, trial) - float(bend @ move) / 2
     if excess > estimate / 6 * size**3 + model.noise:
         return False
     try:
-        error = float(model.pull(_loss_gradient(trial) - slope - bend).norm())
+        change = trial.loss_gradient - model.evaluation.loss_gradient
     except FloatingPointError:
         return False
-    return error <= estimate / 2 * size**2 + 10 * model.noise
+    return float(model.pull(change - bend).norm()) <= estimate / 2 * size**2 + 10 * model.noise

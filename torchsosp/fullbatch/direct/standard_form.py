@@ -16,6 +16,7 @@ from torchsosp.autodiff.evaluation import Evaluation
 from torchsosp.autodiff.problem import Problem
 from torchsosp.fullbatch.tuning import TUNING
 from torchsosp.linalg import Array, to_array
+from torchsosp.linalg.basis import length_scale
 from torchsosp.linalg.saddle_point import DEPENDENCE, SaddlePoint
 from torchsosp.linalg.sparse_map import as_tensor
 
@@ -125,10 +126,11 @@ class Program:
 
 
 def raw_jacobian(problem: Problem, evaluation: Evaluation, dense: bool) -> sparse.csr_array:
-    found = problem.structure.jacobian(evaluation) if not dense else None
-    if found is None and not dense:
+    if dense:
+        return sparse.csr_array(to_array(evaluation.jacobian()))
+    if (found := problem.structure.jacobian(evaluation)) is None:
         raise NotSparse
-    return sparse.csr_array(to_array(evaluation.jacobian())) if found is None else found
+    return found
 
 
 def measured_scales(problem: Problem, evaluation: Evaluation, dense: bool) -> Array:
@@ -138,6 +140,6 @@ def measured_scales(problem: Problem, evaluation: Evaluation, dense: bool) -> Ar
     rows = jacobian.max(axis=1).toarray().ravel() if jacobian.shape[0] else []
     # Where a gradient happens to vanish, the value says more.
     sizes = np.abs(np.concatenate([[0.0], to_array(evaluation.values)]))
-    length = max(1.0, float(evaluation.point.abs().max()))
+    length = length_scale(evaluation.point)
     largest = np.maximum(np.concatenate([[float(slope)], rows]), sizes / length / TUNING.farthest)
     return np.asarray(1 / np.where(largest > 0, largest, 1))
