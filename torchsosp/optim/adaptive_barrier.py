@@ -39,8 +39,8 @@ class FOABM(ConstrainedOptimizer):
         params: tensors or parameter groups. A group may set `lr`.
         constraints: sets (default: none).
         lr: scales the step (default: 1).
-        tol: the absolute accuracy that `solve` certifies (default: a relative one, of 1e-6 in
-            float64 and otherwise 1e-4).
+        tol: the absolute accuracy that `solve` certifies (default: 1e-6 in float64, and
+            otherwise 1e-4).
         seed: of the optimizer's own random numbers (default: 0).
         center: start at the analytic centre of the sets that are bounded (default: False).
         process_group: the ranks that train this model together (default: all).
