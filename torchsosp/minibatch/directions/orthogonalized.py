@@ -11,6 +11,7 @@ from torchsosp.minibatch.directions.direction import Averaging, Direction, State
 
 # Jordan's quintic: an iteration takes each singular value s to a s + b s³ + c s⁵.
 _A, _B, _C = 3.4445, -4.7750, 2.0315
+_MOST_ITERATIONS = 4  # a fifth would cost a third more, and whitening has done part of its work
 
 
 class Orthogonalized(Direction):
@@ -37,7 +38,7 @@ class Orthogonalized(Direction):
 
 def iterations(side: int) -> int:
     """Enough to lift a singular value of about 1 / side of the largest."""
-    return max(1, int(math.log(side, _A)))
+    return max(1, min(int(math.log(side, _A)), _MOST_ITERATIONS))
 
 
 def cost(rows: int, columns: int) -> float:
