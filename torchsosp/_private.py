@@ -130,9 +130,14 @@ SAVED_ATTENTION = {
     name: Private(f"_saved_{name}", "minibatch steps get no curvature through fused attention")
     for name in ("query", "key", "value", "output", "is_causal", "scale", "dropout_p")
 }
-SAVED_SOFTMAX = [
-    Private(f"_saved_{name}", "measuring takes more memory") for name in ("result", "dim")
-]
+SAVED_FOR_LEAN = {
+    name: Private(f"_saved_{name}", "measuring takes more memory")
+    for names in (
+        "self input weight bias",
+        "result result1 result2 dim approximate normalized_shape",
+    )
+    for name in names.split()
+}
 _ATTENTION_MASKS = "_saved_attn_mask", "_saved_attn_bias"  # a result that lacks one is refused
 _OUTSIDE = "a forward pass that was run outside the closure goes unnoticed"
 NODE_COUNT = Private("_get_sequence_nr", _OUTSIDE, "torch._C._autograd")
@@ -141,6 +146,7 @@ VERSION = Private("_version", "edits of the weights or gradients in place go unn
 _SELECTIVE = "selective checkpointing is not recognized, and fails in torch's backward pass"
 _CACHING_MODE = Private("_CachedTorchDispatchMode", _SELECTIVE, "torch.utils.checkpoint")
 _UNPACK_HOOK = Private("unpack_hook", _SELECTIVE)
+_RECOMPUTED = Private("recomputed", "measuring a checkpointed model takes far more memory")
 FUNCTION = Private("_forward_cls", "a function that frees its saved tensors fails in backward()")
 
 # Modules.
@@ -231,7 +237,8 @@ def results(node: Any) -> Sequence[Any]:
 
 
 def attention_mask(node: Any) -> Tensor | None:
-    return next((getattr(node, name) for name in _ATTENTION_MASKS if hasattr(node, name)), None)
+    found = (getattr(node, name, None) for name in _ATTENTION_MASKS)
+    return next((mask for mask in found if mask is not None), None)
 
 
 def buffers(module: torch.nn.Module) -> Any:
@@ -258,9 +265,19 @@ def unpack_hooks(node: Any) -> list[Any]:
 
 def is_selectively_checkpointed(node: Any) -> bool:
     """Whether reading what the node saved would use up results that are kept for one pass."""
-    frames = [frame for hook in unpack_hooks(node) for frame in _captured(hook)]
-    contexts = [one for frame in frames for one in _captured(getattr(frame, "recompute_fn", None))]
+    contexts = [one for frame in _checkpoints(node) for one in _captured(frame.recompute_fn)]
     return any(isinstance(context, _CACHING_MODE.get(default=())) for context in contexts)
+
+
+def forget_recomputed(nodes: Sequence[Any]) -> None:
+    """A checkpoint keeps all that it recomputed for a pass and that the pass did not read."""
+    for frame in {frame for node in nodes for frame in _checkpoints(node)}:
+        _RECOMPUTED.get(frame, {}).clear()
+
+
+def _checkpoints(node: Any) -> list[Any]:
+    captured = (one for hook in unpack_hooks(node) for one in _captured(hook))
+    return [one for one in captured if hasattr(one, "recompute_fn")]
 
 
 _SAVED_NAMES: dict[type, list[str]] = {}

@@ -14,7 +14,7 @@ import torchsosp as sosp
 from tests.autodiff.test_traps import DATA, EXACT, Cube, OnceCube, mlp
 from tests.known import normal
 from torchsosp.autodiff.evaluation import Depth, measuring
-from torchsosp.autodiff.live import attention, segments
+from torchsosp.autodiff.live import attention, lean, segments
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 
@@ -65,6 +65,12 @@ CASES = {name: case for name, case in EXACT.items() if not name.startswith("comp
     "bias": (lambda: Transformer(attn_mask=normal(2, 4, 7, 7), scale=0.3), lambda m: m(TOKENS)),
     "grouped queries": (lambda: Transformer(enable_gqa=True), lambda m: m(TOKENS)),
     "log_softmax": (mlp, lambda m: m(DATA).log_softmax(-2)),
+    "SiLU": (lambda: mlp(nn.SiLU()), lambda m: m(DATA)),
+    "SiLU in place": (lambda: mlp(nn.SiLU(inplace=True)), lambda m: m(DATA)),
+    "Mish, transposed": (mlp, lambda m: F.mish(m(DATA).mT)),
+    "GELU by tanh": (lambda: mlp(nn.GELU("tanh")), lambda m: m(DATA)),
+    "norm of the data": (lambda: nn.LayerNorm(DATA.shape[-2:], bias=False), lambda m: m(DATA)),
+    "norm of one row": (lambda: nn.LayerNorm(DATA.shape), lambda m: m(m(DATA))),
     "in place": (lambda: mlp(nn.ELU(inplace=True)), lambda m: m(DATA)),
     "used twice": (mlp, lambda m: m(Cube.apply(m(DATA)))),
 }
@@ -74,6 +80,7 @@ CASES = {name: case for name, case in EXACT.items() if not name.startswith("comp
 def cut_often(monkeypatch):
     monkeypatch.setattr(segments, "_FEWEST_BYTES", 0)
     monkeypatch.setattr(attention, "_FEWEST_SCORES", 0)
+    monkeypatch.setattr(lean, "_FEWEST_ENTRIES", 24)
 
     def at_every(nodes):
         monkeypatch.setattr(segments, "_cuts", lambda o, *_: [*range(0, len(o), nodes), len(o)])
@@ -118,6 +125,20 @@ def test_a_missing_double_backward_is_noticed_in_any_segment(function, sound, cu
     assert [("no second derivative" in str(one.message)) for one in recwarn] == [True] * (not sound)
 
 
+def test_attention_in_bfloat16_has_the_curvature_of_float64_although_the_keys_share_much():
+    q, k, v, upstream, direction = (normal(1, 2, 64, 8, seed=at).bfloat16() for at in range(5))
+
+    def curvature(dtype):
+        inputs = [one.to(dtype).requires_grad_() for one in (q, k + 64, v)]
+        output = F.scaled_dot_product_attention(*inputs, is_causal=True)
+        with lean.twice_differentiable([output.grad_fn], curved=True):
+            found = torch.autograd.grad(output, inputs, upstream.to(dtype), create_graph=True)
+        return torch.stack(torch.autograd.grad(found, inputs, [direction.to(dtype)] * 3)).double()
+
+    exact = curvature(torch.float64)
+    assert (curvature(torch.bfloat16) - exact).norm() < 0.03 * exact.norm()
+
+
 def test_krylov_steps_get_through_attention():
     model = Transformer()
     optimizer = sosp.SCPD(model.parameters(), subsolver="krylov")
@@ -157,3 +178,13 @@ def test_a_measuring_step_takes_at_most_half_as_much_memory_again_as_adamw(loopi
         return memory.peak
 
     assert peak(sosp.SCPD) < 1.5 * peak(torch.optim.AdamW)
+
+
+def test_measuring_a_checkpointed_model_keeps_most_of_what_checkpointing_saves():
+    def peak(*run):
+        with Memory() as memory:
+            model, tokens = Transformer(32, 6, 64), torch.arange(1024).view(16, 64) % 64
+            sosp.SCPD(model.parameters()).constrain(model(tokens, *run))
+        return memory.peak
+
+    assert peak(recomputed) < 0.6 * peak()

@@ -11,7 +11,7 @@ import torchsosp as sosp
 from tests.autodiff.test_sample_jacobian import FAST, Model, checked_guess
 from tests.known import normal
 from torchsosp.autodiff.evaluation import NoSecondDerivative
-from torchsosp.autodiff.live import attention
+from torchsosp.autodiff.live import attention, lean
 from torchsosp.autodiff.switches import PLAIN_ATTENTION
 
 
@@ -63,7 +63,7 @@ def curvature(kernel=None, **saved):
     if kernel is not None:
         node = Node(kernel, inputs, output=output.detach(), is_causal=True, **saved)
         attention.require_agreement([node])
-        with attention.twice_differentiable([node]):
+        with lean.twice_differentiable([node], curved=True):
             gradients = node.hook(gradients, (upstream,))
     return torch.autograd.grad(gradients, inputs, [one.detach().cos() for one in inputs])
 

@@ -28,6 +28,7 @@ from torchsosp.autodiff.live import (
     custom_functions,
     extra_passes,
     half_precision,
+    lean,
     segments,
 )
 from torchsosp.autodiff.parameters import FlatParameters, real
@@ -456,7 +457,7 @@ class GraphEvaluation(Evaluation):
                 params = self._parameters.tensors
                 stack.enter_context(custom_functions.on_copies(self._nodes, params))
                 if create_graph:
-                    stack.enter_context(attention.twice_differentiable(self._attention))
+                    stack.enter_context(lean.twice_differentiable(self._attention, True))
             yield
 
     @cached_property

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from torch.autograd.function import once_differentiable
 
 from torchsosp import _private
 from torchsosp.autodiff.evaluation import NoSecondDerivative
+from torchsosp.autodiff.live import extra_passes
 from torchsosp.autodiff.switches import plain_arithmetic
 
 Gradients = tuple[Tensor | None, ...]
@@ -35,31 +35,26 @@ def is_fused(node: Any) -> bool:
     return name.startswith("ScaledDotProduct") and "Attention" in name
 
 
-@contextmanager
-def twice_differentiable(nodes: Iterable[Any], curved: bool = True) -> Iterator[None]:
-    """Around a backward pass that builds a graph. Unless `curved`, it is only for transposing.
+def hook(node: Any, curved: bool) -> Callable[..., Gradients | None]:
+    """Makes a fused node's gradients differentiable. Unless `curved`, it is only for transposing.
 
     A kernel's dropout mask cannot be read, so the second derivatives are those without dropout.
     """
-    with ExitStack() as stack:
-        for node in filter(is_fused, nodes):
-            # Read now: under checkpointing, a backward pass may read each only once.
-            inputs, kernel = _read(node)
-            inputs = inputs if curved else [one.detach() for one in inputs]
-            stack.callback(node.register_hook(partial(_replaced, inputs, kernel)).remove)
-        yield
+    inputs, kernel = _read(node)
+    return partial(_replaced, inputs if curved else [one.detach() for one in inputs], kernel)
 
 
 def require_agreement(nodes: Iterable[Any]) -> None:
     """Check on one node of each kind that the kernel computes what we take it to."""
     saved = _private.SAVED_ATTENTION
     exact = [node for node in nodes if is_fused(node) and not saved["dropout_p"].get(node)]
-    for node in {(one.name(), saved["is_causal"].get(one)): one for one in exact}.values():
-        ((query, key, value), kernel), output = _read(node), _saved(node, "output")
+    kinds = list({(one.name(), saved["is_causal"].get(one)): one for one in exact}.values())
+    found = extra_passes.read_each(kinds, lambda node: (*_read(node), _saved(node, "output")))
+    for (query, key, value), kernel, output in found:
         with plain_arithmetic(query.device):
             error = _wide(output.new_zeros(()))
             for heads, shared in _heads(query, key):
-                q, k, v = _wide(query[heads]), _wide(key[shared]), _wide(value[shared])
+                q, k, v = query[heads], key[shared], _wide(value[shared])
                 for rows, weights in _weights(q, k, kernel, heads, query.numel()):
                     error += (weights @ v - output[heads][rows]).square().sum()
             if error.sqrt() > _AGREEMENT * _wide(output).norm():
@@ -113,37 +108,44 @@ class _Gradients(torch.autograd.Function):
         with plain_arithmetic(query.device):
             for heads, shared in _heads(query, key):
                 places = heads, heads, shared, shared, heads, shared, shared
-                own = [_wide(x[at]) for x, at in zip((*tensors, *changes), places, strict=True)]
+                own = [x[at] for x, at in zip((*tensors, *changes), places, strict=True)]
+                targets = [x if x is None else x[at] for x, at in zip(found, places, strict=False)]
                 blocks = _weights(own[1], own[2], ctx.kernel, heads, query.numel())
-                parts = _second_order(own, blocks, ctx.kernel.scale, wanted[1])
-                for whole, at, part in zip(found, places, parts, strict=False):
-                    if whole is not None:
-                        whole[at] = part
+                _second_order(own, blocks, ctx.kernel.scale, targets)
         return *found, None, None
 
 
 def _second_order(
-    tensors: list[Tensor], blocks: Iterable[tuple[Any, Tensor]], scale: float, curved: bool
-) -> list[Tensor]:
-    """The output's change for changes dq, dk and dv, and if `curved` the gradients of g · that."""
-    g, q, k, v, dq, dk, dv = tensors
-    change, by_q, by_k, by_v = found = [torch.zeros_like(one) for one in (g, q, k, v)]
+    tensors: list[Tensor], blocks: Iterable[tuple[Any, Tensor]], scale: float, targets: list[Any]
+) -> None:
+    """Write the output's change for changes dq, dk and dv, and the gradients of g · that.
+
+    The `targets` are those four, or None where they are not wanted.
+    """
+    g, q, k, v, dq, dk, dv = map(_operand, tensors)
+    # The softmax ignores what all keys share, and that would swamp the rest in bfloat16.
+    k = k - k.mean(-2, keepdim=True)
+    change, by_q, by_k, by_v = targets
+    sum_k, sum_v = (_wide(torch.zeros_like(one)) for one in (k, v))
 
     def centered(scores: Tensor, weights: Tensor) -> Tensor:
         return scores.sub_((scores * weights).sum(-1, keepdim=True))
 
     for rows, weights in blocks:
+        weights = weights.to(q.dtype)
         moved = centered((dq[rows] @ k.mT).add_(q[rows] @ dk.mT).mul_(scale), weights).mul_(weights)
-        change[rows] = moved @ v + weights @ dv
-        if curved:
-            by_v += (moved.mT @ g[rows]).sum_to_size(v.shape)
+        if change is not None:
+            change[rows] = moved @ v + weights @ dv
+        if by_q is not None:
+            sum_v += (moved.mT @ g[rows]).sum_to_size(v.shape)
             slope = centered(g[rows] @ v.mT, weights)
             bend = moved.mul_(slope).addcmul_(weights, g[rows] @ dv.mT)
             bend.addcmul_(weights, bend.sum(-1, keepdim=True), value=-1)
             slope.mul_(weights)
             by_q[rows] = (bend @ k + slope @ dk) * scale
-            by_k.add_((bend.mT @ q[rows] + slope.mT @ dq[rows]).sum_to_size(k.shape), alpha=scale)
-    return found
+            sum_k.add_((bend.mT @ q[rows] + slope.mT @ dq[rows]).sum_to_size(k.shape), alpha=scale)
+    if by_q is not None:
+        _private.copy_each([by_k, by_v], [sum_k, sum_v])
 
 
 def _heads(query: Tensor, key: Tensor) -> Iterator[tuple[Any, Any]]:
@@ -157,11 +159,11 @@ def _weights(
     q: Tensor, k: Tensor, kernel: _Kernel, heads: Any, room: int
 ) -> Iterator[tuple[Any, Tensor]]:
     """The index of each block of rows, and its softmax. A few blocks hold `room` numbers."""
-    length, columns = q.shape[-2], k.shape[-2]
+    length, columns, k = q.shape[-2], k.shape[-2], _wide(k)
     count = max(1, max(room // 2, _FEWEST_SCORES) // (math.prod(q.shape[:-2]) * columns))
     for start in range(0, length, count):
         rows = ..., slice(start, start + count), slice(None)
-        scores = (q[rows] * kernel.scale) @ k.mT
+        scores = (_wide(q[rows]) * kernel.scale) @ k.mT
         if kernel.mask is not None:
             mask = kernel.mask[heads][rows]
             scores += mask.to(scores).log() if mask.dtype == torch.bool else mask
@@ -174,3 +176,8 @@ def _weights(
 
 def _wide(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def _operand(tensor: Tensor) -> Tensor:
+    """In the type for fast products. Unlike float16, bfloat16 has the range of float32."""
+    return tensor if tensor.dtype == torch.bfloat16 else _wide(tensor)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torchsosp import _private
 from torchsosp.autodiff.live.custom_functions import COMPILED, on_copies
+
+Found = TypeVar("Found")
 
 REENTRANT = "CheckpointFunctionBackward"
 SELECTIVE = "selective checkpointing keeps its results for one pass"
@@ -42,6 +45,22 @@ def single_use(node: Any) -> str | None:
     if getattr(function, "clear_saved_tensors_on_access", False):
         return "an autograd function frees its saved tensors as it reads them"
     return None
+
+
+def read_each(nodes: Sequence[Any], read: Callable[[Any], Found]) -> list[Found]:
+    """`read` may take each of a node's saved tensors once.
+
+    It runs inside a backward pass, outside of which a checkpoint recomputes for every tensor.
+    """
+    found: list[Found] = []
+    with torch.enable_grad():
+        leaf = torch.zeros((), device="cpu", requires_grad=True)
+        (root := leaf.clone()).register_hook(lambda _: found.extend(map(read, nodes)))
+    try:
+        root.backward()
+    finally:
+        _private.forget_recomputed(nodes)
+    return found
 
 
 def used_up(error: Exception) -> bool:

@@ -12,18 +12,18 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache, partial
+from functools import cache
 from itertools import accumulate, count, pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, get_gradient_edge, saved_tensors_hooks
 
 from torchsosp import _private
 from torchsosp.autodiff.evaluation import Product
-from torchsosp.autodiff.live import attention
+from torchsosp.autodiff.live import lean
 from torchsosp.autodiff.parameters import FlatParameters, real
 
 Edge = tuple[Any, int]  # a node, and which of its results
@@ -151,12 +151,8 @@ class Segments:
     def _pulled(self, segment: _Segment, seeds: list[Any], curved: bool) -> Gradients:
         """The segment's backward pass, with a graph that the next pass frees as it goes."""
         with ExitStack() as stack, torch.enable_grad():
-            stack.enter_context(attention.twice_differentiable(segment.nodes, curved))
-            for node in segment.nodes:
-                if node.name().startswith("LogSoftmaxB") and (saved := _log_softmax(node, curved)):
-                    stack.callback(node.register_hook(partial(_lean, *saved)).remove)
-                elif node.name().startswith("NllLoss"):
-                    stack.callback(node.register_hook(_linear).remove)
+            stack.callback(_private.forget_recomputed, segment.nodes)
+            stack.enter_context(lean.twice_differentiable(segment.nodes, curved))
             # `retain_graph=False` would free the user's graph too. A custom node may read twice.
             if not any(isinstance(node, BackwardCFunction) for node in segment.nodes):
                 stack.enter_context(saved_tensors_hooks(lambda x: [x.detach()], list.pop))
@@ -171,6 +167,7 @@ class Segments:
             return (None,) * len(gradients)
 
         with ExitStack() as stack:
+            stack.callback(_private.forget_recomputed, segment.nodes)
             for node in {node for node, _ in segment.inputs}:
                 stack.callback(node.register_prehook(nothing).remove)
             for node in set(self._custom).difference(segment.nodes):  # they make zeros of nothing
@@ -263,42 +260,3 @@ def _cuts(order: Sequence[Any], place: dict[Any, int], last: dict[Edge, int]) ->
         if 2 * crossing[cut] < min(made[cut] - made[kept[-1]], made[stop] - made[cut]):
             kept.append(cut)
     return [*kept, end]
-
-
-def _log_softmax(node: Any, curved: bool) -> tuple[Tensor, int] | None:
-    result, dim = (name.get(node) for name in _private.SAVED_SOFTMAX)
-    if result is None or dim is None:
-        return None
-    return result if curved else result.detach(), dim - 2**64 * (dim >= 2**63)  # it is unsigned
-
-
-def _linear(found: Sequence[Any], incoming: Sequence[Any]) -> Any:
-    """Torch would fill a tensor of the logits' size with this second derivative's zeros."""
-    constant = not any(g is not None and g.requires_grad for g in incoming)
-    return tuple(g if g is None else g.detach() for g in found) if constant else None
-
-
-def _lean(result: Tensor, dim: int, found: Sequence[Any], incoming: Sequence[Any]) -> Any:
-    if found[0] is None:
-        return None
-    return (_LogSoftmaxGradient.apply(incoming[0], result, [found[0].detach()], dim),)
-
-
-class _LogSoftmaxGradient(torch.autograd.Function):
-    """Torch's own double backward holds several more copies of a language model's logits."""
-
-    @staticmethod
-    def forward(ctx: Any, upstream: Tensor, result: Tensor, known: list[Tensor], dim: int) -> Any:
-        ctx.save_for_backward(result, upstream.sum(dim, keepdim=True))
-        ctx.dim = dim
-        return known[0]
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, change: Tensor) -> Any:
-        result, total = ctx.saved_tensors
-        weighted = result.exp().mul_(change)
-        mean = weighted.sum(ctx.dim, keepdim=True)
-        by_result = weighted.mul_(-total) if ctx.needs_input_grad[1] else None
-        del weighted
-        return change - mean if ctx.needs_input_grad[0] else None, by_result, None, None
