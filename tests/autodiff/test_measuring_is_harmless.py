@@ -196,6 +196,17 @@ def test_a_hessian_product_that_is_nan_is_dropped(looping):
     assert "no second derivative" in warning and task.optimizer.stats["step"] == 2
 
 
+def test_a_dropped_product_leaves_the_curvature_that_was_measured_before(monkeypatch):
+    task = Task(sosp.SCPD)
+    task.train(2)
+    step, failures = task.optimizer._method.step.plain, fill_the_device(monkeypatch, 1)
+    measured = step.sizing.curvatures()
+    step.schedule.hasten(0)
+    task.optimizer._method.gauge.until = 0  # so the one pass that fits is the gradient's
+    task.train(1)
+    assert failures and step.sizing.curvatures() == pytest.approx(measured, rel=0.5)
+
+
 @both
 def test_measurements_that_are_never_finite_do_not_leave_the_bound_unenforced(build):
     spoiled = sine(lambda ctx, g: plain(ctx, g) * (torch.nan if is_measuring() else 1))

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsosp as sosp
 from tests.known import normal, variable
 from tests.optimizers import Training, assert_identical, every_optimizer
-from torchsosp.autodiff import graph_evaluation
+from torchsosp.autodiff.closures import dense_rows
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.problem import Problem
 
@@ -143,7 +143,7 @@ def test_products_match_differences_of_plain_gradients(name):
 )
 def test_a_wrong_batching_rule_does_not_reach_the_jacobian(known, size, monkeypatch):
     if not known:
-        monkeypatch.setattr(graph_evaluation, "_WRONG_IN_BATCHES", ())
+        monkeypatch.setattr(dense_rows, "_WRONG_IN_BATCHES", ())
     x, bound = variable(normal(2, 4)), sosp.Inequality()
 
     def values(x):

@@ -277,11 +277,11 @@ class Evaluation(ABC):
             return self.point.new_zeros(0, len(self.point))
         return _finite(self._jacobian(), "Jacobian")
 
-    @abstractmethod
-    def _jacobian(self) -> Tensor: ...
+    def _jacobian(self) -> Tensor:
+        raise NotImplementedError("only for a closure")
 
-    @abstractmethod
-    def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor: ...
+    def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor:
+        raise NotImplementedError("only for a closure")
 
     @abstractmethod
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor: ...

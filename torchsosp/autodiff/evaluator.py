@@ -10,13 +10,13 @@ from torch import Tensor
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.closures import habits, refusals
 from torchsosp.autodiff.closures.caller import Caller, Chunk, Output
+from torchsosp.autodiff.closures.closure_evaluation import ClosureEvaluation
 from torchsosp.autodiff.closures.differences import Differences, Fallback
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.distributed.averaged import AveragedEvaluation, Part
 from torchsosp.autodiff.distributed.sharded_evaluation import GatheredEvaluation, ShardedEvaluation
 from torchsosp.autodiff.distributed.sharded_parameters import ShardedParameters
 from torchsosp.autodiff.evaluation import Counts, Evaluation
-from torchsosp.autodiff.graph_evaluation import GraphEvaluation
 from torchsosp.autodiff.live.live_evaluation import Live, LiveEvaluation
 from torchsosp.autodiff.recording import Recording
 from torchsosp.sets.region import Region
@@ -75,11 +75,11 @@ class Evaluator:
         return output
 
     def live(self, output: Output, point: Tensor) -> Live:
-        parameters, differences = self._parameters, self._differences(lambda _: None, output)
+        parameters = self._parameters
         if isinstance(parameters, ShardedParameters):
-            gathered = GatheredEvaluation(parameters, output, differences, self._counts)
+            gathered = GatheredEvaluation(parameters, output, self._counts)
             return Live(gathered, ShardedEvaluation(gathered, self._layout, self._counts))
-        own = LiveEvaluation(parameters, point, output, differences, self._counts)
+        own = LiveEvaluation(parameters, point, output, self._counts)
         if not processes.active():
             return Live(own, own)
         parts = [Part(lambda: own, 1)]
@@ -120,10 +120,10 @@ class Evaluator:
             self._warn(message)
         return output
 
-    def _of_chunk(self, chunk: Chunk, point: Tensor) -> GraphEvaluation:
+    def _of_chunk(self, chunk: Chunk, point: Tensor) -> ClosureEvaluation:
         return self._of_output(self._called(chunk, point), chunk, point)
 
-    def _of_output(self, output: Output, chunk: Chunk, point: Tensor) -> GraphEvaluation:
+    def _of_output(self, output: Output, chunk: Chunk, point: Tensor) -> ClosureEvaluation:
         def nearby(other: Tensor) -> Evaluation | None:
             other = self._parameters.rounded(other)
             if self._region.outside(other) and not self._region.outside(point):
@@ -133,19 +133,15 @@ class Evaluator:
             except refusals.UNDEFINED:
                 return None
 
-        differences = self._differences(nearby, output)
-        return GraphEvaluation(self._parameters, point, output, differences, self._counts)
-
-    def _differences(
-        self, nearby: Callable[[Tensor], Evaluation | None], output: Output
-    ) -> Differences:
         @cache
         def epsilon() -> float:
             """Under autocast the model computes in a lower precision than its weights have."""
             outputs = [output.loss, *(one.values for one in output.recording.readings.values())]
             return max(self._parameters.epsilon, graph.coarsest_epsilon(outputs))
 
-        return Differences(self._fallback, nearby, self._region.tangent, self._give_up, epsilon)
+        tangent = self._region.tangent
+        differences = Differences(self._fallback, nearby, tangent, self._give_up, epsilon)
+        return ClosureEvaluation(self._parameters, point, output, differences, self._counts)
 
     def _give_up(self, reason: str) -> None:
         self._fallback.active = True

@@ -13,6 +13,8 @@ from torch.nn.parameter import is_lazy
 from torchsosp import _private
 from torchsosp.linalg.shards import Shards, is_distributed
 
+Pieces = Sequence[Tensor | None]  # one for each parameter; None stands for zero
+
 _KIND, _DEVICE = attrgetter("dtype", "shape"), attrgetter("device")
 _LARGE = 2**20  # too many for batched products, which cannot write in place
 ONLY_THE_LOOP = (

@@ -19,6 +19,7 @@ from torchsosp.autodiff.evaluation import (
     require_finite_derivative,
 )
 from torchsosp.autodiff.live.live_evaluation import Live
+from torchsosp.autodiff.parameters import Pieces
 from torchsosp.autodiff.problem import Problem
 from torchsosp.autodiff.switches import PLAIN_ATTENTION
 from torchsosp.constraints.checks import run_checks
@@ -30,7 +31,7 @@ from torchsosp.minibatch.dual import rule
 from torchsosp.minibatch.dual.controller import Controller
 from torchsosp.minibatch.entrywise import Tables
 from torchsosp.minibatch.primal import weight_decay
-from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Pieces, Prepared, Step
+from torchsosp.minibatch.primal.step import Batch, Figures, Gradient, Need, Prepared, Step
 from torchsosp.minibatch.probe import access
 from torchsosp.minibatch.probe.exactness import Exact, Exactness
 from torchsosp.minibatch.probe.gauge import Gauge, Measured

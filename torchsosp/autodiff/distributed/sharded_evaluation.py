@@ -9,16 +9,14 @@ from torch import Tensor
 
 from torchsosp.autodiff import graph
 from torchsosp.autodiff.closures.caller import Output
-from torchsosp.autodiff.closures.differences import Differences
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.distributed.averaged import AveragedEvaluation, Part
 from torchsosp.autodiff.distributed.sharded_parameters import ShardedParameters
 from torchsosp.autodiff.evaluation import Counts, NoSecondDerivative, Product
-from torchsosp.autodiff.graph_evaluation import Gradients
 from torchsosp.autodiff.live import extra_passes
 from torchsosp.autodiff.live.frontier import Frontier
 from torchsosp.autodiff.live.live_evaluation import LiveEvaluation
-from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.parameters import FlatParameters, Pieces
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.shards import plain
 
@@ -26,13 +24,11 @@ from torchsosp.linalg.shards import plain
 class GatheredEvaluation(LiveEvaluation):
     """One rank's batch, as a function of the whole parameters."""
 
-    def __init__(
-        self, sharded: ShardedParameters, output: Output, differences: Differences, counts: Counts
-    ) -> None:
+    def __init__(self, sharded: ShardedParameters, output: Output, counts: Counts) -> None:
         self.sharded = sharded
         pairs = zip(sharded.params, sharded.shapes, strict=True)
         outline = FlatParameters([p.new_empty(()).expand(s).requires_grad_() for p, s in pairs])
-        super().__init__(outline, outline.stand_in(), output, differences, counts)
+        super().__init__(outline, outline.stand_in(), output, counts)
 
     def reduced_gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         """This rank's rows of the mean over ranks. FSDP gathers one layer at a time for it."""
@@ -59,12 +55,12 @@ class GatheredEvaluation(LiveEvaluation):
 
     def _backward(
         self,
-        outputs: Gradients,
+        outputs: Pieces,
         seeds: Sequence[Tensor],
         inputs: Sequence[Tensor],
         create_graph: bool = False,
         retain_graph: bool = True,
-    ) -> Gradients:
+    ) -> Pieces:
         """A weight is in the graph as FSDP's copy, and as itself if a constraint reads it."""
         if not self.sharded.has_products:
             raise NoSecondDerivative("the sharded model is too large to gather on each rank")

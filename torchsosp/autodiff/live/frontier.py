@@ -14,9 +14,7 @@ from torchsosp.autodiff import graph
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.evaluation import Counts, Pull, Slopes, require_finite_derivative
 from torchsosp.autodiff.live import half_precision
-from torchsosp.autodiff.parameters import real, stored
-
-Pieces = list[Tensor | None]
+from torchsosp.autodiff.parameters import Pieces, real, stored
 
 
 class Frontier(Slopes):

@@ -15,7 +15,11 @@ from torch.autograd.function import once_differentiable
 from torchsosp import _private
 from torchsosp.autodiff.live import attention, extra_passes
 
-_ACTIVATIONS = {"GeluBackward0": F.gelu, "SiluBackward0": F.silu, "MishBackward0": F.mish}
+_ACTIVATIONS: dict[str, Callable[..., Tensor]] = {
+    "GeluBackward0": F.gelu,
+    "SiluBackward0": F.silu,
+    "MishBackward0": F.mish,
+}
 _MOST_BLOCKS = 16  # torch's formulas hold about ten temporaries of a block's size
 _FEWEST_ENTRIES = 2**16  # in a block: smaller ones would only add launches
 
@@ -149,7 +153,8 @@ class _InBlocks(torch.autograd.Function):
                 found = kernel.gradients(*own, *statistics, *shared)
             pairs = zip(found, (seed, *changes[1:]), strict=True)
             if seeded := [(g, s) for g, s in pairs if s is not None and g.requires_grad]:
-                torch.autograd.backward(*zip(*seeded, strict=True))
+                outputs, seeds = zip(*seeded, strict=True)
+                torch.autograd.backward(outputs, seeds)
         return None, None, *by_rows, *(one if one is None else one.grad for one in shared)
 
 

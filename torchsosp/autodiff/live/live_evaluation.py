@@ -29,6 +29,7 @@ from torchsosp.constraints.layout import Layout
 _DETACHED = "the graph does not reach the weights in one backward pass"
 _HALF_SCALE = 2.0**8  # most often fits the gradients of a mean loss into float16
 _MISSING = 0.05  # of a gradient's square: more than bfloat16 rounds away
+_KEPT = "point", "loss", "closure_loss", "values", "strict", "weight", "sums", "checks", "_counts"
 
 
 class LiveEvaluation(GraphEvaluation):
@@ -100,13 +101,6 @@ class LiveEvaluation(GraphEvaluation):
         transposed = 0 if change is None else (seed * change).sum()
         return not abs(transposed - square) > _MISSING * square
 
-    def _give_up(self, reason: str) -> None:
-        raise NoSecondDerivative(reason)
-
-    @property
-    def _by_differences(self) -> bool:
-        return False
-
 
 class Live(NamedTuple):
     own: LiveEvaluation
@@ -129,18 +123,7 @@ class Spent(Evaluation):
     @staticmethod
     def of(evaluation: Evaluation, layout: Layout) -> Spent:
         spent = Spent.__new__(Spent)  # the tensors are detached copies already
-        for name in (
-            "point",
-            "loss",
-            "closure_loss",
-            "values",
-            "strict",
-            "weight",
-            "sums",
-            "checks",
-            "_counts",
-        ):
-            setattr(spent, name, getattr(evaluation, name))
+        vars(spent).update({name: getattr(evaluation, name) for name in _KEPT})
         spent.entries = layout.entries
         return spent
 
@@ -171,12 +154,6 @@ class Spent(Evaluation):
 
     def _gone(self, *_: object) -> NoReturn:
         raise RuntimeError("The graph of this evaluation has been freed.")
-
-    def _jacobian(self) -> Tensor:
-        self._gone()
-
-    def _dense_hessian(self, multipliers: Tensor, loss_weight: float) -> Tensor:
-        self._gone()
 
     def _gradient(self, multipliers: Tensor, loss_weight: float) -> Tensor:
         self._gone()

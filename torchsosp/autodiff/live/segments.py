@@ -24,12 +24,10 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge, saved_tensors_
 from torchsosp import _private
 from torchsosp.autodiff.evaluation import Product
 from torchsosp.autodiff.live import lean
-from torchsosp.autodiff.parameters import FlatParameters, real
+from torchsosp.autodiff.parameters import FlatParameters, Pieces, real
 
 Edge = tuple[Any, int]  # a node, and which of its results
 Flows = dict[Edge, Tensor]
-Gradients = Sequence[Tensor | None]
-Seeds = Gradients
 
 _FEWEST_BYTES = 2**21  # of the activations: below this, the second sweep's time matters more
 _VIEWS = ("View", "UnsafeView", "TBack", "Transpose", "Permute", "Split", "Slice", "Expand")
@@ -73,22 +71,22 @@ class Segments:
         """Of the outputs, along a `direction` for each parameter."""
         return self._of_outputs(self._ascent(self._segments, direction))
 
-    def gradient(self, seeds: Seeds) -> Tensor:
+    def gradient(self, seeds: Pieces) -> Tensor:
         """Of Σ seeds · outputs. Unlike one pass's, its pieces are never all held beside it."""
 
-        def share(segment: _Segment, slopes: Flows) -> Gradients:
+        def share(segment: _Segment, slopes: Flows) -> Pieces:
             pairs, inputs = _taken(slopes, segment.results), self._inputs(segment)
             return _grad(pairs, inputs, retain_graph=True)
 
         return self._descent(self._seeded(seeds), share)
 
-    def hessian(self, seeds: Seeds, stiffness: Product | None, flat: Tensor) -> Tensor:
+    def hessian(self, seeds: Pieces, stiffness: Product | None, flat: Tensor) -> Tensor:
         """Of the same sum, plus JᵀDJ for the last output, times the direction `flat`."""
         direction, slopes = self._parameters.cast(flat), self._seeded(seeds)
         changes = self._ascent(self._segments[: None if stiffness else -1], direction)
         force = None if stiffness is None else stiffness(self._of_outputs(changes)[-1])
 
-        def share(segment: _Segment, bends: Flows) -> Gradients:
+        def share(segment: _Segment, bends: Flows) -> Pieces:
             for edge in segment.results:
                 changes.pop(edge, None)
             pulled = self._pulled(segment, _taken(slopes, segment.results), curved=True)
@@ -101,13 +99,13 @@ class Segments:
 
         return self._descent(self._seeded([None, force]), share)
 
-    def _seeded(self, seeds: Seeds) -> Flows:
+    def _seeded(self, seeds: Pieces) -> Flows:
         flows: Flows = {}
         for edge, seed in zip(self._ends, seeds, strict=True):
             _add(flows, edge, seed)
         return flows
 
-    def _descent(self, flows: Flows, share: Callable[[_Segment, Flows], Gradients]) -> Tensor:
+    def _descent(self, flows: Flows, share: Callable[[_Segment, Flows], Pieces]) -> Tensor:
         """Hands each segment's `share` on to earlier ones, and sums what reaches the weights."""
         own = self._parameters
         total = cache(lambda: own.zeros(own.size))  # not before the head's pass, which is the peak
@@ -148,7 +146,7 @@ class Segments:
         weights = (self._parameters.tensors[at] for at in segment.weights)
         return [*(GradientEdge(*edge) for edge in segment.inputs), *weights]
 
-    def _pulled(self, segment: _Segment, seeds: list[Any], curved: bool) -> Gradients:
+    def _pulled(self, segment: _Segment, seeds: list[Any], curved: bool) -> Pieces:
         """The segment's backward pass, with a graph that the next pass frees as it goes."""
         with ExitStack() as stack, torch.enable_grad():
             stack.callback(_private.forget_recomputed, segment.nodes)
@@ -175,7 +173,7 @@ class Segments:
             yield
 
 
-def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Gradients:
+def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Pieces:
     """`pairs` are edges with their seeds."""
     if not (pairs and inputs):
         return [None] * len(inputs)
@@ -183,11 +181,11 @@ def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Gradients:
     return torch.autograd.grad(roots, inputs, seeds, allow_unused=True, **options)
 
 
-def _along(segment: _Segment, changes: Flows, direction: Sequence[Tensor]) -> Seeds:
+def _along(segment: _Segment, changes: Flows, direction: Sequence[Tensor]) -> Pieces:
     return [*map(changes.get, segment.inputs), *(direction[at] for at in segment.weights)]
 
 
-def _paired(outputs: Gradients, seeds: Seeds) -> list[Any]:
+def _paired(outputs: Pieces, seeds: Pieces) -> list[Any]:
     """An edge stands for each output, so that its memory can be freed."""
     pairs = [(x, seed) for x, seed in zip(outputs, seeds, strict=True) if seed is not None]
     with torch.enable_grad():

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
-from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.parameters import FlatParameters, Pieces
 from torchsosp.minibatch.directions.choice import Choice
 from torchsosp.minibatch.directions.direction import DIRECTIONS, Averaging, State, sides
 from torchsosp.minibatch.directions.rounds import Round, rounds
-from torchsosp.minibatch.directions.stack import Pieces, Stack, first_state
+from torchsosp.minibatch.directions.stack import Stack, first_state
 from torchsosp.minibatch.tuning import Tuning
 
 Betas = tuple[float, float]

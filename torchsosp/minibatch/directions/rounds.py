@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
-from torchsosp.autodiff.parameters import FlatParameters
+from torchsosp.autodiff.parameters import FlatParameters, Pieces
 from torchsosp.linalg.shards import RowShards
 from torchsosp.minibatch.directions.direction import Averaging, sides
-from torchsosp.minibatch.directions.stack import Pieces, Stack
+from torchsosp.minibatch.directions.stack import Stack
 
 
 class Round:

@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsosp import _private
-from torchsosp.autodiff.parameters import FlatParameters, joined
+from torchsosp.autodiff.parameters import FlatParameters, Pieces, joined
 from torchsosp.minibatch.directions.direction import Averaging, Direction, State, sides
-
-Pieces = Sequence[Tensor | None]  # one for each parameter; None stands for zero
 
 
 def first_state(direction: Direction, zeros: Tensor, rank: int, stacked: bool) -> State:

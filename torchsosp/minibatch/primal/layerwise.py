@@ -165,7 +165,7 @@ class Layerwise(Step):
         """As under Adam, a tensor without a gradient stays, as does an entry masked in `.grad`."""
         for move, added, own in zip(moves, prepared.projection, raw.pieces, strict=False):
             if added is not None and own is not None:
-                move.add_(added.mul_(own.sign().abs_()) if batch.looping else added)
+                move.addcmul_(added, own.sign().abs_()) if batch.looping else move.add_(added)
         if (escape := prepared.escape) is not None:
             if prepared.unforced is not None:
                 escape = escape * (prepared.unforced | (self._parameters.flatten(raw.pieces) != 0))

@@ -88,8 +88,9 @@ class Sharpness(Stateful):
         self.rms = rms
 
     def assume(self, rms: float) -> None:
-        """Where it cannot be measured."""
-        self.value, self.rms = _TYPICAL * self._layers, rms
+        """Where it cannot be measured. An earlier measurement is better than a typical value."""
+        typical = _TYPICAL * self._layers
+        self.value, self.rms = typical if self.value in (0, typical) else self._current(rms), rms
 
     def _current(self, rms: float) -> float:
         return self.value * max(1.0, self.rms / rms) if rms else self.value

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsosp._state import Stateful
 from torchsosp.autodiff.evaluation import Evaluation
+from torchsosp.autodiff.parameters import Pieces
 from torchsosp.autodiff.problem import Problem
 from torchsosp.linalg import Matvec
 from torchsosp.method import Settings
@@ -18,7 +19,6 @@ from torchsosp.minibatch.clock import Clock
 from torchsosp.minibatch.entrywise import coverage
 from torchsosp.minibatch.probe.exactness import Exact
 
-Pieces = Sequence[Tensor | None]  # one for each parameter; None stands for zero
 Figures = Callable[[], Mapping[str, float]]  # for `stats`, computed when they are read
 
 
