@@ -5,9 +5,10 @@ from torchsosp.autodiff.closures.chunking import chunks
 from torchsosp.autodiff.distributed.processes import single_process
 from torchsosp.autodiff.residuals import mean_square
 from torchsosp.certificate import Certificate, certify
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.divergence import KLBound
 from torchsosp.constraints.every_sample import EverySample
-from torchsosp.constraints.modules import Call, Equality, Inequality, Semidefinite
+from torchsosp.constraints.modules import Equality, Inequality, Semidefinite
 from torchsosp.constraints.monotonic import Monotonic
 from torchsosp.constraints.rates import GroupParity, RateBound
 from torchsosp.constraints.tallied import Quantities, Tallied

@@ -21,8 +21,9 @@ from torchsosp.autodiff.live.live_evaluation import Live
 from torchsosp.autodiff.parameters import ONLY_THE_LOOP, FlatParameters
 from torchsosp.autodiff.structure import Structure
 from torchsosp.autodiff.switches import FULL_ACCURACY, plain_arithmetic
+from torchsosp.constraints.calls import take_pending
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import Constraint, take_pending
+from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.pooling import Pool
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.sets.base import ParameterSet

@@ -12,10 +12,11 @@ from torch import Tensor
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.residuals import Term
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.checks import Check, run_checks
 from torchsosp.constraints.layout import Block, Layout
 from torchsosp.constraints.limited import broadcast, placed
-from torchsosp.constraints.modules import Call, Constraint, checked_index, require_floating
+from torchsosp.constraints.modules import Constraint, checked_index, require_floating
 from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain
 from torchsosp.linalg.symmetric import is_definite, symmetrized

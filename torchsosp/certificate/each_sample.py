@@ -17,8 +17,9 @@ from torchsosp.autodiff.closures.caller import chunks_of
 from torchsosp.autodiff.distributed import processes
 from torchsosp.autodiff.problem import Problem
 from torchsosp.certificate.report import Certificate
+from torchsosp.constraints.calls import Call, translating
 from torchsosp.constraints.every_sample import EverySample
-from torchsosp.constraints.modules import Call, Constraint, Equality, Inequality, translating
+from torchsosp.constraints.modules import Constraint, Equality, Inequality
 
 _MOST_ENTRIES = 4096  # beyond so many, their Jacobian costs more than the kink does
 

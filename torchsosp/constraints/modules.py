@@ -10,16 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchsosp.constraints.calls import (  # noqa: F401  (other folders import them from here)
-    Call,
-    is_listening,
-    listening,
-    note_listed,
-    record,
-    take_pending,
-    take_unlisted,
-    translating,
-)
+from torchsosp.constraints.calls import Call, record
 from torchsosp.constraints.limited import (
     SIDES,
     Bound,

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torchsosp._state import Stateful, declare
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.counting import USUAL_MARGIN, Counter, nonzero
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import Call, Constraint
+from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.rate import Rate
 
 _DECAY = 0.95  # of the earlier batches' counts: a rare group needs a long memory

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchsosp.constraints.calls import Call
 from torchsosp.constraints.limited import Bound, Limits, from_excess, sides
-from torchsosp.constraints.modules import Call, Inequality
+from torchsosp.constraints.modules import Inequality
 
 
 class Quantities(NamedTuple):

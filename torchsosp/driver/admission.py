@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from torch.optim import Optimizer
 
-from torchsosp.constraints.modules import Constraint, note_listed
+from torchsosp.constraints.calls import note_listed
+from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.restrictions import Constraints, Restriction, listed_restrictions
 
 EVERYTHING = frozenset({"equality", "inequality", "semidefinite", "set"})

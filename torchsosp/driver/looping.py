@@ -14,7 +14,7 @@ from torchsosp import _private
 from torchsosp._state import rollback_on_error
 from torchsosp.autodiff.closures.caller import checked_loss
 from torchsosp.autodiff.live.live_evaluation import Spent
-from torchsosp.constraints.modules import is_listening
+from torchsosp.constraints.calls import is_listening
 from torchsosp.constraints.restrictions import Restriction
 from torchsosp.driver.accumulation import Accumulation, Part
 from torchsosp.driver.conventions import unwrapped

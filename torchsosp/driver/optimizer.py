@@ -24,7 +24,7 @@ from torchsosp.autodiff.switches import plain_arithmetic
 from torchsosp.certificate import Certificate, judge
 from torchsosp.certificate.each_sample import EachSample
 from torchsosp.certificate.restore import restore, without_interior
-from torchsosp.constraints.modules import listening
+from torchsosp.constraints.calls import listening
 from torchsosp.driver import group_options
 from torchsosp.driver.admission import Constraints, refuse_prices
 from torchsosp.driver.conventions import unwrapped

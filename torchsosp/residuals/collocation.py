@@ -9,7 +9,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from torchsosp.constraints.modules import is_listening
+from torchsosp.constraints.calls import is_listening
 from torchsosp.errors import NonFiniteError
 
 _FLOOR = 0.2  # added to odds whose mean is 1, so that no region goes unseen

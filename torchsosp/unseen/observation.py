@@ -19,8 +19,9 @@ from torchsosp.autodiff.parameters import FlatParameters
 from torchsosp.autodiff.recording import Recording
 from torchsosp.autodiff.switches import EAGER
 from torchsosp.constraints.batches import Samples
+from torchsosp.constraints.calls import Call, listening
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
+from torchsosp.constraints.modules import Constraint, needs_no_arguments
 from torchsosp.errors import NonFiniteError
 from torchsosp.statistics.independence import Moments, fingerprints, moments
 from torchsosp.unseen.provenance import Provenance

@@ -21,15 +21,9 @@ from torchsosp.autodiff.parameters import FlatParameters, real
 from torchsosp.autodiff.recording import Outside, Recording
 from torchsosp.autodiff.residuals import collecting
 from torchsosp.autodiff.switches import EAGER, FULL_ACCURACY, PLAIN_ATTENTION, plain_arithmetic
+from torchsosp.constraints.calls import Call, listening, take_pending, take_unlisted
 from torchsosp.constraints.layout import Layout
-from torchsosp.constraints.modules import (
-    Call,
-    Constraint,
-    listening,
-    needs_no_arguments,
-    take_pending,
-    take_unlisted,
-)
+from torchsosp.constraints.modules import Constraint, needs_no_arguments
 from torchsosp.constraints.pooling import Pool
 from torchsosp.linalg.shards import plain
 

@@ -45,7 +45,7 @@ def watched(
     A multiplier that starts far too small grows too, but then the loss pulls back ever harder.
     Returns the next state, and the entries to warn of.
     """
-    violation, force = _violations(layout, dual, multipliers), units.unit * units.length
+    violation, force = _unmet(layout, dual, multipliers), units.unit * units.length
     violation *= violation > LIKELY * dual.scale
     needed = (state.violation * _PROGRESS).where(~state.lost, state.violation / 2)
     stalled = (violation > needed) & (needed > 0)
@@ -67,7 +67,7 @@ def warnings(
 ) -> Iterator[str]:
     """Of the lost bounds. When a schedule ends, also of those that are clearly violated."""
     if clock.pace < _ENDING:
-        named = named | (_violations(layout, dual, multipliers) > CLEAR * dual.scale)
+        named = named | (_unmet(layout, dual, multipliers) > CLEAR * dual.scale)
     for block in layout.blocks if bool(named.any()) else ():
         if bool(named[block.span].any()):
             yield (
@@ -80,7 +80,7 @@ def warnings(
             )
 
 
-def _violations(layout: Layout, dual: Dual, multipliers: Tensor) -> Tensor:
+def _unmet(layout: Layout, dual: Dual, multipliers: Tensor) -> Tensor:
     """Those that matter. One at about its price is what the user asked for."""
     violation = layout.pooled(layout.excess(dual.mean).abs())
     unpaid = multipliers.abs() < layout.prices(multipliers) / 2
