@@ -12,24 +12,22 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache, partial
+from functools import cache
 from itertools import accumulate, count, pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, get_gradient_edge, saved_tensors_hooks
 
 from torchsosp import _private
 from torchsosp.autodiff.evaluation import Product
-from torchsosp.autodiff.live import attention
-from torchsosp.autodiff.parameters import FlatParameters, real
+from torchsosp.autodiff.live import lean
+from torchsosp.autodiff.parameters import FlatParameters, Pieces, real
 
 Edge = tuple[Any, int]  # a node, and which of its results
 Flows = dict[Edge, Tensor]
-Gradients = Sequence[Tensor | None]
-Seeds = Gradients
 
 _FEWEST_BYTES = 2**21  # of the activations: below this, the second sweep's time matters more
 _VIEWS = ("View", "UnsafeView", "TBack", "Transpose", "Permute", "Split", "Slice", "Expand")
@@ -73,22 +71,22 @@ class Segments:
         """Of the outputs, along a `direction` for each parameter."""
         return self._of_outputs(self._ascent(self._segments, direction))
 
-    def gradient(self, seeds: Seeds) -> Tensor:
+    def gradient(self, seeds: Pieces) -> Tensor:
         """Of Σ seeds · outputs. Unlike one pass's, its pieces are never all held beside it."""
 
-        def share(segment: _Segment, slopes: Flows) -> Gradients:
+        def share(segment: _Segment, slopes: Flows) -> Pieces:
             pairs, inputs = _taken(slopes, segment.results), self._inputs(segment)
             return _grad(pairs, inputs, retain_graph=True)
 
         return self._descent(self._seeded(seeds), share)
 
-    def hessian(self, seeds: Seeds, stiffness: Product | None, flat: Tensor) -> Tensor:
+    def hessian(self, seeds: Pieces, stiffness: Product | None, flat: Tensor) -> Tensor:
         """Of the same sum, plus JᵀDJ for the last output, times the direction `flat`."""
         direction, slopes = self._parameters.cast(flat), self._seeded(seeds)
         changes = self._ascent(self._segments[: None if stiffness else -1], direction)
         force = None if stiffness is None else stiffness(self._of_outputs(changes)[-1])
 
-        def share(segment: _Segment, bends: Flows) -> Gradients:
+        def share(segment: _Segment, bends: Flows) -> Pieces:
             for edge in segment.results:
                 changes.pop(edge, None)
             pulled = self._pulled(segment, _taken(slopes, segment.results), curved=True)
@@ -101,13 +99,13 @@ class Segments:
 
         return self._descent(self._seeded([None, force]), share)
 
-    def _seeded(self, seeds: Seeds) -> Flows:
+    def _seeded(self, seeds: Pieces) -> Flows:
         flows: Flows = {}
         for edge, seed in zip(self._ends, seeds, strict=True):
             _add(flows, edge, seed)
         return flows
 
-    def _descent(self, flows: Flows, share: Callable[[_Segment, Flows], Gradients]) -> Tensor:
+    def _descent(self, flows: Flows, share: Callable[[_Segment, Flows], Pieces]) -> Tensor:
         """Hands each segment's `share` on to earlier ones, and sums what reaches the weights."""
         own = self._parameters
         total = cache(lambda: own.zeros(own.size))  # not before the head's pass, which is the peak
@@ -148,15 +146,11 @@ class Segments:
         weights = (self._parameters.tensors[at] for at in segment.weights)
         return [*(GradientEdge(*edge) for edge in segment.inputs), *weights]
 
-    def _pulled(self, segment: _Segment, seeds: list[Any], curved: bool) -> Gradients:
+    def _pulled(self, segment: _Segment, seeds: list[Any], curved: bool) -> Pieces:
         """The segment's backward pass, with a graph that the next pass frees as it goes."""
         with ExitStack() as stack, torch.enable_grad():
-            stack.enter_context(attention.twice_differentiable(segment.nodes, curved))
-            for node in segment.nodes:
-                if node.name().startswith("LogSoftmaxB") and (saved := _log_softmax(node, curved)):
-                    stack.callback(node.register_hook(partial(_lean, *saved)).remove)
-                elif node.name().startswith("NllLoss"):
-                    stack.callback(node.register_hook(_linear).remove)
+            stack.callback(_private.forget_recomputed, segment.nodes)
+            stack.enter_context(lean.twice_differentiable(segment.nodes, curved))
             # `retain_graph=False` would free the user's graph too. A custom node may read twice.
             if not any(isinstance(node, BackwardCFunction) for node in segment.nodes):
                 stack.enter_context(saved_tensors_hooks(lambda x: [x.detach()], list.pop))
@@ -171,6 +165,7 @@ class Segments:
             return (None,) * len(gradients)
 
         with ExitStack() as stack:
+            stack.callback(_private.forget_recomputed, segment.nodes)
             for node in {node for node, _ in segment.inputs}:
                 stack.callback(node.register_prehook(nothing).remove)
             for node in set(self._custom).difference(segment.nodes):  # they make zeros of nothing
@@ -178,7 +173,7 @@ class Segments:
             yield
 
 
-def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Gradients:
+def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Pieces:
     """`pairs` are edges with their seeds."""
     if not (pairs and inputs):
         return [None] * len(inputs)
@@ -186,11 +181,11 @@ def _grad(pairs: list[Any], inputs: list[Any], **options: bool) -> Gradients:
     return torch.autograd.grad(roots, inputs, seeds, allow_unused=True, **options)
 
 
-def _along(segment: _Segment, changes: Flows, direction: Sequence[Tensor]) -> Seeds:
+def _along(segment: _Segment, changes: Flows, direction: Sequence[Tensor]) -> Pieces:
     return [*map(changes.get, segment.inputs), *(direction[at] for at in segment.weights)]
 
 
-def _paired(outputs: Gradients, seeds: Seeds) -> list[Any]:
+def _paired(outputs: Pieces, seeds: Pieces) -> list[Any]:
     """An edge stands for each output, so that its memory can be freed."""
     pairs = [(x, seed) for x, seed in zip(outputs, seeds, strict=True) if seed is not None]
     with torch.enable_grad():
@@ -263,42 +258,3 @@ def _cuts(order: Sequence[Any], place: dict[Any, int], last: dict[Edge, int]) ->
         if 2 * crossing[cut] < min(made[cut] - made[kept[-1]], made[stop] - made[cut]):
             kept.append(cut)
     return [*kept, end]
-
-
-def _log_softmax(node: Any, curved: bool) -> tuple[Tensor, int] | None:
-    result, dim = (name.get(node) for name in _private.SAVED_SOFTMAX)
-    if result is None or dim is None:
-        return None
-    return result if curved else result.detach(), dim - 2**64 * (dim >= 2**63)  # it is unsigned
-
-
-def _linear(found: Sequence[Any], incoming: Sequence[Any]) -> Any:
-    """Torch would fill a tensor of the logits' size with this second derivative's zeros."""
-    constant = not any(g is not None and g.requires_grad for g in incoming)
-    return tuple(g if g is None else g.detach() for g in found) if constant else None
-
-
-def _lean(result: Tensor, dim: int, found: Sequence[Any], incoming: Sequence[Any]) -> Any:
-    if found[0] is None:
-        return None
-    return (_LogSoftmaxGradient.apply(incoming[0], result, [found[0].detach()], dim),)
-
-
-class _LogSoftmaxGradient(torch.autograd.Function):
-    """Torch's own double backward holds several more copies of a language model's logits."""
-
-    @staticmethod
-    def forward(ctx: Any, upstream: Tensor, result: Tensor, known: list[Tensor], dim: int) -> Any:
-        ctx.save_for_backward(result, upstream.sum(dim, keepdim=True))
-        ctx.dim = dim
-        return known[0]
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, change: Tensor) -> Any:
-        result, total = ctx.saved_tensors
-        weighted = result.exp().mul_(change)
-        mean = weighted.sum(ctx.dim, keepdim=True)
-        by_result = weighted.mul_(-total) if ctx.needs_input_grad[1] else None
-        del weighted
-        return change - mean if ctx.needs_input_grad[0] else None, by_result, None, None
