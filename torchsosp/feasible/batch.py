@@ -7,13 +7,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsosp.feasible.affine import Affine, as_affine
+from torchsosp.feasible.linearity import Affine, as_affine
 from torchsosp.feasible.batched import Precision, put, take, which
 from torchsosp.feasible.function import Function
 from torchsosp.feasible.implicit import attached
 from torchsosp.feasible.interior_point import Status
 from torchsosp.feasible.parts import Distance, Part
-from torchsosp.feasible.restarts import into_domain
+from torchsosp.feasible.restarts import into_domain, off_plateaus
 from torchsosp.feasible.solve import solve
 
 _MOST_VARIABLES = 1000
@@ -61,6 +61,8 @@ def _solved(
         for model in models:
             if isinstance(model, Function):
                 model.require_second_derivatives()
+        if not isinstance(parts[0], Distance):
+            start = off_plateaus(parts, start)
         program, solution = solve(parts, models, start, precision, smoothing)
     status = solution.status
     y = solution.y.masked_fill(status[:, None] == Status.NOT_FINITE, torch.nan)

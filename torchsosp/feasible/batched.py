@@ -55,6 +55,15 @@ def times(matrix: Tensor, vectors: Tensor) -> Tensor:
     return (vectors[:, None] @ matrix.mT)[:, 0]
 
 
+def gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """matrixᵀ diag(weights) matrix. For a shared matrix, one product serves a large batch."""
+    size = matrix.shape[2]
+    if len(matrix) == 1 and size <= len(weights):
+        outer = matrix[0, :, :, None] * matrix[0, :, None, :]
+        return (weights @ outer.flatten(1)).view(-1, size, size)
+    return matrix.mT * weights[:, None] @ matrix
+
+
 def largest(rows: Tensor) -> Tensor:
     """Each sample's largest entry as a column, and at least 0, also if there is none."""
     return (rows if rows.shape[1] else pad(rows, (0, 1))).amax(1, keepdim=True).clamp_min(0)
@@ -68,7 +77,7 @@ def length(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
 
 
-def noise(like: Tensor, seed: int = 0, rows: int = 1) -> Tensor:
+def noise(like: Tensor, rows: int = 1) -> Tensor:
     """Rows of numbers between 0 and 1. They leave the user's random state alone."""
-    generator, shape = torch.Generator().manual_seed(seed), (rows, like.shape[1])
+    generator, shape = torch.Generator().manual_seed(0), (rows, like.shape[1])
     return torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchsosp.feasible.batched import times
 from torchsosp.feasible.interior_point import Solution
 from torchsosp.feasible.iterate import measure
-from torchsosp.feasible.newton import System
+from torchsosp.feasible.primal_dual import System
 from torchsosp.feasible.parts import Part, pullback
 from torchsosp.feasible.program import Program
 
@@ -32,7 +32,7 @@ def attached(
         exact = errors._replace(primal=0 * errors.primal, dual=0 * errors.dual)
         system = System(program, point, model, exact)
     (cost, equalities, inequalities), subspace, split = parts, program.subspace, program.split
-    eliminated = bool(subspace.inverse.numel())
+    eliminated = subspace.eliminates
     slacks, multipliers = point.slacks, point.multipliers
     scales = system.weights / pad(multipliers[:, split:], (split, 0), value=1.0)
     y, held = y.detach().requires_grad_(), None  # `held` are the eliminated rows' multipliers

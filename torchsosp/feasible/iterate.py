@@ -39,11 +39,12 @@ class Residuals(NamedTuple):
     product_sizes: Tensor  # a product that is small beside this has a negligible factor
     units: Tensor
     force: Tensor
+    pull: Tensor  # of the multipliers, in the same units
     reach: Tensor  # the length of a long step
     stiffness: Tensor  # a typical curvature
     infeasibility: Tensor  # these three are relative
     stationarity: Tensor
-    complementarity: Tensor
+    worst: Tensor  # of those two and complementarity
 
 
 def first_iterate(program: Program, u: Tensor, smoothing: float) -> Iterate:
@@ -84,21 +85,22 @@ def measure(program: Program, point: Iterate, model: Model) -> Residuals:
     force = force.where(force > 0, point.force)
     stiffness = curvature + 0.01 * force / reach
     # Multipliers that cancel each other leave their rounding behind.
-    cancelled = 1e-14 / rounding * length(point.multipliers * units)
-    dual_sizes = model.gradient_sizes + (1e-3 * force + cancelled)
+    pull = length(point.multipliers * units)
+    dual_sizes = model.gradient_sizes + (1e-3 * force + 1e-14 / rounding * pull)
 
     slacks, multipliers = point.slacks, point.multipliers[:, split:]
     strongest = _STRONGEST_BARRIER * (force + point.final.sqrt())
     final = point.final * (multipliers * units[:, split:] < strongest)
     # The multiplier at which a row would rival the cost's gradient, in any of its entries.
-    rival = 1 / times(slopes.jacobian[:, split:].abs(), 1 / dual_sizes).maximum(units[:, split:] / force)
+    rivalry = times(slopes.jacobian[:, split:].abs(), dual_sizes.reciprocal())
+    rival = rivalry.maximum(units[:, split:] / force).reciprocal()
     product_sizes = (slacks * rival).maximum(multipliers * sizes[:, split:])
-    return Residuals(
-        *(primal, dual, margins, final, product_sizes, units, force, reach, stiffness),
-        infeasibility=largest(primal.abs() / sizes),
-        stationarity=largest(dual.abs() / dual_sizes),
-        complementarity=largest((slacks * multipliers - final).abs() / product_sizes),
-    )
+
+    infeasibility, stationarity = largest(primal.abs() / sizes), largest(dual.abs() / dual_sizes)
+    complementarity = largest((slacks * multipliers - final).abs() / product_sizes)
+    worst = infeasibility.maximum(stationarity).maximum(complementarity)
+    scales = product_sizes, units, force, pull, reach, stiffness
+    return Residuals(primal, dual, margins, final, *scales, infeasibility, stationarity, worst)
 
 
 def _curvature(model: Model) -> Tensor:

@@ -3,22 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchsosp.feasible.batched import take, total
+from torchsosp.feasible.batched import largest, noise, take, total
 
 _CHUNK = 2**18  # entries in one vectorized backward pass: more would only fill the memory
-
-
-class Expansion(NamedTuple):
-    values: Tensor
-    gradient: Tensor  # of the weighted sum of the values
-    jacobian: Tensor  # times the directions
-    hessian: Tensor  # of the weighted sum, times the directions
 
 
 class Part(ABC):
@@ -31,36 +23,6 @@ class Part(ABC):
     @abstractmethod
     def select(self, index: Tensor) -> Part:
         """The part for these samples."""
-
-    def expand(self, y: Tensor, weights: Tensor, directions: Tensor) -> Expansion:
-        """The gradient is Jᵀw. So one pass back through it gives a column of J and one of H."""
-        with torch.enable_grad():
-            y, weights = y.detach().requires_grad_(), weights.detach().requires_grad_()
-            values = self(y)
-            (gradient,) = pullback(values, [y], weights, create_graph=True)
-        seeds = directions.expand(len(y), -1, -1).permute(2, 0, 1)
-
-        def column(seed: Tensor) -> tuple[Tensor, ...]:
-            return pullback(gradient, [weights, y], seed)
-
-        chunk = max(1, _CHUNK // max(y.numel(), values.numel()))
-        try:
-            columns = torch.func.vmap(column, chunk_size=chunk if chunk < len(seeds) else None)(seeds)
-        except RuntimeError:  # some backward passes cannot be vectorized
-            columns = [torch.stack(each) for each in zip(*map(column, seeds), strict=True)]
-        jacobian, hessian = (each.permute(1, 2, 0).contiguous() for each in columns)
-        # A kink, such as that of a norm at 0, has no curvature to go by.
-        hessian = hessian.nan_to_num(0.0, 0.0, 0.0)
-        return Expansion(values.detach(), gradient.detach(), jacobian, hessian)
-
-
-def pullback(
-    values: Tensor, inputs: Sequence[Tensor], weights: Tensor, create_graph: bool = False
-) -> tuple[Tensor, ...]:
-    """Jᵀ weights for each input, which is 0 if the values do not depend on it."""
-    if not values.requires_grad:
-        return tuple(torch.zeros_like(one) for one in inputs)
-    return torch.autograd.grad(values, inputs, weights, True, create_graph, materialize_grads=True)
 
 
 class Distance(Part):
@@ -76,10 +38,6 @@ class Distance(Part):
 
     def select(self, index: Tensor) -> Distance:
         return Distance(take(self.target, index))
-
-    def expand(self, y: Tensor, weights: Tensor, directions: Tensor) -> Expansion:
-        """Nothing reads a cost's `jacobian`, and its weight is 1."""
-        return Expansion(self(y), y - self.target, y[:, :0], directions)
 
 
 class Violation(Part):
@@ -97,3 +55,51 @@ class Violation(Part):
     def select(self, index: Tensor) -> Violation:
         chosen = self.equalities.select(index), self.inequalities.select(index)
         return Violation(*chosen, take(self.weights, index))
+
+
+class Expansion:
+    """A function's values at y, their Jacobian J, and the Hessian H of their weighted sum.
+
+    That sum's gradient is Jᵀw. So one pass back through it, to w and y, gives both Jv and Hv.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], y: Tensor, weights: Tensor) -> None:
+        with torch.enable_grad():
+            y, weights = y.detach().requires_grad_(), weights.detach().requires_grad_()
+            values = function(y)
+            (gradient,) = pullback(values, [y], weights, create_graph=True)
+        self._inputs, self._graph = [weights, y], gradient
+        self.values, self.gradient = values.detach(), gradient.detach()
+
+    def along(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """Jv and Hv."""
+        slope, bend = pullback(self._graph, self._inputs, direction.expand_as(self._graph))
+        # A kink, such as that of a norm at 0, has no curvature to go by.
+        return slope, bend.nan_to_num(0.0, 0.0, 0.0)
+
+    def along_each(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """JV and HV."""
+        columns = directions.expand(len(self.values), -1, -1).permute(2, 0, 1)
+        chunk = max(1, _CHUNK // max(self.gradient.numel(), self.values.numel()))
+        vectorized = torch.func.vmap(self.along, chunk_size=chunk if chunk < len(columns) else None)
+        try:
+            slopes, bends = vectorized(columns)
+        except RuntimeError:  # some backward passes cannot be vectorized
+            slopes, bends = map(torch.stack, zip(*map(self.along, columns), strict=True))
+        return slopes.permute(1, 2, 0).contiguous(), bends.permute(1, 2, 0).contiguous()
+
+    def diagonal(self, rounding: float) -> Tensor | None:
+        """H's diagonal, if a random product shows that no sample's H has other entries."""
+        probe = noise(self.gradient)
+        (_, sums), (_, probed) = self.along(torch.ones_like(probe)), self.along(probe)
+        wrong = (probed - sums * probe).abs() > 4 * rounding * largest(sums.abs())
+        return None if wrong.any() else sums
+
+
+def pullback(
+    values: Tensor, inputs: Sequence[Tensor], weights: Tensor, create_graph: bool = False
+) -> tuple[Tensor, ...]:
+    """Jᵀ weights for each input, which is 0 if the values do not depend on it."""
+    if not values.requires_grad:
+        return tuple(torch.zeros_like(one) for one in inputs)
+    return torch.autograd.grad(values, inputs, weights, True, create_graph, materialize_grads=True)

@@ -1,22 +1,23 @@
-"""Ways back: into the functions' domain, and to feasibility after a run has failed."""
+"""Where a run starts, and where it starts again after it has failed to reach feasibility."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from torchsosp.feasible.affine import Affine, Subspace
 from torchsosp.feasible.batched import Precision, largest, noise, put, take, which
 from torchsosp.feasible.interior_point import Solution, Status, interior_point
-from torchsosp.feasible.parts import Part, Violation
+from torchsosp.feasible.linearity import Affine, Subspace
+from torchsosp.feasible.parts import Expansion, Part, Violation
 from torchsosp.feasible.program import Program
 
-_ROUNDS = 4, 16  # the numbers of starts that are tried side by side
+_FEW, _MANY = 4, 16  # starts that a sample tries side by side
 _MOST_ENTRIES = 2**24  # in the matrices of a round, beyond which it tries fewer
 
 
 def finite(parts: list[Part], y: Tensor) -> Tensor:
-    return torch.cat([y, *(part(y) for part in parts)], 1).isfinite().all(1, keepdim=True)
+    """The sum is NaN just where an entry is not finite, and is cheaper than asking each."""
+    return (0 * torch.cat([y, *(part(y) for part in parts)], 1)).sum(1, keepdim=True) == 0
 
 
 def into_domain(parts: list[Part], start: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,54 +32,69 @@ def into_domain(parts: list[Part], start: Tensor) -> tuple[Tensor, Tensor]:
     return y, defined
 
 
-def minimum(cost: Part, start: Tensor, precision: Precision, within: Subspace | None = None) -> Tensor:
+def off_plateaus(parts: list[Part], start: Tensor) -> Tensor:
+    """Nudges entries in which the cost has no slope and no curvature, such as -y⁴ at 0."""
+    cost, nudge = Expansion(parts[0], start, torch.ones_like(start[:, :1])), (1 + noise(start)) / 200
+    flat = (cost.gradient == 0) & (cost.along(nudge)[1] == 0)
+    nudged = start + flat * nudge * (start.abs() + 1)
+    return nudged.where(finite(parts, nudged), start)
+
+
+def minimum(
+    cost: Part, start: Tensor, precision: Precision, within: Subspace | None = None
+) -> Tensor:
     absent = Affine.empty(start)
     program = Program([cost, absent, absent], within or Subspace.of(absent, precision), precision)
     return interior_point(program, start).y
 
 
 def with_restarts(program: Program, start: Tensor, smoothing: float) -> Solution:
-    """A sample that ends infeasible seeks feasibility alone, and goes on from there.
+    """Nonlinear constraints can trap a run, so those runs are hasty, and then try other starts.
 
-    Nonlinear constraints can trap it again, so it tries several starts and keeps the best end.
+    The last round is patient, and seeks feasibility alone before it minds the cost.
     """
-    solution = interior_point(program, start, smoothing)
+    solution = interior_point(program, start, smoothing, hasty=not program.linear)
     entries = start.shape[1] * (start.shape[1] + solution.point.units.shape[1])
-    for seed, most in enumerate([1] if program.linear else _ROUNDS):
+    for most, hasty in [(1, False)] if program.linear else [(_FEW, True), (_MANY, False)]:
         if not len(index := which(solution.status >= Status.INFEASIBLE)):
             break
-        count = len(index)
-        copies = max(1, min(most, _MOST_ENTRIES // (entries * count)))
-        each, places = index.repeat(copies), torch.arange(copies * count, device=start.device)
-        some, turns = program.select(each), places[:, None] // count
-        weights = (1 / solution.point.units[each]).nan_to_num(1.0, 1.0)
-        violation = Violation(some.equalities, some.inequalities, weights)
-        near = _scattered(start[each], turns, noise(start, seed, copies)[turns[:, 0]], copies)
-        found = interior_point(some, _restored(some, near, weights, turns), smoothing)
-
-        # Among each sample's ends of the best status, the lowest cost or the least violation wins.
-        feasible = found.status[:, None] < Status.INFEASIBLE
-        merit = some.cost(found.y).where(feasible, violation(found.y)).view(copies, count)
-        status = found.status.view(copies, count)
-        winners = merit.where(status == status.amin(0), torch.inf).argmin(0)
-        best = take(found, winners * count + places[:count])
+        copies = max(1, min(most, _MOST_ENTRIES // (entries * len(index))))
+        each = index.repeat(copies)
+        some, weights = program.select(each), (1 / solution.point.units[each]).nan_to_num(1.0, 1.0)
+        turns = torch.arange(len(each), device=start.device)[:, None] // len(index)
+        starts = _scattered(start[each], turns, copies)
+        if hasty:  # the first turn goes on, in case its run was only slow
+            starts = solution.y[each].where(turns == 0, starts)
+        starts, _ = into_domain(some.parts, starts)
+        if not hasty:
+            starts = _restored(some, starts, weights, turns)
+        best = _best(some, interior_point(some, starts, smoothing, hasty), weights, copies)
         if len(better := which(best.status <= solution.status[index])):
             solution = put(solution, index[better], take(best, better))
     return solution
 
 
-def _scattered(start: Tensor, turns: Tensor, draws: Tensor, copies: int) -> Tensor:
+def _scattered(start: Tensor, turns: Tensor, copies: int) -> Tensor:
     """Later turns lie further out. Half of them lie around 0, in case the start is the trouble."""
     spread = (0.01 + 2 * (turns.to(start.dtype) / copies) ** 2) * largest(start.abs()).clamp_min(1)
-    return start.where(turns % 4 < 2, 0.0) + spread * (2 * draws - 1)
+    draws = noise(start, rows=copies)[turns[:, 0]]
+    return start.where(turns % 2 == 0, 0.0) + spread * (2 * draws - 1)
 
 
 def _restored(program: Program, start: Tensor, weights: Tensor, turns: Tensor) -> Tensor:
-    """The first turn of each pair heeds only the equalities, and so can pass through obstacles."""
-    start, _ = into_domain(program.parts, start)
+    """Half of the turns heed only the equalities, and so can pass through obstacles."""
     if program.split and not program.linear:
         heeded = torch.arange(weights.shape[1], device=start.device) < program.split
-        weights = weights * (heeded | (turns % 2 == 1))
+        weights = weights * (heeded | (turns % 4 < 2))
     violation = Violation(program.equalities, program.inequalities, weights)
     restored = minimum(violation, start, program.precision, program.subspace)
     return restored.where(finite(program.parts, restored), start)
+
+
+def _best(program: Program, found: Solution, weights: Tensor, copies: int) -> Solution:
+    """Among each sample's ends of the best status, the lowest cost or the least violation wins."""
+    violation = Violation(program.equalities, program.inequalities, weights)(found.y)
+    merit = program.cost(found.y).where(found.status[:, None] < Status.INFEASIBLE, violation)
+    merit, status = merit.view(copies, -1), found.status.view(copies, -1)
+    winners = merit.where(status == status.amin(0), torch.inf).argmin(0)
+    return take(found, winners * len(winners) + torch.arange(len(winners), device=winners.device))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchsosp.feasible.affine import Affine, Subspace
-from torchsosp.feasible.batched import Precision, put, which
+from torchsosp.feasible.linearity import Affine, Subspace
+from torchsosp.feasible.batched import Precision, put, take, which
 from torchsosp.feasible.interior_point import Solution, Status
 from torchsosp.feasible.parts import Part, Violation
 from torchsosp.feasible.program import Program
@@ -17,20 +17,25 @@ def solve(
 ) -> tuple[Program, Solution]:
     """`parts` are the cost, equalities and inequalities, and `models` those or guesses at them."""
     program = _program(models, start, precision)
-    point, y, status = with_restarts(program, start, smoothing)
-    if isinstance(equalities := models[1], Affine):
-        unmet = (equalities(y).abs() > precision.feasibility * equalities.sizes(y)).any(1)
-        status = status.maximum(unmet * Status.INFEASIBLE)
-    if len(index := which(status == Status.INFEASIBLE)):
-        violation = Violation(models[1], models[2], y.new_ones(1, 1)).select(index)
-        y = put(y, index, minimum(violation, y[index], precision))
+    solution = with_restarts(program, start, smoothing)
+    if isinstance(equalities := models[1], Affine):  # eliminated ones may contradict each other
+        unmet = equalities(solution.y).abs() > precision.feasibility * equalities.sizes(solution.y)
+        solution = solution._replace(status=solution.status.maximum(unmet.any(1) * Status.INFEASIBLE))
+    if len(index := which(solution.status == Status.INFEASIBLE)):
+        solution = put(solution, index, _least_violation(models, take(solution, index), index, precision))
+    y = solution.y
     confirmed = [
         part if isinstance(model, Affine) and not model.matches(part, y, precision) else model
         for part, model in zip(parts, models, strict=True)
     ]
     if confirmed != models:
         return solve(parts, confirmed, start, precision, smoothing)
-    return program, Solution(point, y, status)
+    return program, solution
+
+
+def _least_violation(models, ended, index, precision):
+    violation = Violation(models[1], models[2], ended.y.new_ones(1, 1)).select(index)
+    return ended._replace(y=minimum(violation, ended.y, precision))
 
 
 def _program(models: list[Part], start: Tensor, precision: Precision) -> Program:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsosp.feasible.batched import largest, length, take, times, total, which
+from torchsosp.feasible.batched import gram, largest, length, take, times, total, which
 from torchsosp.feasible.iterate import Iterate, Residuals
 from torchsosp.feasible.program import Model, Program
 from torchsosp.linalg.symmetric import eigh
@@ -35,23 +35,25 @@ class System:
 
     def __init__(self, program: Program, point: Iterate, model: Model, errors: Residuals) -> None:
         self.split, self.jacobian = program.split, model.slopes.jacobian
-        self._point, self._errors, precision = point, errors, program.precision
+        self._errors, precision = errors, program.precision
         violation, squares = length(errors.primal / errors.units), errors.units.square()
-        pull = length(point.multipliers * errors.units) + errors.force
+        self.slacks, self.multipliers = point.slacks, point.multipliers[:, self.split :]
         # A step leaves about pull / ρ of the violation: a tenth, and less towards the end.
         share = (violation / errors.reach).clamp(precision.rounding, 0.1)
-        self.penalty = (pull + errors.stiffness * violation) / share
-        self._leak = violation / self.penalty * squares
-        self.softness = self._leak + precision.regularization / errors.stiffness * squares
-        ratios = point.slacks / point.multipliers[:, self.split :]
-        self.weights = 1 / (pad(ratios, (self.split, 0)) + self.softness)
+        self.penalty = (errors.pull + errors.force + errors.stiffness * violation) / share
+        leak = violation / self.penalty * squares
+        softness = leak + precision.regularization / errors.stiffness * squares
+        self._ratios = self.slacks / self.multipliers
+        self.weights = (pad(self._ratios, (self.split, 0)) + softness).reciprocal()
+        self._primal = errors.primal - leak * point.multipliers - pad(self.slacks, (self.split, 0))
 
-        matrix, epsilon = self._matrix(model), torch.finfo(point.u.dtype).eps
+        matrix = gram(self.jacobian, self.weights).add_(model.hessian)
+        epsilon = torch.finfo(matrix.dtype).eps
         diagonal = matrix.diagonal(dim1=1, dim2=2)
         if not program.quadratic:  # a flat cost must not send the step to infinity
             diagonal += epsilon**0.75 * errors.stiffness
             diagonal += length(errors.dual).minimum(errors.force) / (1e3 * errors.reach)
-        self._factor, failed = torch.linalg.cholesky_ex(matrix)
+        self._factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
         self.downhill = torch.zeros_like(point.u)
         if len(index := which(failed)):
             rounding = 8 * epsilon * largest(diagonal.abs())
@@ -61,34 +63,32 @@ class System:
     def solve(self, dual: Tensor, pulls: Tensor) -> tuple[Tensor, Tensor]:
         """du and dλ, for H du + Jᵀdλ = -dual and dλ = D J du + pulls."""
         right = -(dual + times(self.jacobian.mT, pulls))[..., None]
-        half = torch.linalg.solve_triangular(self._factor, right, upper=False)
-        du = torch.linalg.solve_triangular(self._factor.mT, half, upper=True)[..., 0]
+        half = torch.linalg.solve_triangular(self._factor.mT, right, upper=False)
+        du = torch.linalg.solve_triangular(self._factor, half, upper=True)[..., 0]
         return du, pulls + self.weights * times(self.jacobian, du)
 
     def step(self, targets: Tensor, escape: bool = False) -> Step:
         """Towards these products of slacks and multipliers. To `escape`, it also leaves a saddle."""
-        point, errors, split = self._point, self._errors, self.split
-        slacks, multipliers = point.slacks, point.multipliers[:, split:]
-        wanted = targets / multipliers - slacks
-        primal = errors.primal - self._leak * point.multipliers + pad(wanted, (split, 0))
+        errors, centre = self._errors, targets / self.multipliers
+        primal = self._primal + pad(centre, (self.split, 0))
         du, change = self.solve(errors.dual, self.weights * primal)
         if escape:
             sign = torch.where(total(du * self.downhill) < 0, -1.0, 1.0)
             more = sign * (0.1 * errors.reach - 10 * length(du)).relu() * self.downhill
             du, change = du + more, change + self.weights * times(self.jacobian, more)
-        return Step(du, wanted - slacks / multipliers * change[:, split:], change)
+        return Step(du, centre - self.slacks - self._ratios * change[:, self.split :], change)
 
-    def _matrix(self, model: Model) -> Tensor:
-        if model.slopes.outer is None:
-            product = self.jacobian.mT * self.weights[:, None] @ self.jacobian
-        else:
-            product = (self.weights @ model.slopes.outer[0]).view(-1, *model.hessian.shape[1:])
-        return product.add_(model.hessian)
+    def room(self, step: Step, keep: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The longest steps, up to 1, that keep this share of each slack and each multiplier."""
+        changes = step.slacks / self.slacks, step.multipliers[:, self.split :] / self.multipliers
+        most = 1 - keep
+        primal, dual = (most / largest(-change).clamp_min(most) for change in changes)
+        return primal, dual
 
     def _correct_inertia(self, matrix: Tensor, at: Tensor, rounding: Tensor, flat: Tensor) -> None:
         """Shifts these samples' matrices, so that their lowest eigenvalue changes its sign."""
         values, vectors = eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
         lowest = values[:, :1]
         matrix.diagonal(dim1=1, dim2=2).add_(2 * lowest.abs() + rounding)
-        self._factor[at] = torch.linalg.cholesky_ex(matrix).L
+        self._factor[at] = torch.linalg.cholesky_ex(matrix, upper=True).L
         self.downhill[at] = vectors[..., 0] * (lowest < -flat)

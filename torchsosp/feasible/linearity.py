@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsosp.feasible.batched import Precision, largest, length, noise, take, times
+from torchsosp.feasible.batched import Precision, gram, largest, length, noise, take, times
 from torchsosp.feasible.parts import Part, pullback
 
 
@@ -106,14 +106,27 @@ class Subspace(NamedTuple):
         origin = -times(inverse, equalities.offset)
         return Subspace(origin - times(inverse, equalities(origin)), basis.contiguous(), inverse)
 
+    @property
+    def eliminates(self) -> bool:
+        """If not, the basis is the identity."""
+        return bool(self.inverse.numel())
+
     def point(self, u: Tensor) -> Tensor:
-        return self.origin + times(self.basis, u) if self.inverse.numel() else u
+        return self.origin + times(self.basis, u) if self.eliminates else u
 
     def coordinates(self, vectors: Tensor) -> Tensor:
-        return times(self.basis.mT, vectors) if self.inverse.numel() else vectors
+        return times(self.basis.mT, vectors) if self.eliminates else vectors
+
+    def sizes(self, sizes: Tensor) -> Tensor:
+        """Of the terms in the coordinates of a vector whose entries have these sizes."""
+        return times(self.basis.abs().mT, sizes) if self.eliminates else sizes
 
     def restricted(self, matrix: Tensor) -> Tensor:
         """matrix × basis."""
-        if not self.inverse.numel():
+        if not self.eliminates:
             return matrix
         return matrix @ (self.basis[0] if len(self.basis) == 1 else self.basis)
+
+    def restricted_diagonal(self, diagonal: Tensor) -> Tensor:
+        """basisᵀ diag(diagonal) basis."""
+        return gram(self.basis, diagonal) if self.eliminates else diagonal.diag_embed()
