@@ -11,7 +11,7 @@ from torchsosp.feasible.linearity import Affine, Subspace
 from torchsosp.feasible.parts import Expansion, Part, Violation
 from torchsosp.feasible.program import Program
 
-_FEW, _MANY = 4, 16  # starts that a sample tries side by side
+_FEW, _MANY = 6, 12  # starts that a sample tries side by side
 _MOST_ENTRIES = 2**24  # in the matrices of a round, beyond which it tries fewer
 
 
@@ -75,10 +75,14 @@ def with_restarts(program: Program, start: Tensor, smoothing: float) -> Solution
 
 
 def _scattered(start: Tensor, turns: Tensor, copies: int) -> Tensor:
-    """Later turns lie further out. Half of them lie around 0, in case the start is the trouble."""
-    spread = (0.01 + 2 * (turns.to(start.dtype) / copies) ** 2) * largest(start.abs()).clamp_min(1)
-    draws = noise(start, rows=copies)[turns[:, 0]]
-    return start.where(turns % 2 == 0, 0.0) + spread * (2 * draws - 1)
+    """Pairs of opposite points, which tend to end on both sides of an obstacle or a fold.
+
+    Later pairs lie further out. Most lie around 0, in case the start is the trouble.
+    """
+    pairs, signs = turns // 2, 1 - 2 * (turns % 2)
+    draws = 2 * noise(start, rows=copies)[pairs[:, 0]] - 1
+    spread = largest(start.abs()).clamp_min(1) * (1 + pairs) / 4
+    return start.where(pairs % 3 == 0, 0.0) + signs * spread * draws
 
 
 def _restored(program: Program, start: Tensor, weights: Tensor, turns: Tensor) -> Tensor:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from torchsosp.feasible.linearity import Affine, Subspace
-from torchsosp.feasible.batched import Precision, put, take, which
-from torchsosp.feasible.interior_point import Solution, Status
+from torchsosp.feasible.batched import Precision, put, which
+from torchsosp.feasible.interior_point import Solution, Status, interior_point
 from torchsosp.feasible.parts import Part, Violation
 from torchsosp.feasible.program import Program
 from torchsosp.feasible.restarts import finite, minimum, with_restarts
@@ -18,11 +19,16 @@ def solve(
     """`parts` are the cost, equalities and inequalities, and `models` those or guesses at them."""
     program = _program(models, start, precision)
     solution = with_restarts(program, start, smoothing)
-    if isinstance(equalities := models[1], Affine):  # eliminated ones may contradict each other
-        unmet = equalities(solution.y).abs() > precision.feasibility * equalities.sizes(solution.y)
-        solution = solution._replace(status=solution.status.maximum(unmet.any(1) * Status.INFEASIBLE))
-    if len(index := which(solution.status == Status.INFEASIBLE)):
-        solution = put(solution, index, _least_violation(models, take(solution, index), index, precision))
+    contradicted = _contradicted(models[1], solution.y, precision)
+    if len(index := which(contradicted | (solution.status == Status.INFEASIBLE))):
+        violation = Violation(models[1], models[2], start.new_ones(1, 1)).select(index)
+        least = minimum(violation, (start if program.linear else solution.y)[index], precision)
+        # At a kink or a cusp, that may well be the feasible point which the runs have missed.
+        judged = interior_point(program.select(index), least, smoothing, iterations=0)
+        missed = (judged.status <= Status.UNFINISHED) & ~contradicted[index]
+        status = torch.where(missed, Status.UNFINISHED, Status.INFEASIBLE)
+        y = judged.y.where(missed[:, None], least)
+        solution = put(solution, index, Solution(judged.point, y, status))
     y = solution.y
     confirmed = [
         part if isinstance(model, Affine) and not model.matches(part, y, precision) else model
@@ -33,9 +39,11 @@ def solve(
     return program, solution
 
 
-def _least_violation(models, ended, index, precision):
-    violation = Violation(models[1], models[2], ended.y.new_ones(1, 1)).select(index)
-    return ended._replace(y=minimum(violation, ended.y, precision))
+def _contradicted(equalities: Part, y: Tensor, precision: Precision) -> Tensor:
+    """The runs do not see linear equalities, which are met at once unless they cannot be."""
+    if not isinstance(equalities, Affine):
+        return torch.zeros_like(y[:, 0], dtype=torch.bool)
+    return (equalities(y).abs() > precision.feasibility * equalities.sizes(y)).any(1)
 
 
 def _program(models: list[Part], start: Tensor, precision: Precision) -> Program:
