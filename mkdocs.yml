@@ -16,6 +16,7 @@ nav:
       - optimizers.md
       - own-optimizer.md
       - Residual losses: residuals.md
+      - Feasible answers: feasible.md
       - certificate.md
       - unseen-data.md
       - Loops and frameworks: integrations.md

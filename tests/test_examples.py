@@ -154,7 +154,14 @@ def check_safe_policy(names, printed):
     assert Path("safe_policy.png").exists()
 
 
+def check_arm(names, printed):
+    assert names["miss"] < 1e-9 and names["clearance"] >= 0
+    assert names["learned"] < 0.9 * names["untrained"]
+    assert names["learned"] == pytest.approx(names["solved"], rel=0.1)
+
+
 CHECKS = {
+    "arm": check_arm,
     "safe_policy": check_safe_policy,
     "trainer_lora": check_trainer_lora,
     "trl_kl_bound": check_trl_kl_bound,

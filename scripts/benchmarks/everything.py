@@ -33,6 +33,8 @@ COMMANDS = (
     "reproduce --full --seconds 3",
     "physics",
     "paper_speed",
+    "feasible",
+    "feasible_speed",
     "blocks",
     "certificates",
     "unseen",

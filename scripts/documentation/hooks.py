@@ -19,6 +19,7 @@ SECTIONS = {
     "Optimizers": {"optim"},
     "Constraints": {"constraints"},
     "Sets": {"sets"},
+    "Feasible answers": {"feasible"},
     "Results and audits": {"certificate", "driver", "statistics", "unseen"},
     "Closures": {"autodiff"},
     "Logging and frameworks": {"huggingface", "tensorboard"},

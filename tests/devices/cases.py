@@ -327,6 +327,19 @@ def calibrated(place):
     return outcome_of(optimizer, *model.parameters())
 
 
+def projected(kind, place):
+    """The first sample starts at a saddle, and the last is infeasible."""
+    z, slope = place.tensor([[0, 0, 0], [2, 1, -1], [1, 2, 3]]), place.tensor([1, 2, 3])
+    level = place.tensor([1, 2, -1]).requires_grad_()
+    equalities = {
+        "linear": lambda y, level: y.sum(1) - level,
+        "curved": lambda y, level: (slope * y.square()).sum(1) - level,
+    }
+    y = sosp.Feasible(equalities[kind], lambda y, level: -0.1 - y)(z, level)
+    (y * slope).sum().backward()
+    return Outcome([y[1], level.grad[1:]], [y, level.grad])
+
+
 def _for_each(label, case, names, *more):
     return {f"{label}: {name}": partial(case, name, *more) for name in names}
 
@@ -349,6 +362,7 @@ CASES = {
     **_for_each("ready-made", with_ready_made, ready_made.CALLS),
     "labels from the host": with_host_labels,
     "selected residuals": with_selected_residuals,
+    **_for_each("Feasible", projected, ["linear", "curved"]),
     "calibrate": calibrated,
     "large": large,
     "bounds": steered,

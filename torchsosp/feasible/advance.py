@@ -28,7 +28,11 @@ def advance(program: Program, point: Iterate, model: Model, errors: Residuals) -
             step = system.step(targets - second_order)
             size, dual_size = system.room(step, keep)
             second_order = size * dual_size * step.slacks * step.multipliers[:, program.split :]
-        u, slacks, penalty = point.u + size * step.u, point.slacks + size * step.slacks, point.penalty
+        u, slacks, penalty = (
+            point.u + size * step.u,
+            point.slacks + size * step.slacks,
+            point.penalty,
+        )
     else:
         # A barrier that fell before the other errors would leave the point to creep along a wall.
         barrier = barrier.maximum(point.barrier.minimum(0.1 * errors.force * error.square()))

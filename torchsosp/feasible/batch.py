@@ -7,11 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsosp.feasible.linearity import Affine, as_affine
 from torchsosp.feasible.batched import Precision, put, take, which
 from torchsosp.feasible.function import Function
 from torchsosp.feasible.implicit import attached
 from torchsosp.feasible.interior_point import Status
+from torchsosp.feasible.linearity import Affine, as_affine
 from torchsosp.feasible.parts import Distance, Part
 from torchsosp.feasible.restarts import into_domain, off_plateaus
 from torchsosp.feasible.solve import solve

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 Batched = TypeVar("Batched")
 
@@ -31,7 +31,7 @@ class Precision(NamedTuple):
 def take(value: Batched, index: Tensor) -> Batched:
     """These samples, at least one, of a tensor or of each tensor in a named tuple."""
     found: Any = value
-    if isinstance(value, Tensor) and len(value) > 1:
+    if isinstance(value, Tensor) and value.shape[0] > 1:
         found = value.index_select(0, index)
     elif isinstance(value, tuple):
         found = type(value)(*(take(field, index) for field in value))
@@ -50,8 +50,8 @@ def which(mask: Tensor) -> Tensor:
 
 
 def times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    if len(matrix) == 1:
-        return vectors @ matrix[0].mT
+    if matrix.shape[0] == 1:
+        return linear(vectors, matrix[0])
     return (vectors[:, None] @ matrix.mT)[:, 0]
 
 

@@ -25,7 +25,7 @@ class Function(Part):
         first = self._call(self._probe)
         self.rows, self.needs_gradient = first.shape[1], first.requires_grad
         self.epsilon = max(torch.finfo(one.dtype).eps for one in (start, first))
-        self._at_probe = first.detach()
+        self._at_probe, self._varies = first.detach(), False
 
     def __call__(self, y: Tensor) -> Tensor:
         if self._places is None:
@@ -56,12 +56,16 @@ class Function(Part):
                 return chosen
         chosen = copy.copy(self)
         ordered, order = index.sort(stable=True)
-        repeats = torch.arange(len(index), device=index.device) - torch.searchsorted(ordered, ordered)
+        first = torch.searchsorted(ordered, ordered)
+        repeats = torch.arange(len(index), device=index.device) - first
         chosen._places = index.index_add(0, order, count * repeats)
         return chosen
 
     def require_separate_samples(self, y: Tensor) -> None:
-        """Moves half of the samples, which must leave the others' values as they are."""
+        """Moves half of the samples, which must leave the others' values as they are.
+
+        The moved point stays as the probe of later checks, since y may be special, such as 0.
+        """
         self._probe = y + noise(y) * (y.abs() + 1) / 8
         before, self._at_probe = self(y), self(self._probe)
         moved = noise(y.mT).mT < 0.5
@@ -73,7 +77,7 @@ class Function(Part):
                 "y did not. Reduce over the later dimensions only, as in y.sum(1), and put any "
                 "batch norm or dropout in eval mode."
             )
-        self._moves = bool(((before - self._at_probe).abs() > 0).any())
+        self._varies = bool(((before - self._at_probe).abs() > 0).any())
 
     def require_second_derivatives(self) -> None:
         """For g = Jᵀw, a backward pass through the backward pass must give wᵀJg = |g|²."""
@@ -92,7 +96,7 @@ class Function(Part):
                 raise ValueError(message) from error
         square = gradient.square().sum(1)
         wrong = ((weights * change).sum(1) - square).abs() > 0.1 * square
-        if 2 * int(wrong.sum()) > len(y) or (self._moves and not values.requires_grad):
+        if 2 * int(wrong.sum()) > len(y) or (self._varies and not values.requires_grad):
             raise ValueError(message)
 
     def _call(self, y: Tensor) -> Tensor:
@@ -127,9 +131,13 @@ class Function(Part):
         return bool((close | ~(found.isfinite() | expected.isfinite())).all())
 
 
-class OrdinaryTensors(TorchFunctionMode):
-    """Copies the tensors of `inference_mode` as they are used, since autograd refuses them."""
+def with_ordinary_tensors(function: Callable[..., Tensor], *args: Any) -> Tensor:
+    """Copies the tensors of `inference_mode` as the function uses them: autograd refuses them."""
+    with _OrdinaryTensors():
+        return function(*args)
 
+
+class _OrdinaryTensors(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return func(*ordinary(args), **{k: ordinary(v) for k, v in (kwargs or {}).items()})
 

@@ -77,7 +77,10 @@ def interior_point(
 ) -> Solution:
     """A `hasty` run soon gives up a sample that comes no nearer to feasibility."""
     point = first_iterate(program, program.subspace.coordinates(start), smoothing)
-    samples, progress = torch.arange(len(start), device=start.device), _Progress.at(program, point, start)
+    samples, progress = (
+        torch.arange(len(start), device=start.device),
+        _Progress.at(program, point, start),
+    )
     solution = Solution(point, start, torch.zeros_like(samples))
     for iteration in range(iterations + 1):
         model = program.model(point.u, point.multipliers)

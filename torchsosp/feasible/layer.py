@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from torchsosp import _private
 from torchsosp.errors import InfeasibleError, require_non_negative
 from torchsosp.feasible.batch import solve_batch
-from torchsosp.feasible.function import OrdinaryTensors, ordinary
+from torchsosp.feasible.function import ordinary, with_ordinary_tensors
 from torchsosp.feasible.interior_point import Status
 
 Rows = Callable[..., Tensor]
@@ -21,8 +22,8 @@ Rows = Callable[..., Tensor]
 _REPORTS = {
     Status.INFEASIBLE: (
         "are infeasible: no point was found that meets their constraints. They get the least "
-        "violation and no gradient. Check their inputs, or start nearer if the constraints are "
-        "not convex."
+        "violation and no gradient. Check their inputs. If the constraints are not convex, start "
+        "nearer, and if they have kinks, as of abs or max, give each side its own row."
     ),
     Status.NOT_FINITE: (
         "have a NaN or an infinity in their inputs, or in the functions at every start that was "
@@ -30,8 +31,9 @@ _REPORTS = {
     ),
     Status.UNBOUNDED: "have a cost that is unbounded below, and get no gradient. Add bounds.",
     Status.UNFINISHED: (
-        "are feasible, but did not converge to a minimum, so their answers and gradients are rough. "
-        "The usual cause is a kink at the answer, as of abs or max: give each side its own row."
+        "are feasible, but did not converge to a minimum, so their answers and gradients are "
+        "rough. The usual causes are a kink at the answer, as of abs or max, and variables in very "
+        "different units. Give each side of the kink its own row, or rescale the variables."
     ),
 }
 
@@ -75,8 +77,9 @@ def argmin(
         tensor([[-0.6000, -0.8000],
                 [ 0.8000, -0.6000]])
     """
-    _require_callable(cost=cost)
-    y, status = _answers(cost, equalities, inequalities, start, args, 0.0)
+    if cost is None:
+        raise TypeError("`cost` must be a function of y. For the nearest point, use `Feasible`.")
+    y, status = _answers(_given(cost, equalities, inequalities), start, args, 0.0)
     _report(y, status, strict, set())
     return y
 
@@ -95,7 +98,7 @@ class Feasible(nn.Module):
         equalities: Returns a row for each sample, which must be 0.
         inequalities: Returns a row for each sample, which must be at most 0.
         smoothing: The weight of a logarithmic barrier in training, in the units of y². It keeps
-            answers about √smoothing inside the inequalities, so that a gradient crosses them.
+            answers inside the inequalities, so that a gradient crosses them. 0 turns it off.
 
     Attributes:
         failed: Which samples of the last call had no answer.
@@ -117,43 +120,40 @@ class Feasible(nn.Module):
     ) -> None:
         super().__init__()
         require_non_negative(smoothing=smoothing)
+        _given(None, equalities, inequalities)
         self.equalities, self.inequalities, self.smoothing = equalities, inequalities, smoothing
         self.failed: Tensor | None = None
         self._warned: set[int] = set()
 
     def forward(self, z: Tensor, *args: Any) -> Tensor:
         smoothing = self.smoothing if self.training else 0.0
-        y, status = _answers(None, self.equalities, self.inequalities, z, args, smoothing)
+        y, status = _answers(_given(None, self.equalities, self.inequalities), z, args, smoothing)
         self.failed = status > Status.UNFINISHED
         _report(y, status, not self.training, self._warned if self.training else set())
         return y
 
 
-def _require_callable(**functions: object) -> None:
-    for name, function in functions.items():
-        if not callable(function):
+def _given(
+    cost: Rows | None, equalities: Rows | None, inequalities: Rows | None
+) -> dict[str, Rows]:
+    named = {"cost": cost, "equalities": equalities, "inequalities": inequalities}
+    for name, function in named.items():
+        if function is not None and not callable(function):
             raise TypeError(f"`{name}` must be a function of y, not {type(function).__name__}.")
+    return {name: function for name, function in named.items() if function is not None}
 
 
 @_private.outside_compile
 def _answers(
-    cost: Rows | None,
-    equalities: Rows | None,
-    inequalities: Rows | None,
-    start: Tensor,
-    args: tuple,
-    smoothing: float,
+    functions: dict[str, Rows], start: Tensor, args: tuple, smoothing: float
 ) -> tuple[Tensor, Tensor]:
     """Solves in a mode that has autograd and full precision, whatever the caller's is."""
     if not (isinstance(start, Tensor) and start.is_floating_point() and start.dim()):
         raise TypeError("The point must be a floating-point tensor with samples first.")
-    named = {"cost": cost, "equalities": equalities, "inequalities": inequalities}
-    functions = {name: function for name, function in named.items() if function is not None}
-    _require_callable(**functions)
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
-            for mode in (torch.inference_mode(False), OrdinaryTensors()):
-                stack.enter_context(mode)
+            functions = {k: partial(with_ordinary_tensors, f) for k, f in functions.items()}
+            stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
         if torch.amp.is_autocast_available(start.device.type):
             stack.enter_context(torch.autocast(start.device.type, enabled=False))

@@ -57,7 +57,7 @@ def row_norms(matrix: Tensor) -> Tensor:
 def as_affine(part: Part, y: Tensor, precision: Precision) -> Part:
     """An `Affine` that agrees with the part at 0, at y and far off, or else the part itself.
 
-    That is a guess, as a function may bend anywhere. `Affine.matches` must confirm it at the answer.
+    That is a guess, as a function may bend anywhere. `matches` must confirm it at the answer.
     """
     if not part.rows:
         return Affine.empty(y)

@@ -1,13 +1,15 @@
 """Newton's step on the primal-dual equations, by one Cholesky factorization for each sample.
 
-    H du + Jᵀ dλ = -dual        J du + ds - δ dλ = -primal + leak λ        λ ds + s dλ = target - s λ
+    H du + Jᵀ dλ     = -dual
+    J du + ds - δ dλ = -primal + leak λ
+    λ ds + s dλ      = target - s λ
 
-Eliminating ds and dλ leaves H + JᵀDJ, with D = 1 / (s / λ + δ). As δ > 0, rows may be dependent, and
-that matrix is positive definite just when the whole system has the inertia of a minimum.
+Eliminating ds and dλ leaves H + JᵀDJ, with D = 1 / (s / λ + δ). As δ > 0, rows may be dependent,
+and that matrix is positive definite just when the whole system has the inertia of a minimum.
 
-δ is a tiny constant plus the leak. The leak makes this a step on the penalty ρ |primal|, so it stays
-short where the linearized constraints cannot be met: Chen and Goldfarb, "Interior-point ℓ2-penalty
-methods for nonlinear programming with strong global convergence properties".
+δ is a tiny constant plus the leak. The leak makes this a step on the penalty ρ |primal|, so it
+stays short where the linearized constraints cannot be met: Chen and Goldfarb, "Interior-point
+ℓ2-penalty methods for nonlinear programming with strong global convergence properties".
 """
 
 from __future__ import annotations
@@ -68,7 +70,7 @@ class System:
         return du, pulls + self.weights * times(self.jacobian, du)
 
     def step(self, targets: Tensor, escape: bool = False) -> Step:
-        """Towards these products of slacks and multipliers. To `escape`, it also leaves a saddle."""
+        """Towards these products of slacks and multipliers. To `escape`, it leaves a saddle."""
         errors, centre = self._errors, targets / self.multipliers
         primal = self._primal + pad(centre, (self.split, 0))
         du, change = self.solve(errors.dual, self.weights * primal)

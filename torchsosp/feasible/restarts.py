@@ -12,6 +12,7 @@ from torchsosp.feasible.parts import Expansion, Part, Violation
 from torchsosp.feasible.program import Program
 
 _FEW, _MANY = 6, 12  # starts that a sample tries side by side
+_BRIEF = 20  # steps for each of the few: some start is nearly always done by then
 _MOST_ENTRIES = 2**24  # in the matrices of a round, beyond which it tries fewer
 
 
@@ -34,7 +35,10 @@ def into_domain(parts: list[Part], start: Tensor) -> tuple[Tensor, Tensor]:
 
 def off_plateaus(parts: list[Part], start: Tensor) -> Tensor:
     """Nudges entries in which the cost has no slope and no curvature, such as -y⁴ at 0."""
-    cost, nudge = Expansion(parts[0], start, torch.ones_like(start[:, :1])), (1 + noise(start)) / 200
+    cost, nudge = (
+        Expansion(parts[0], start, torch.ones_like(start[:, :1])),
+        (1 + noise(start)) / 200,
+    )
     flat = (cost.gradient == 0) & (cost.along(nudge)[1] == 0)
     nudged = start + flat * nudge * (start.abs() + 1)
     return nudged.where(finite(parts, nudged), start)
@@ -62,26 +66,30 @@ def with_restarts(program: Program, start: Tensor, smoothing: float) -> Solution
         each = index.repeat(copies)
         some, weights = program.select(each), (1 / solution.point.units[each]).nan_to_num(1.0, 1.0)
         turns = torch.arange(len(each), device=start.device)[:, None] // len(index)
-        starts = _scattered(start[each], turns, copies)
-        if hasty:  # the first turn goes on, in case its run was only slow
-            starts = solution.y[each].where(turns == 0, starts)
-        starts, _ = into_domain(some.parts, starts)
-        if not hasty:
-            starts = _restored(some, starts, weights, turns)
-        best = _best(some, interior_point(some, starts, smoothing, hasty), weights, copies)
-        if len(better := which(best.status <= solution.status[index])):
+        scattered = _scattered(start[each], turns, copies, 0.25 if hasty else 1.0)
+        # The first turn goes on from its end, in case that run was only slow.
+        starts = solution.y[each].where(turns == 0, scattered)
+        starts, _ = into_domain(some.parts, start[each] if program.linear else starts)
+        if hasty:
+            found = interior_point(some, starts, smoothing, hasty, _BRIEF)
+        else:
+            found = interior_point(some, _restored(some, starts, weights, turns), smoothing)
+        best = _best(some, found, weights, copies)
+        if len(
+            better := which(best.status <= (Status.SOLVED if hasty else solution.status[index]))
+        ):
             solution = put(solution, index[better], take(best, better))
     return solution
 
 
-def _scattered(start: Tensor, turns: Tensor, copies: int) -> Tensor:
+def _scattered(start: Tensor, turns: Tensor, copies: int, spacing: float) -> Tensor:
     """Pairs of opposite points, which tend to end on both sides of an obstacle or a fold.
 
     Later pairs lie further out. Most lie around 0, in case the start is the trouble.
     """
     pairs, signs = turns // 2, 1 - 2 * (turns % 2)
     draws = 2 * noise(start, rows=copies)[pairs[:, 0]] - 1
-    spread = largest(start.abs()).clamp_min(1) * (1 + pairs) / 4
+    spread = largest(start.abs()).clamp_min(1) * (1 + pairs) * spacing
     return start.where(pairs % 3 == 0, 0.0) + signs * spread * draws
 
 

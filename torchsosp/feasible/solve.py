@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchsosp.feasible.linearity import Affine, Subspace
 from torchsosp.feasible.batched import Precision, put, which
 from torchsosp.feasible.interior_point import Solution, Status, interior_point
+from torchsosp.feasible.linearity import Affine, Subspace
 from torchsosp.feasible.parts import Part, Violation
 from torchsosp.feasible.program import Program
 from torchsosp.feasible.restarts import finite, minimum, with_restarts
