@@ -158,6 +158,7 @@ HARD = {
         [0, -1],
         -math.log(2),
     ),
+    "start on an infinite slope": (lambda a, b: -a.sqrt() - b.sqrt(), None, lambda a, b: [a + b - 2, -a, -b], [0, 0], -2),
     "far away": (lambda a, b: 1e-6 * (a + b), None, lambda a, b: a**2 + b**2 - 2e12, [0, 0], -2),
     "unequal variables": (
         lambda a, b: a / 100 + 100 * b,
@@ -213,6 +214,16 @@ def test_a_trapped_run_starts_again():
     """Near z, the violation has a local minimum that is not 0."""
     layer = sosp.Feasible(lambda y: y**3 - 3 * y + 18).eval()
     assert_near(layer(torch.tensor([[1.0], [1.5], [-4.0]])), -3)
+
+
+def test_no_leap_turns_a_joint_by_whole_circles():
+    def miss(angles, target):
+        headings = angles.cumsum(1)
+        return torch.stack([headings.cos().sum(1), headings.sin().sum(1)], 1) - target
+
+    z, target = 0.7 * torch.randn(100, 6), 3 + torch.rand(100, 2)
+    y = sosp.Feasible(miss).eval()(z, target)
+    assert miss(y, target).abs().max() < 1e-12 and (y - z).abs().max() < 2 * math.pi
 
 
 def test_an_answer_does_not_depend_on_the_rest_of_the_batch():

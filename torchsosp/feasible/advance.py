@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchsosp.feasible.batched import largest, length, times, total
 from torchsosp.feasible.iterate import Iterate, Residuals
-from torchsosp.feasible.primal_dual import Step, System
+from torchsosp.feasible.equations import Step, System
 from torchsosp.feasible.program import Model, Program
 
 _CORRECTORS = 3  # each reuses the factorization, and so costs a tenth of an iteration
@@ -79,6 +79,7 @@ class _LineSearch:
         ceiling = self._merit(model.cost, model.values, point.slacks) + self._rounding()
         du, ds, bend = size * step.u, size * step.slacks, torch.zeros_like(step.u)
         u, slacks, waiting = point.u, point.slacks, torch.ones_like(size, dtype=torch.bool)
+        excess = length(du) / self._furthest()
         shares = [3.0**-trial for trial in range(_TRIALS)]
         for trial, share in enumerate(shares if program.linear else [1.0, *shares]):
             tried = point.u + share * du + share**2 * bend
@@ -86,6 +87,8 @@ class _LineSearch:
             cost, values = program.cost(y), program.values(y)
             merit, fitted = self._with_best_slacks(cost, values, point.slacks + share * ds)
             passed = waiting & merit.isfinite() & (merit <= ceiling + _ARMIJO * share * slope)
+            if not program.linear:
+                passed &= (share * excess <= 1) | (cost <= model.cost)
             u, slacks = tried.where(passed, u), fitted.where(passed, slacks)
             waiting = waiting & ~passed
             if not waiting.any():
@@ -109,6 +112,12 @@ class _LineSearch:
         needed = needed.maximum(length((point.multipliers + step.multipliers) * units))
         self.penalty = (2 * needed).maximum(point.penalty / 4).minimum(system.penalty)
         return (rise - self.penalty * fall).clamp_max(0)
+
+    def _furthest(self) -> Tensor:
+        """How far a step that raises the cost may go. A longer leap can only succeed by luck, as
+        when it turns a joint by 2π, and it ends far from the nearest minimum."""
+        distances = (self.errors.primal.abs() / self.model.slopes.norms).nan_to_num(0.0)
+        return (2 * largest(distances)).maximum(self.errors.reach)
 
     def _rounding(self) -> Tensor:
         """A rise of the merit that means nothing."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsosp.feasible.advance import advance
 from torchsosp.feasible.batched import largest, length, put, take, which
 from torchsosp.feasible.iterate import Iterate, Residuals, first_iterate, measure
-from torchsosp.feasible.primal_dual import System
+from torchsosp.feasible.equations import System
 from torchsosp.feasible.program import Model, Program
 
 _ITERATIONS = 300

@@ -66,10 +66,12 @@ def with_restarts(program: Program, start: Tensor, smoothing: float) -> Solution
         each = index.repeat(copies)
         some, weights = program.select(each), (1 / solution.point.units[each]).nan_to_num(1.0, 1.0)
         turns = torch.arange(len(each), device=start.device)[:, None] // len(index)
-        scattered = _scattered(start[each], turns, copies, 0.25 if hasty else 1.0)
-        # The first turn goes on from its end, in case that run was only slow.
-        starts = solution.y[each].where(turns == 0, scattered)
-        starts, _ = into_domain(some.parts, start[each] if program.linear else starts)
+        if program.linear:  # nothing traps a run, but it may have started on an infinite slope
+            starts = start[each] + noise(start) / 100
+        else:  # the first turn goes on from its end, in case that run was only slow
+            scattered = _scattered(start[each], turns, copies, 0.25 if hasty else 1.0)
+            starts = solution.y[each].where(turns == 0, scattered)
+        starts, _ = into_domain(some.parts, starts)
         if hasty:
             found = interior_point(some, starts, smoothing, hasty, _BRIEF)
         else:
