@@ -77,9 +77,8 @@ def with_restarts(program: Program, start: Tensor, smoothing: float) -> Solution
         else:
             found = interior_point(some, _restored(some, starts, weights, turns), smoothing)
         best = _best(some, found, weights, copies)
-        if len(
-            better := which(best.status <= (Status.SOLVED if hasty else solution.status[index]))
-        ):
+        enough = Status.SOLVED if hasty else solution.status[index]
+        if len(better := which(best.status <= enough)):
             solution = put(solution, index[better], take(best, better))
     return solution
 

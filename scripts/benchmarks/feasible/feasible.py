@@ -49,7 +49,7 @@ TUNED = {
     "Arm": {"Feasible": (), "penalty": None, "DC3": None},
 }
 # SLSQP's mean cost on the test inputs. `--optimum` finds it again.
-OPTIMUM = {"Quadratic": 0, "Sine": 0, "Arm": 0}
+OPTIMUM = {"Quadratic": -15.047, "Sine": -11.592252, "Arm": 0.796245}
 
 
 def trained(method: str, task: Task, setting: tuple, seed: int, steps: int = STEPS) -> nn.Module:
