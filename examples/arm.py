@@ -19,11 +19,11 @@ steps = 12 if parser.parse_args().quick else 100
 
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
-LINKS, CENTRE, RADIUS = 6, torch.tensor([2.5, -0.3]), 1.0
+LINKS, CENTRE, RADIUS = 6, torch.tensor([2.0, 1.8]), 1.0
 
 
 def targets(count):
-    return torch.tensor([3.5, 2.0]) + torch.rand(count, 2) * torch.tensor([1.0, 1.5])
+    return torch.tensor([3.2, 2.2]) + torch.rand(count, 2) * torch.tensor([0.8, 1.2])
 
 
 def joints(angles):

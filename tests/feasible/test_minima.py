@@ -158,7 +158,13 @@ HARD = {
         [0, -1],
         -math.log(2),
     ),
-    "start on an infinite slope": (lambda a, b: -a.sqrt() - b.sqrt(), None, lambda a, b: [a + b - 2, -a, -b], [0, 0], -2),
+    "start on an infinite slope": (
+        lambda a, b: -a.sqrt() - b.sqrt(),
+        None,
+        lambda a, b: [a + b - 2, -a, -b],
+        [0, 0],
+        -2,
+    ),
     "far away": (lambda a, b: 1e-6 * (a + b), None, lambda a, b: a**2 + b**2 - 2e12, [0, 0], -2),
     "unequal variables": (
         lambda a, b: a / 100 + 100 * b,

@@ -33,15 +33,15 @@ METHODS = {
 }
 # Adam's rate, then the penalty's weight, then the rate of DC3's correction.
 GRIDS = {
-    "penalty": list(product((1e-3, 1e-2), (1, 10, 100, 1000))),
+    "penalty": list(product((1e-3, 3e-3, 1e-2), (1, 10, 100, 1000))),
     "DC3": [
         (1e-3, 10, 1e-4),
-        (1e-2, 10, 1e-4),
-        (3e-3, 1, 1e-3),
+        (3e-3, 10, 1e-4),
+        (1e-3, 1, 1e-3),
         (3e-3, 10, 1e-3),
-        (3e-3, 10, 1e-2),
+        (1e-3, 10, 1e-2),
     ],
-    "cvxpylayers": [(3e-3,), (1e-2,)],
+    "cvxpylayers": [(1e-3,), (3e-3,)],
 }
 TUNED = {
     "Quadratic": {"Feasible": (), "penalty": None, "DC3": None, "cvxpylayers": None},
@@ -49,7 +49,7 @@ TUNED = {
     "Arm": {"Feasible": (), "penalty": None, "DC3": None},
 }
 # SLSQP's mean cost on the test inputs. `--optimum` finds it again.
-OPTIMUM = {"Quadratic": -15.047, "Sine": -11.592252, "Arm": 0.796245}
+OPTIMUM = {"Quadratic": -15.046859, "Sine": -11.592252, "Arm": 0.796245}
 
 
 def trained(method: str, task: Task, setting: tuple, seed: int, steps: int = STEPS) -> nn.Module:
