@@ -22,8 +22,8 @@ from torchsosp.certificate.second_order import Curvature, CurvatureTest
 from torchsosp.certificate.verdict import sigma_term
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm
-from torchsosp.statistics.independence import are_sorted, moments
-from torchsosp.statistics.means import require_chunks, student
+from torchsosp.statistics.independence import differ, table
+from torchsosp.statistics.means import FEWEST_CHUNKS, student
 
 _RISK = 0.01  # of each test's failing at a minimum of the population's problem
 _LEAST_RATIO = 1.5  # a fit to as much other data leaves a gradient of √2 standard errors
@@ -35,7 +35,12 @@ def judge_sampled(
 ) -> Certificate:
     """As `judge`, for the population that the chunks of `evaluation` were drawn from."""
     chunks = evaluation.count if isinstance(evaluation, AveragedEvaluation) else 1
-    require_chunks(chunks, "the sampling error")
+    if chunks < FEWEST_CHUNKS:
+        raise ValueError(
+            f"Too few chunks: the sampling error comes from the spread between chunks, and "
+            f"{chunks} cannot show that. Split the data at random into at least {FEWEST_CHUNKS}; "
+            "20 or more are better."
+        )
     assert isinstance(evaluation, AveragedEvaluation)
     layout, boundary = problem.layout, Boundary(problem, evaluation.point, tol)
     linearize = partial(Linearization, problem, evaluation, 20 * max_products, problem.seed)
@@ -99,8 +104,8 @@ def judge_sampled(
 
 
 def _are_sorted(evaluation: AveragedEvaluation) -> bool:
-    found = evaluation.each(lambda part: None if (e := part.errors()) is None else moments(e))
-    return are_sorted([one for one in found if one is not None])
+    found = evaluation.each(lambda part: None if (e := part.errors()) is None else table(e))
+    return differ([one for one in found if one is not None])
 
 
 def _allowances(layout: Layout, evaluation: AveragedEvaluation, tol: float) -> Tensor:

@@ -99,6 +99,41 @@ class Counter:
         return base.index_add(-1, self.samples.group, terms)
 
 
+def tally(counter: Counter, metrics: Sequence[str]) -> Tensor:
+    """What an audit keeps of a batch's units, which are its sequences, or else its rows.
+
+    Each cell of the counts gets 24 numbers. Four are the sums of a unit's hits and total in that
+    group and in all groups, and 16 those of their products. Three are the largest total that a
+    sequence has in that group, in the others and in all; they are 0 for rows. The last counts the
+    units.
+    """
+    samples, groups = counter.samples, counter.true.shape[-1]
+    own = counter.each().cpu().double()
+    if "f1" in metrics:  # it follows from hits among the predicted or labelled
+        own = torch.stack([own[0], 2 * own[1] - own[0]])
+    rows = torch.arange(own.shape[-1], device="cpu")
+    group = 0 * rows if samples.group is None else samples.group.cpu()
+    unit = rows if samples.sequence is None else samples.sequence.cpu().unique(True, True)[1]
+    units = int(unit.max()) + 1 if len(unit) else 0
+    whole, longest = _added(own, unit, units), own.new_zeros(3, *own.shape[1:-1], groups)
+    if units < len(rows):
+        pairs, pair = (unit * groups + group).unique(return_inverse=True)
+        own, unit, group = _added(own, pair, len(pairs)), pairs // groups, pairs % groups
+        longest[0].scatter_reduce_(-1, group.expand_as(own[1]), own[1], "amax")
+        longest[2] = whole[1].amax(-1, keepdim=True)
+        longest[1] = longest[2].minimum(longest[0].sum(-1, keepdim=True) - longest[0])
+    sums = _added(own, group, groups)
+    upper = torch.stack([_added(own * one, group, groups) for one in (*own, *whole[..., unit])], 1)
+    corner = (whole * whole[:, None]).sum(-1, keepdim=True).expand_as(upper[:, 2:])
+    products = torch.cat([upper, torch.cat([upper[:, 2:].transpose(0, 1), corner], 1)])
+    overall, count = sums.sum(-1, keepdim=True).expand_as(sums), torch.full_like(sums[:1], units)
+    return torch.cat([sums, overall, products.flatten(0, 1), longest, count])
+
+
+def _added(terms: Tensor, index: Tensor, size: int) -> Tensor:
+    return terms.new_zeros(*terms.shape[:-1], size).index_add_(-1, index, terms)
+
+
 def nonzero(divisor: Tensor) -> Tensor:
     """With 1 in the place of 0."""
     return divisor + (divisor == 0)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsosp.constraints.batches import Samples
 from torchsosp.constraints.checks import Check
-from torchsosp.constraints.counting import Counter, nonzero
+from torchsosp.constraints.counting import Counter, nonzero, tally
 from torchsosp.constraints.limited import Limits, excesses, sides
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.tallied import Tallied
@@ -78,24 +78,11 @@ class Rate(Tallied):
         counter = Counter(samples, self._metrics, self._group_count)
         value, strict = self._exact(counter.smooth(counter.steps(counter.own_size)), counter.true)
         call = Call(value, self._weight(counter.true[1]), strict=strict.detach(), checks=checks)
-        tally = partial(self._tally, samples)
-        return call._replace(tally=tally, inputs=samples.counted, counter=counter)
+        summary = partial(self._tally, samples)
+        return call._replace(tally=summary, inputs=samples.counted, counter=counter)
 
     def _tally(self, samples: Samples) -> Tensor:
-        """The counts, their moments for each position and for each sequence, and the samples."""
-        samples = samples.counted()
-        terms = Counter(samples, self._metrics, self._group_count).each().cpu().double()
-        group = torch.zeros(terms.shape[-1], dtype=torch.long, device="cpu")
-        group = group if samples.group is None else samples.group.cpu()
-        if "f1" in self._metrics:  # it follows from hits among the predicted or labelled
-            terms = torch.stack([terms[0], 2 * terms[1] - terms[0]])
-        count, parts = self._group_count, [_summed(terms, group, self._group_count)]
-        parts.append(_summed(_moments(terms), group, count))
-        if samples.sequence is not None:
-            keys, cluster = (samples.sequence.cpu() * count + group).unique(return_inverse=True)
-            terms, group = _summed(terms, cluster, len(keys)), keys % count
-        parts.append(_summed(_moments(terms), group, count))
-        return torch.cat([*parts, torch.full_like(parts[0][:1], len(samples.logits))])
+        return tally(Counter(samples.counted(), self._metrics, self._group_count), self._metrics)
 
 
 def checked_count(value: Any, argument: str) -> int:
@@ -103,15 +90,6 @@ def checked_count(value: Any, argument: str) -> int:
     if not isinstance(number, Integral) or isinstance(number, bool) or number < 2:
         raise ValueError(f"Invalid {argument}={value!r}: give their number, an int of at least 2.")
     return int(number)
-
-
-def _summed(terms: Tensor, index: Tensor, size: int) -> Tensor:
-    return terms.new_zeros(*terms.shape[:-1], size).index_add_(-1, index, terms)
-
-
-def _moments(terms: Tensor) -> Tensor:
-    hits, totals = terms
-    return torch.stack([hits * hits, hits * totals, totals * totals])
 
 
 def needed_samples(limit: float, risk: float) -> float:

@@ -16,8 +16,7 @@ from torchsosp.constraints.limited import Limits, UpperLimited, sides
 from torchsosp.constraints.modules import Call
 from torchsosp.constraints.rate import Rate, checked_count, needed_samples
 from torchsosp.constraints.tallied import Quantities
-from torchsosp.statistics.counts import gap_bounds, rate_bounds
-from torchsosp.statistics.design import Effective, effective
+from torchsosp.statistics.ratios import Ratio, gap_bounds, ratios
 
 _KINDS = {
     "demographic": ["positive_rate"],
@@ -93,14 +92,12 @@ class GroupParity(Rate, UpperLimited):
         return self._call(samples, reader.checks)
 
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
-        sums = torch.stack(tallies).sum(0)[:-1]
-        rest, count = sums.sum(-1, keepdim=True) - sums, self._group_count
+        sums, cells = torch.stack(tallies).sum(0), ratios(tallies)
         # Two groups' gaps come from one difference, and can only be wrong together.
-        risk /= 2 * sums[0].numel() / (2 if count == 2 else 1)
-        cells = list(zip(*map(effective, (sums, rest, _memberships(sums, rest))), strict=True))
-        bounds = sums.new_tensor([_gap_bounds(a, b, c, risk) for a, b, c in cells])
+        risk /= 2 * sums[0].numel() / (2 if self._group_count == 2 else 1)
+        bounds = sums.new_tensor([gap_bounds(a, b, c, risk) for a, b, c in cells])
         gaps = sums[0] / sums[1] - sums[0].sum(-1, True) / sums[1].sum(-1, True)
-        names = range(count) if isinstance(self.groups, int) else self.groups
+        names = range(self._group_count) if isinstance(self.groups, int) else self.groups
         labels = [f"gap of group {name}{among}" for among in self._cell_names() for name in names]
         gaps, lower, upper = map(self._shaped, (gaps, *bounds.T))
         found = Quantities(gaps, lower, upper, labels, *self._limits)
@@ -144,12 +141,12 @@ class GroupParity(Rate, UpperLimited):
         each = [f", class {at}" for at in range(classes)] if classes > 1 else [""]
         return [a + b for a, b in product(named, each)]
 
-    def _hopeless(self, cells: Sequence[tuple[Effective, ...]], risk: float) -> str:
+    def _hopeless(self, cells: Sequence[tuple[Ratio, ...]], risk: float) -> str:
         """A model that predicts the same for everyone has the narrowest interval."""
         own, others, share = min(cells, key=lambda cell: cell[0].size)
         if self._parity in _BY_PREDICTION or not own.exact:
             return ""
-        lower, upper = gap_bounds((0, own.size), (0, others.size), share.rounded(), risk)
+        lower, upper = gap_bounds(own._replace(rate=0), others._replace(rate=0), share, risk)
         if max(-lower, upper) <= self.bound:
             return ""
         return f"With {own.size} samples in a group, no model can show a gap within {self.bound:g}."
@@ -214,16 +211,15 @@ class RateBound(Rate):
 
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         sums = torch.stack(tallies).sum(0)
-        cells, risk = effective(sums[:-1]), risk / 2 / sums[0].numel()
-        lower = [rate_bounds(*cell.rounded(down=True), risk)[0] for cell in cells]
-        upper = [rate_bounds(*cell.rounded(down=False), risk)[1] for cell in cells]
-        rates = [self._shaped(x) for x in (sums[0] / sums[1], *sums.new_tensor([lower, upper]))]
+        cells, risk = [own for own, _, _ in ratios(tallies)], risk / 2 / sums[0].numel()
+        bounds = sums.new_tensor([cell.bounds(risk) for cell in cells])
+        rates = [self._shaped(x) for x in (sums[0] / sums[1], *bounds.T)]
         if self.metric == "f1":  # from the hits' share among the predicted or labelled
             rates = [2 * share / (1 + share) for share in rates]
         labels = [f"{self.metric} of class {at}" for at in range(len(cells))]
         labels = labels if len(cells) > 1 else [self.metric]
         found = Quantities(rates[0], rates[1], rates[2], labels, *self._limits)
-        fewest = min(cell.size for cell in cells)
+        fewest = min(round(cell.size) for cell in cells)
         fewest = int(sums[-1].max()) if self.metric in _BY_PREDICTION else fewest
         return _with_design(found, cells, self._hopeless(fewest, risk))
 
@@ -278,24 +274,9 @@ def _checked_groups(groups: Any) -> int | list[Any]:
     return names
 
 
-def _memberships(own: Tensor, others: Tensor) -> Tensor:
-    """The sums of a rate whose hits are the other groups' samples."""
-    rows = [others[1], own[1] + others[1]]
-    for squares in (4, 7):
-        rows += [others[squares], others[squares], own[squares] + others[squares]]
-    return torch.stack(rows)
-
-
-def _gap_bounds(
-    own: Effective, others: Effective, share: Effective, risk: float
-) -> tuple[float, float]:
-    low, high = ((own.rounded(down), others.rounded(not down)) for down in (True, False))
-    return gap_bounds(*low, share.rounded(), risk)[0], gap_bounds(*high, share.rounded(), risk)[1]
-
-
-def _with_design(found: Quantities, cells: Sequence[Effective], hopeless: str) -> Quantities:
+def _with_design(found: Quantities, cells: Sequence[Ratio], hopeless: str) -> Quantities:
     found = found._replace(hopeless=hopeless)
     if all(cell.exact for cell in cells):
         return found
-    note = "Unequal weights, or positions that vary together, count as fewer independent samples."
+    note = "Each sequence counts as one sample, and unequal lengths or weights make them fewer."
     return found._replace(note=note, exact=False)

@@ -10,7 +10,7 @@ from scipy import special
 
 Counts = tuple[int, int]  # hits, and the samples that they are among
 
-_NUISANCE_SHARE = 0.05  # of the risk, for what only has to be known roughly
+NUISANCE_SHARE = 0.05  # of the risk, for what only has to be known roughly
 _CELLS = 256
 _TERMS_FOR_A_TAIL = 20  # a binomial tail costs as much as about so many of its terms
 
@@ -42,17 +42,6 @@ def rate_bounds(hits: int, count: int, risk: float) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def gap_bounds(own: Counts, others: Counts, share: Counts, risk: float) -> tuple[float, float]:
-    """On a group's rate minus the overall rate: the others' `share` times the rates' difference."""
-    shares = rate_bounds(*share, _NUISANCE_SHARE * risk)
-    risk *= 1 - _NUISANCE_SHARE
-    lower, upper = (
-        -_largest_difference(*others, *own, risk),
-        _largest_difference(*own, *others, risk),
-    )
-    return min(one * lower for one in shares), max(one * upper for one in shares)
-
-
 def quantile_ranks(count: int, exceptions: float, risk: float) -> tuple[int, int]:
     """Places among the samples, from the largest, that bound the quantile 1 - `exceptions`.
 
@@ -63,14 +52,14 @@ def quantile_ranks(count: int, exceptions: float, risk: float) -> tuple[int, int
 
 
 @lru_cache(maxsize=8)  # both sides and both of two groups ask for the same
-def _largest_difference(hits: int, count: int, other_hits: int, others: int, risk: float) -> float:
+def largest_difference(hits: int, count: int, other_hits: int, others: int, risk: float) -> float:
     """The largest p - q under which a difference as low as the observed one has a chance `risk`.
 
     A wide box holds the two rates. That chance falls with p and rises with q, so one corner
     decides for each whole cell of the box.
     """
     p, q = (
-        np.linspace(*rate_bounds(*counts, _NUISANCE_SHARE * risk / 4), _CELLS + 1)
+        np.linspace(*rate_bounds(*counts, NUISANCE_SHARE * risk / 4), _CELLS + 1)
         for counts in ((hits, count), (other_hits, others))
     )
     if not (count and others):
@@ -84,7 +73,7 @@ def _largest_difference(hits: int, count: int, other_hits: int, others: int, ris
     masses = np.add.reduceat(masses, starts, 1)
     chances = _cumulative(limits, count, p[:-1, None]) @ masses.T + (1 - masses.sum(1))
     differences = p[1:, None] - q[:-1]
-    return float(differences.max(where=chances > (1 - _NUISANCE_SHARE) * risk, initial=-1))
+    return float(differences.max(where=chances > (1 - NUISANCE_SHARE) * risk, initial=-1))
 
 
 def _masses(outcomes: np.ndarray, count: int, rates: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,37 +13,29 @@ from torch import Tensor
 _SURPRISE = 8.0  # nats: beyond what the number of comparisons explains
 _VARIED = 50  # distinct values: with fewer, repeats say little
 _RUN = 5  # samples in a row
+_COPIES = 0.2  # of the rows: fewer narrow an interval by less than a fifth
 _MOST_COLUMNS = 16
 _SORTED_SHARE = 0.1  # of the variance, between chunks
 _SORTED_RISK = 1e-4
 
 
-class Moments(NamedTuple):
-    """Of the rows of one chunk, for each column."""
-
-    rows: int
-    mean: np.ndarray
-    squares: np.ndarray  # of the deviations
-
-
-def moments(rows: Tensor) -> Moments:
-    """The first dimension counts the rows, and the middle ones are averaged."""
+def table(rows: Tensor) -> np.ndarray:
+    """A few columns of each row. The middle dimensions are averaged."""
     rows = rows.detach().reshape(len(rows), -1, rows.shape[-1] if rows.dim() > 1 else 1)
-    array = rows[..., :_MOST_COLUMNS].float().mean(1).cpu().double().numpy()
-    return Moments(len(array), array.mean(0), array.var(0) * len(array))
+    return rows[..., :_MOST_COLUMNS].float().mean(1).cpu().numpy()
 
 
-def are_sorted(chunks: Sequence[Moments]) -> bool:
+def differ(tables: Sequence[np.ndarray]) -> bool:
     """Whether chunks differ far more than random ones would, by an analysis of variance."""
-    if len({one.mean.shape for one in chunks}) != 1:
+    if len({one.shape[1] for one in tables}) != 1:
         return False
-    counts = np.array([one.rows for one in chunks])
-    means, between_degrees = np.stack([one.mean for one in chunks]), len(chunks) - 1
-    if not between_degrees or (within_degrees := counts.sum() - len(chunks)) < 2 * len(chunks):
+    counts, between_degrees = np.array([len(one) for one in tables]), len(tables) - 1
+    if not between_degrees or (within_degrees := counts.sum() - len(tables)) < 2 * len(tables):
         return False
-    between = counts @ (means - counts @ means / counts.sum()) ** 2
-    within = sum(one.squares for one in chunks)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
+        means = np.stack([one.mean(0, np.float64) for one in tables])
+        between = counts @ (means - counts @ means / counts.sum()) ** 2
+        within = sum(one.var(0, np.float64) * len(one) for one in tables)
         ratios = np.nan_to_num(between / between_degrees / (within / within_degrees))
     chance = special.fdtrc(between_degrees, within_degrees, ratios) * len(ratios)
     shares = (ratios - 1) / (ratios - 1 + counts.mean())
@@ -53,7 +44,15 @@ def are_sorted(chunks: Sequence[Moments]) -> bool:
     return bool(((chance < _SORTED_RISK) & (shares > _SORTED_SHARE) & varied).any())
 
 
-def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> Tensor:
+def are_in_order(tables: Sequence[np.ndarray]) -> bool:
+    """Whether the chunks cross their mean a quarter as often as they would if shuffled."""
+    means = np.stack([one.mean(0) for one in tables])
+    above = means > means.mean(0)
+    expected = 2 * above.sum(0) * (1 - above.mean(0))
+    return bool((np.diff(above, axis=0).sum(0) < expected / 4).any())
+
+
+def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> np.ndarray:
     """An integer for each row, or each sequence of rows, that survives a little rounding."""
     prints = np.zeros(len(columns[0]), np.uint64)
     for column in columns if len(prints) else ():
@@ -63,44 +62,59 @@ def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> T
     if sequence is not None and len(prints):
         starts = np.flatnonzero(np.diff(sequence.cpu().numpy(), prepend=-1))
         prints = np.add.reduceat(prints, starts)
-    return torch.from_numpy(prints.view(np.int64))
+    return prints
 
 
-def has_repeats(chunks: Sequence[Tensor], by_chunk: bool) -> bool:
-    """Whether more is repeated than chance explains. If `by_chunk`, each chunk has one print."""
-    prints = torch.cat(list(chunks)).numpy().view(np.uint64)
+def halves(inputs: Tensor) -> np.ndarray:
+    """For each row, a fingerprint of all its even columns, and one of the odd ones."""
+    rows = inputs.detach().reshape(len(inputs), -1).cpu().double()
+    mix = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device="cpu").sin()
+    return np.stack([fingerprints([rows[:, at::2] @ mix[at::2]]) for at in (0, 1)], 1)
+
+
+def has_repeats(chunks: Sequence[np.ndarray], inputs: Sequence[np.ndarray] = ()) -> bool:
+    """Whether more is repeated than chance explains, by fingerprints and the inputs' `halves`."""
+    prints = np.concatenate(chunks)
     _, inverse, counts = np.unique(prints, return_inverse=True, return_counts=True)
-    if len(counts) in (1, len(prints)) or not len(prints):
+    if len(counts) in (1, len(prints)):
+        return False
+    keys = np.array([hash(chunk.tobytes()) for chunk in chunks])
+    if _is_surprising(keys, np.array([_log_orders(chunk) for chunk in chunks])):
+        return True
+    if len(counts) >= _VARIED:
+        # Draws from a small population repeat too, but not all equally often.
+        usual = np.bincount(counts).argmax()
+        if usual > 1 and (counts == usual).mean() > 0.8:
+            return True
+        if inputs and len(counts) < (1 - _COPIES) * len(prints) and _are_copies(inputs):
+            return True
+    elif len(prints) > len(chunks):
         return False
     surprises = np.concatenate([[0], np.cumsum(-np.log(counts / len(prints))[inverse])])
-    if by_chunk:
-        return _repeats_a_run(prints, surprises, _RUN) or _repeats_a_run(
-            prints, surprises, 2 * _RUN
-        )
-    ends = np.cumsum([len(chunk) for chunk in chunks])
-    keys = np.array([hash(chunk.numpy().tobytes()) for chunk in chunks])
-    if _is_surprising(keys, np.diff(surprises[ends], prepend=0)):
-        return True
-    if len(counts) < _VARIED:
-        return False
-    # Draws from a small population repeat too, but not all equally often.
-    usual = np.bincount(counts).argmax()
-    return bool(usual > 1 and (counts == usual).mean() > 0.8) or _repeats_a_run(
-        prints, surprises, _RUN
-    )
+    return any(_repeats_a_run(prints, surprises, length) for length in (_RUN, 2 * _RUN))
 
 
-def overlap(training: Tensor, held_out: Tensor) -> bool:
+def overlap(training: np.ndarray, held_out: np.ndarray) -> bool:
     """Whether held-out samples are among the training ones more often than those are themselves."""
-    known, counts = np.unique(training.numpy(), return_counts=True)
+    known, counts = np.unique(training, return_counts=True)
     if len(known) < _RUN or not len(held_out):
         return False
-    expected = (counts[counts > 1].sum() + 1) / (
-        len(training) + 2
-    )  # as Good and Turing estimate it
-    found = np.isin(held_out.numpy(), known).mean()
+    expected = (counts[counts > 1].sum() + 1) / (len(training) + 2)  # Good and Turing's estimate
     error = math.sqrt(expected * (1 - expected) * (1 / len(held_out) + 2 / len(training)))
-    return bool(found > expected + 4 * error + 0.02)
+    return bool(np.isin(held_out, known).mean() > expected + 4 * error + 0.02)
+
+
+def _log_orders(prints: np.ndarray) -> float:
+    """The logarithm of the number of orders that these could have come in."""
+    counts = np.unique(prints, return_counts=True)[1]
+    return float(special.gammaln(len(prints) + 1) - special.gammaln(counts + 1).sum())
+
+
+def _are_copies(inputs: Sequence[np.ndarray]) -> bool:
+    """Discrete rows that are equal by chance agree far more often in only half of their columns."""
+    even, odd = np.concatenate(inputs).T
+    *parts, whole = (len(np.unique(one)) for one in (even, odd, _mixed(_mixed(even, 0), odd)))
+    return _VARIED <= whole < (1 - _COPIES) * len(even) and min(parts) > 0.95 * whole
 
 
 def _repeats_a_run(prints: np.ndarray, surprises: np.ndarray, length: int) -> bool:
@@ -121,7 +135,7 @@ def _is_surprising(keys: np.ndarray, surprises: np.ndarray) -> bool:
     return bool(((counts - 1) * (surprises[first] - comparisons) > comparisons + _SURPRISE).any())
 
 
-def _mixed(state: np.ndarray, more: np.ndarray) -> np.ndarray:
+def _mixed(state: np.ndarray, more: np.ndarray | int) -> np.ndarray:
     state = (state ^ more) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
     mixed: np.ndarray = state ^ (state >> np.uint64(29))
     return mixed

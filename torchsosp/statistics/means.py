@@ -12,18 +12,23 @@ from torch import Tensor
 from torchsosp.linalg import to_array
 from torchsosp.statistics.counts import rate_bounds
 
-FEWEST_CHUNKS = 5
+FEWEST_CHUNKS = 5  # each with a mean of many rows
+FEWEST_ROWS = 30  # nothing limits an unseen value, and so many seldom miss a tenth of the data
 _FEWEST_EFFECTIVE = 3  # one chunk may outweigh all the others
 _ROUNDING = 1e-7  # relative: a smaller error is that of the arithmetic
 _HEAVY = 0.5  # skewness of the mean; 1 if a single chunk makes all the spread
-_NOTES = (
+_CONSTANT_NOTE = (
     "Every chunk gave the same value, which shows no sampling error: the chunks may be one and the "
     "same, or an event too rare to be in them. For a rate, use RateBound or EverySample. For a "
-    "value of the weights alone, use a function without arguments.",
+    "value of the weights alone, use a function without arguments."
+)
+_SCARCE_NOTE = (
     f"An entry that is in fewer than {FEWEST_CHUNKS} chunks, or mostly in one or two, cannot be "
-    "bounded.",
+    f"bounded. Split the data at random into at least {FEWEST_CHUNKS}; 20 or more are better."
+)
+_HEAVY_NOTE = (
     "A few chunks make most of the spread. With heavy tails the bounds cannot be relied on: clip "
-    "the values, or bound a rate.",
+    "the values, or bound a rate."
 )
 
 
@@ -34,19 +39,14 @@ class Mean(NamedTuple):
     lower: Tensor
     upper: Tensor
     heavy_tailed: Tensor
-    constant: Tensor
+    notes: list[str]
 
     def note(self) -> str:
-        applying = self.constant, self.upper.isinf() & ~self.constant, self.heavy_tailed
-        return " ".join(note for note, one in zip(_NOTES, applying, strict=True) if one.any())
+        return " ".join(self.notes)
 
 
-def require_chunks(count: int, why: str) -> None:
-    if count < FEWEST_CHUNKS:
-        raise ValueError(
-            f"Too few chunks: {why} comes from the spread between chunks, and {count} cannot show "
-            f"that. Split the data at random into at least {FEWEST_CHUNKS}; 20 or more are better."
-        )
+def too_few_rows(count: int) -> str:
+    return f"A mean of {count} rows or sequences cannot be bounded: that takes {FEWEST_ROWS}."
 
 
 def student(degrees: Tensor | float, risk: float) -> Tensor:
@@ -56,8 +56,8 @@ def student(degrees: Tensor | float, risk: float) -> Tensor:
     )
 
 
-def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
-    """From a row for each chunk, on the CPU.
+def mean_bounds(values: Tensor, weights: Tensor, risk: float, by_chunks: bool = False) -> Mean:
+    """From the values of independent rows or sequences, or of whole chunks, on the CPU.
 
     Student's interval is widened by Cornish and Fisher's term for skewness. A sample that lacks
     the rare large values looks both too low and too symmetric, so each chunk is granted a
@@ -68,9 +68,10 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
     terms = shares * (values - estimate) / (1 - shares).sqrt()
     error = terms.square().sum(0).sqrt()
     skewness = (terms / error).pow(3).sum(0).nan_to_num(0.0)
-    known = ((weights > 0).sum(0) >= FEWEST_CHUNKS) & (effective >= _FEWEST_EFFECTIVE)
-    constant = known & (error <= _ROUNDING * estimate.abs())
-    known = known & ~constant
+    fewest = FEWEST_CHUNKS if by_chunks else FEWEST_ROWS
+    enough = ((weights > 0).sum(0) >= fewest) & (effective >= _FEWEST_EFFECTIVE)
+    constant = enough & (error <= _ROUNDING * estimate.abs())
+    known = enough & ~constant
     quantile = student(effective.where(known, 2) - 1, risk)
 
     def width(shown: Tensor) -> Tensor:
@@ -82,7 +83,10 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
     lower = estimate - width((-skewness).relu()).maximum(floor)
     upper = estimate + width(skewness.relu()).maximum(floor)
     estimate = estimate.where(weights.sum(0) > 0, math.nan)
-    return Mean(estimate, lower, upper, known & (skewness.abs() > _HEAVY), constant)
+    heavy = known & (skewness.abs() > _HEAVY)
+    scarce = _SCARCE_NOTE if by_chunks or len(values) >= fewest else too_few_rows(len(values))
+    notes = {_CONSTANT_NOTE: constant, scarce: ~enough, _HEAVY_NOTE: heavy}
+    return Mean(estimate, lower, upper, heavy, [note for note, one in notes.items() if one.any()])
 
 
 def _rare_event_widths(values: Tensor, weights: Tensor, risk: float) -> Tensor:

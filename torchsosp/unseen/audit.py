@@ -110,7 +110,7 @@ def audited(
     found = {}
     for at, constraint in enumerate(constraints):
         reason = doubt(constraint, at, observed, with_graph) if sampled[at] else ""
-        found[constraint.name] = finding(constraint, seen[at], len(observed), risk, tol, reason)
+        found[constraint.name] = finding(constraint, seen[at], risk, tol, reason)
     for at, one in enumerate(restrictions):
         if isinstance(one, ParameterSet):  # their names need not differ
             name = f"{one.name} {at}" if one.name in found else one.name
@@ -119,11 +119,7 @@ def audited(
     verdicts = {name: combined([row.verdict for row in one.rows]) for name, one in found.items()}
     notes = [f"{name}: {one.note}" for name, one in found.items() if one.note]
     notes += [note for basis, note in _CAVEATS if any(row.basis.startswith(basis) for row in rows)]
-    estimates, lower, upper = (
-        {name: one.estimate for name, one in found.items()},
-        {name: one.lower for name, one in found.items()},
-        {name: one.upper for name, one in found.items()},
-    )
+    estimates, lower, upper = ({name: one[at] for name, one in found.items()} for at in range(3))
     status = combined(list(verdicts.values()))
     hopeless = any(one.hopeless for one in found.values())
     return Audit(

@@ -140,17 +140,13 @@ class Audit:
 
     def _advice(self) -> list[str]:
         rows = [row for row in self.rows if row.verdict == "undecided"]
-        if (
-            self.status != "undecided"
-            or self.hopeless
-            or not rows
-            or "violated" in self.verdicts.values()
-        ):
+        if not rows or "violated" in self.verdicts.values():
             return []
         beyond = [row.data_needed for row in rows if -math.inf < row.slack < 0]
         factor = min(beyond) if beyond else max(row.data_needed for row in rows)
-        if not factor < 1e4:
-            return ["How much more data would decide cannot be told from these."]
+        if not factor < 1e4:  # without bounds, a note says what they take
+            bounded = all(math.isfinite(row.upper - row.lower) for row in rows)
+            return ["How much more data would decide cannot be told from these."] * bounded
         outcome = "violated" if beyond else "holds"
         return [
             f"If the estimates stay as they are, about {max(factor, 1.1):,.1f} times as much data "

@@ -32,6 +32,8 @@ _STEPS = 15  # of one round's projection
 _SHRINKING = (0.7, 0.5, 0.35, 0.2, 0.1, 0.03)  # factors on the last layer's weights
 _STALLED = 0.95  # of the last round's worst violation
 _MARGIN = 0.07  # of an interval's half-width: the aim is this far inside, as true rates jump
+_RUINOUS = 0.5  # of the loss that the model saves over a constant prediction
+_AFFORDABLE = 0.1  # of the loss, however little the model saves
 _GAINS = (0.2, 3.0)  # the range of a held-out value's change over that of the training value
 
 
@@ -64,10 +66,14 @@ def calibrate(
             f"The training chunks never call {', '.join(map(repr, missing))}, so no direction "
             "would change that. Call the same constraints in both lists of chunks."
         )
-    best = _cheapest(problem, audit, start, first, tol) if _may_hold(problem, first) else None
+    head, best = _head(problem, start), None
+    note = "No move was found after which all would hold, so the parameters are unchanged."
+    if _may_hold(problem, first):
+        best = _cheapest(problem, audit, _Found(start, first), head, tol)
+    if best is not None and (ruin := _ruin(problem, _Found(start, first), best, head, tol)):
+        best, note = None, ruin
     problem.parameters.write((start if best is None else best.evaluation).point)
     if best is None:
-        note = "No move was found after which all would hold, so the parameters are unchanged."
         return replace(first, status="undecided", notes=(*first.notes, note))
     before, after = float(start.closure_loss), float(best.evaluation.closure_loss)
     note = f"The move took the training loss from {before:.4g} to {after:.4g}."
@@ -75,28 +81,55 @@ def calibrate(
 
 
 def _cheapest(
-    problem: Problem, audit: Callable[[], Audit], start: Evaluation, first: Audit, tol: float
+    problem: Problem, audit: Callable[[], Audit], start: _Found, head: _Head | None, tol: float
 ) -> _Found | None:
-    """The lowest loss among the smallest moves of all weights, the last layer and its bias."""
-    head = _head(problem, start)
-    options = [None, *([head.both, head.bias] if head and not problem.region else [])]
-    moves = (_smallest(problem, audit, start, first, tol, movable) for movable in options)
-    if found := [move for move in moves if move is not None]:
-        return min(found, key=lambda move: float(move.evaluation.loss))
-    if head is None or not any(row.basis == BY_CHUNKS for row in first.rows):
-        return None
+    """Of the smallest moves of all weights, the last layer and its bias, and from lower scores."""
+    moves = [_smallest(problem, audit, start, tol, mask) for mask in _movable(problem, head)]
+    best = min(moves, key=_cost)
+    if head is None or not any(row.basis == BY_CHUNKS for row in start.report.rows):
+        return best
     # Smaller scores vary less, so their intervals may fit where these do not.
     for factor in _SHRINKING:
-        if (shrunk := _shrunk(problem, start, head, factor)) is None:
+        shrunk = _shrunk(problem, start.evaluation, head, factor)
+        if shrunk is None or shrunk.loss >= _cost(best):
             break
         problem.parameters.write(shrunk.point)
-        if report := audit():
-            return _Found(shrunk, report)
-        if _may_hold(problem, report) and (
-            move := _smallest(problem, audit, shrunk, report, tol, None)
-        ):
-            return move
-    return None
+        if (found := _Found(shrunk, audit())).report:
+            best = found
+        elif _may_hold(problem, found.report):
+            best = min(best, _smallest(problem, audit, found, tol, None), key=_cost)
+    return best
+
+
+def _ruin(problem: Problem, start: _Found, move: _Found, head: _Head | None, tol: float) -> str:
+    """Empty unless the intervals cost most of the model's lead over a constant prediction.
+
+    What the bounds themselves cost does not count, as no data would spare that.
+    """
+    origin, loss = start.evaluation, float(move.evaluation.closure_loss)
+    blank = None if head is None else _shrunk(problem, origin, head, 0.0)
+    before = float(origin.closure_loss)
+    lead = 0.0 if blank is None else float(blank.closure_loss) - before
+    allowed = max(_RUINOUS * lead, _AFFORDABLE * abs(before))
+    if lead <= 0 or loss <= before + allowed:
+        return ""
+
+    def with_intervals(width: float) -> float:
+        demands = _demands(problem.layout, start.report, origin.values, width)
+        moves = (
+            _projected(problem, origin, origin, demands, 1.0, tol, mask)
+            for mask in _movable(problem, head)
+        )
+        return min([loss, *(float(one.closure_loss) for one, reached in moves if reached)])
+
+    if loss <= (least := with_intervals(0.0)) + allowed:
+        return ""
+    return (
+        f"The cheapest move that holds takes the training loss from {before:.4g} to {loss:.4g}, "
+        f"and a constant prediction has {before + lead:.4g}, so the parameters are unchanged. With "
+        f"4 times the held-out data it would be about {with_intervals(0.5):.4g}, and with no end "
+        f"of them {least:.4g}."
+    )
 
 
 def _shrunk(problem: Problem, start: Evaluation, head: _Head, factor: float) -> Evaluation | None:
@@ -117,45 +150,48 @@ def _shrunk(problem: Problem, start: Evaluation, head: _Head, factor: float) -> 
 
 
 def _smallest(
-    problem: Problem,
-    audit: Callable[[], Audit],
-    start: Evaluation,
-    first: Audit,
-    tol: float,
-    movable: Tensor | None,
+    problem: Problem, audit: Callable[[], Audit], start: _Found, tol: float, movable: Tensor | None
 ) -> _Found | None:
-    layout, best = problem.layout, None
-    at, demands, gain = start, _demands(layout, first, start.values), 1.0
+    layout, origin, best = problem.layout, start.evaluation, None
+    at, demands, gain = origin, _demands(layout, start.report, origin.values), 1.0
     for count in range(_ROUNDS):
         if best is None and count > _ROUNDS // 3:  # many entries seldom all land in a narrow band
             demands = demands._replace(margins=demands.margins * (count - _ROUNDS // 3 + 1))
-        offsets = (demands.values + demands.margins) / gain - at.values
-        aim, tolerances = Aim(0.0, offsets, movable, _STEPS), demands.margins / 2 / gain + tol / 2
-        moved = restored_with_offsets(problem, start, aim, tolerances)
+        moved, reached = _projected(problem, origin, at, demands, gain, tol, movable)
         if torch.equal(moved.point, at.point):
             break
         problem.parameters.write(moved.point)
         report = audit()
-        if report and (best is None or _nearer(start, moved, best.evaluation)):
-            best = _Found(moved, report)
-        following = _demands(layout, report, start.values)
+        if report:
+            best = min(best, _Found(moved, report), key=_cost)
+        following = _demands(layout, report, origin.values)
         binding = bool((following.values >= -2 * following.margins)[following.margins > 0].any())
         if report and (binding or not following.margins.any()):
             break
-        if (
-            movable is not None
-            and (layout.excess(moved.strict).abs() > 2 * layout.pooled(tolerances)).any()
-        ):
+        if movable is not None and not reached:
             break  # so few weights cannot even meet the training data's constraints
-        if (
-            best is None
-            and count > _ROUNDS // 3
-            and following.values.max() > _STALLED * demands.values.max()
-        ):
+        stalled = following.values.max() > _STALLED * demands.values.max()
+        if best is None and count > _ROUNDS // 3 and stalled:
             break
         gain = _gain(layout, demands, following, moved.values - at.values, gain)
         at, demands = moved, following
     return best
+
+
+def _projected(
+    problem: Problem,
+    origin: Evaluation,
+    at: Evaluation,
+    demands: _Demands,
+    gain: float,
+    tol: float,
+    movable: Tensor | None,
+) -> tuple[Evaluation, bool]:
+    """The point nearest to `origin` that meets the demands made `at`, and whether it does."""
+    layout, offsets = problem.layout, (demands.values + demands.margins) / gain - at.values
+    aim, tolerances = Aim(0.0, offsets, movable, _STEPS), demands.margins / 2 / gain + tol / 2
+    moved = restored_with_offsets(problem, origin, aim, tolerances)
+    return moved, bool((layout.excess(moved.strict).abs() <= 2 * layout.pooled(tolerances)).all())
 
 
 class _Head(NamedTuple):
@@ -163,7 +199,6 @@ class _Head(NamedTuple):
 
     weights: Tensor
     bias: Tensor
-    both: Tensor
 
 
 def _head(problem: Problem, start: Evaluation) -> _Head | None:
@@ -175,12 +210,15 @@ def _head(problem: Problem, start: Evaluation) -> _Head | None:
     biases = [
         at > 0 and heads[at - 1] and shape == shapes[at - 1][:1] for at, shape in enumerate(shapes)
     ]
-    weights, bias = parameters.spread(heads), parameters.spread(biases)
-    return _Head(weights, bias, weights + bias) if any(heads) else None
+    return _Head(parameters.spread(heads), parameters.spread(biases)) if any(heads) else None
 
 
-def _nearer(start: Evaluation, one: Evaluation, other: Evaluation) -> bool:
-    return bool(torch.dist(start.point, one.point) < torch.dist(start.point, other.point))
+def _movable(problem: Problem, head: _Head | None) -> list[Tensor | None]:
+    return [None, head.weights + head.bias, head.bias] if head and not problem.region else [None]
+
+
+def _cost(move: _Found | None) -> float:
+    return math.inf if move is None else float(move.evaluation.loss)
 
 
 def _may_hold(problem: Problem, report: Audit) -> bool:
@@ -197,7 +235,8 @@ def _may_hold(problem: Problem, report: Audit) -> bool:
     return True
 
 
-def _demands(layout: Layout, report: Audit, like: Tensor) -> _Demands:
+def _demands(layout: Layout, report: Audit, like: Tensor, width: float = 1.0) -> _Demands:
+    """With the intervals' widths multiplied by `width`."""
     values, margins = {}, {}
     for name, _, shape, kind, *_ in layout.blocks:
         estimate, lower, upper = report.estimates[name], report.lower[name], report.upper[name]
@@ -207,7 +246,7 @@ def _demands(layout: Layout, report: Audit, like: Tensor) -> _Demands:
             radius = torch.linalg.eigvalsh(widths)[..., -1:]
             estimate, widths = -estimate, radius.expand(shape[:-1]).diag_embed()
         widths = widths.nan_to_num(0.0, 0.0)
-        values[name], margins[name] = (estimate + widths).nan_to_num(0.0), _MARGIN * widths
+        values[name], margins[name] = (estimate + width * widths).nan_to_num(0.0), _MARGIN * widths
     return _Demands(layout.flat(values, like), layout.flat(margins, like))
 
 

@@ -14,7 +14,7 @@ from torchsosp.autodiff.parameters import default_tolerance
 from torchsosp.constraints.limited import as_double, excesses
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.tallied import Quantities, Tallied, of_quantity
-from torchsosp.statistics.means import mean_bounds, require_chunks
+from torchsosp.statistics.means import mean_bounds
 from torchsosp.unseen.audit_report import Row, Verdict
 from torchsosp.unseen.observation import Observation
 
@@ -50,12 +50,7 @@ def is_sampled(constraint: Constraint, seen: Sequence[Observation]) -> bool:
 
 
 def finding(
-    constraint: Constraint,
-    seen: Sequence[Observation],
-    chunks: int,
-    risk: float,
-    tol: float | None,
-    doubt: str,
+    constraint: Constraint, seen: Sequence[Observation], risk: float, tol: float | None, doubt: str
 ) -> Finding:
     """`risk` is the chance that any of its bounds is wrong. With a `doubt` there are none."""
     if not seen:
@@ -67,7 +62,6 @@ def finding(
     if isinstance(constraint, Tallied):
         return _of_tallies(constraint, seen, risk, doubt)
     if is_sampled(constraint, seen):
-        require_chunks(chunks, f"the sampling error of {constraint.name!r}")
         found, basis, tol = _doubted(_sampled(seen, risk), doubt), BY_CHUNKS, 0.0
     else:
         found, basis = _constant(seen), "no sampling"
@@ -126,7 +120,7 @@ def _sampled(seen: Sequence[Observation], risk: float) -> Quantities:
     else:
         values = torch.stack([one.strict for one in seen])
         weights = torch.stack([one.weight for one in seen])
-    mean = mean_bounds(values, weights, risk / 2 / max(1, values.shape[1]))
+    mean = mean_bounds(values, weights, risk / 2 / max(1, values.shape[1]), by_chunks=True)
     estimate, lower, upper = (part.view(seen[0].shape) for part in mean[:3])
     return Quantities(estimate, lower, upper, note=mean.note())
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -22,10 +23,11 @@ from torchsosp.constraints.batches import Samples
 from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Call, Constraint, listening, needs_no_arguments
 from torchsosp.errors import NonFiniteError
-from torchsosp.statistics.independence import Moments, fingerprints, moments
+from torchsosp.statistics.independence import fingerprints, halves, table
 from torchsosp.unseen.provenance import Provenance
 
 _CPU = torch.device("cpu")
+_SETTINGS = ("training", "dropout", "drop_prob", "p", "track_running_stats")
 
 
 class Observation(NamedTuple):
@@ -38,8 +40,8 @@ class Observation(NamedTuple):
     tally: Tensor | None
     epsilon: float  # of the value as it was computed
     fixed: bool  # there is evidence that it does not depend on the data
-    prints: Tensor  # a number for each sample, or else one for the chunk, to tell repeats
-    scores: tuple[float, float, bool] | None  # one logit's range, and whether it had a graph
+    prints: np.ndarray  # a number for each sample, or else one for the chunk, to tell repeats
+    scores: tuple[float, float, bool] | None  # see `_scores`
 
 
 class Observed(NamedTuple):
@@ -47,7 +49,9 @@ class Observed(NamedTuple):
 
     calls: dict[int, Observation]  # by the constraints' positions
     training: list[str]  # the kinds of layers that were in training mode
-    features: Moments | None  # of the last layer's outputs
+    size: float
+    inputs: np.ndarray | None  # the fingerprints of the model's inputs
+    rows: np.ndarray | None  # some of its outputs, or else of the values that were averaged
     resampled: bool  # whether its loader draws with replacement or by weights
 
 
@@ -103,8 +107,10 @@ class _Observer:
         provenance.take_as_constant(one._stored_limits for one in self._positions)
 
         def note(module: nn.Module | Tensor) -> None:
-            if isinstance(module, nn.Module) and _differs_in_training(module):
-                training.add(type(module).__name__)
+            if isinstance(module, Tensor):  # statistics that a normalization is about to update
+                training.add("running statistics")
+            elif name := _training_layer(module):
+                training.add(name)
 
         hearing, skipping = (
             listening(lambda *call: calls.append(call)),
@@ -113,7 +119,7 @@ class _Observer:
         with hearing, interception.observing(note), skipping, provenance:
             _run(chunk.closure)
         audited = [(c, call) for c, call in calls if c in self._positions]
-        found = self._read(audited, chunk.weight, provenance.is_of_weights)
+        found = self._read(audited, chunk.weight, provenance)
         for constraint in self._automatic:
             at, (after, value) = self._positions[constraint], self._probed(constraint, chunk.weight)
             own, (before, first) = found.get(at, value), self._before.get(constraint, (None, value))
@@ -121,21 +127,22 @@ class _Observer:
             found[at] = (
                 first._replace(fixed=True) if fixed and own.strict.equal(first.strict) else own
             )
-        features = None if provenance.features is None else moments(provenance.features)
+        inputs = None if provenance.inputs is None else halves(provenance.inputs)
+        source = provenance.summed if provenance.outputs is None else provenance.outputs
+        rows = None if source is None else table(source)
         layers = sorted(training) or ["dropout"] * provenance.random
-        return Observed(found, layers, features, isinstance(chunk.closure, Resampled))
+        resampled = isinstance(chunk.closure, Resampled)
+        return Observed(found, layers, chunk.weight, inputs, rows, resampled)
 
     def _probed(self, constraint: Constraint, size: float = 1.0) -> tuple[Provenance, Observation]:
         provenance, calls = Provenance(keep_reads=True), []
         with listening(lambda *call: calls.append(call)), provenance:
             _run(constraint)
-        return provenance, self._read(calls[-1:], size, lambda _: False)[
-            self._positions[constraint]
-        ]
+        return provenance, self._read(calls[-1:], size, provenance)[self._positions[constraint]]
 
     @torch.no_grad()
     def _read(
-        self, calls: Sequence[tuple[Any, ...]], size: float, is_fixed: Callable[[Any], bool]
+        self, calls: Sequence[tuple[Any, ...]], size: float, provenance: Provenance
     ) -> dict[int, Observation]:
         recording = Recording(self.layout, self._like, default_weight=size)
         found = {}
@@ -143,9 +150,8 @@ class _Observer:
             value = call.value.detach().cpu() if isinstance(call.value, Tensor) else call.value
             recording.hear(constraint, call._replace(value=value))
             recording.spoiled()
-            fixed = is_fixed(call.value) and (call.strict is None or is_fixed(call.strict))
             at = self._positions[constraint]
-            found[at] = _observation(recording, at, constraint, fixed)
+            found[at] = _observation(recording, at, call, provenance, constraint.name)
         return found
 
 
@@ -161,14 +167,20 @@ def _run(closure: Callable[[], Any]) -> None:
         ) from error
 
 
-def _differs_in_training(module: nn.Module) -> bool:
-    own = vars(module)
-    names = ("dropout", "drop_prob", *(["p"] if "Drop" in type(module).__name__ else []))
-    dropping = any(isinstance(own.get(name), float) and own[name] > 0 for name in names)
-    return bool(own.get("training") and (dropping or own.get("track_running_stats")))
+def _training_layer(module: nn.Module) -> str:
+    """Its kind, if it now acts otherwise than it will after `eval()`."""
+    kind, read = type(module).__name__, vars(module).get
+    if isinstance(module, torch.jit.ScriptModule):  # a trace does not keep a dropout's p
+        kind = getattr(module, "original_name", kind)
+        read = {"p": 1.0, **{n: getattr(module, n) for n in _SETTINGS if hasattr(module, n)}}.get
+    names = ("dropout", "drop_prob", *(["p"] if "Drop" in kind else []))
+    dropping = any(isinstance(share := read(name), float) and share > 0 for name in names)
+    return kind if read("training") and (dropping or read("track_running_stats")) else ""
 
 
-def _observation(recording: Recording, at: int, constraint: Constraint, fixed: bool) -> Observation:
+def _observation(
+    recording: Recording, at: int, given: Call, provenance: Provenance, name: str
+) -> Observation:
     (values, strict, weight), call = recording.readings[at], recording.calls[at]
     strict = values if strict is None else strict
     call = call._replace(inputs=call.inputs() if callable(call.inputs) else call.inputs)
@@ -178,27 +190,28 @@ def _observation(recording: Recording, at: int, constraint: Constraint, fixed: b
         tally is not None and not bool(tally.isfinite().all())
     ):
         raise NonFiniteError(
-            f"NaN or infinity in constraint {constraint.name!r}. Check the chunks' data; for a "
+            f"NaN or infinity in constraint {name!r}. Check the chunks' data; for a "
             "group that is missing from one, pass weight=0."
         )
-    return Observation(
-        *(recording.shapes[at], strict, weight, recording.entries.get(at), tally),
-        *(torch.finfo(call.value.dtype).eps, fixed, _prints(call, strict), _scores(call)),
-    )
+    fixed = all(provenance.is_of_weights(x) for x in (given.value, given.strict) if x is not None)
+    epsilon, scores = torch.finfo(call.value.dtype).eps, _scores(call, provenance.outputs)
+    shape, entries, prints = recording.shapes[at], recording.entries.get(at), _prints(call, strict)
+    return Observation(shape, strict, weight, entries, tally, epsilon, fixed, prints, scores)
 
 
-def _prints(call: Call, strict: Tensor) -> Tensor:
+def _prints(call: Call, strict: Tensor) -> np.ndarray:
     if isinstance(call.inputs, Samples):
         return fingerprints([x for x in call.inputs[:3] if x is not None], call.inputs.sequence)
     return fingerprints(call.inputs or [strict[None]])
 
 
-def _scores(call: Call) -> tuple[float, float, bool] | None:
+def _scores(call: Call, outputs: Tensor | None) -> tuple[float, float, bool] | None:
+    """A single logit's range and whether it has a graph, unless it is a linear layer's output."""
     if not isinstance(call.inputs, Samples) or call.inputs.logits.dim() > 1:
         return None
     logits = call.inputs.logits
-    return (
-        (float(logits.min()), float(logits.max()), call.value.requires_grad)
-        if len(logits)
-        else None
-    )
+    if not len(logits):
+        return None
+    ends = float(logits.min()), float(logits.max())
+    linear = outputs is not None and ends == (float(outputs.min()), float(outputs.max()))
+    return None if linear else (*ends, call.value.requires_grad)

@@ -16,7 +16,7 @@ from torchsosp.autodiff.closures.habits import VIEWS
 _CONSTANT, _WEIGHTS, _DATA = range(3)  # a result has the highest of its operands
 _CONSTANTS = ("eye", "ones", "zeros", "full")
 _RANDOM = ("rand", "dropout", "bernoulli", "normal", "uniform", "multinomial", "gumbel", "poisson")
-_LAYERS = ("linear", "conv1d", "conv2d", "conv3d", "matmul", "addmm", "mm")
+_LAYERS = ("linear", "conv1d", "conv2d", "conv3d", "embedding", "matmul", "mm")
 
 
 class Provenance(TorchFunctionMode):
@@ -25,7 +25,9 @@ class Provenance(TorchFunctionMode):
     Attributes:
         read: the tensors that they used, and that were made outside.
         random: whether a dropout was active.
-        features: the result of the last layer, as a matrix.
+        inputs: the data that went into the first layer.
+        outputs: the result of the last layer.
+        summed: the largest tensor of data whose rows were summed or averaged.
     """
 
     def __init__(self, keep_reads: bool = False) -> None:
@@ -33,7 +35,9 @@ class Provenance(TorchFunctionMode):
         self._sources = WeakIdKeyDictionary()  # for each tensor that was made here
         self._keep_reads, self.random = keep_reads, False
         self.read: list[tuple[Tensor, int]] = []
-        self.features: Tensor | None = None
+        self.inputs: Tensor | None = None
+        self.outputs: Tensor | None = None
+        self.summed: Tensor | None = None
 
     def take_as_constant(self, values: Iterable[Any]) -> None:
         self._sources.update(dict.fromkeys(_tensors(list(values)), _CONSTANT))
@@ -69,9 +73,27 @@ class Provenance(TorchFunctionMode):
                 self._sources[one] = _DATA if name.startswith(_RANDOM) else source
         if name.startswith("dropout") and kwargs.get("training") and kwargs.get("p"):
             self.random = True
-        if name in _LAYERS and source == _DATA and result.dim() and result.numel():
-            self.features = result.detach()
+        if source == _DATA and name in (*_LAYERS, "sum", "mean"):
+            self._note_rows(name, given[0], result)
         return result
+
+    def _note_rows(self, name: str, operand: Tensor, result: Tensor) -> None:
+        if not _has_rows(operand):
+            return
+        keeps_rows = result.shape[:1] == operand.shape[:1]
+        if name in ("sum", "mean"):
+            if not keeps_rows and (self.summed is None or operand.numel() > self.summed.numel()):
+                self.summed = operand.detach()
+        elif keeps_rows and _has_rows(result):
+            self.inputs = operand.detach() if self.inputs is None else self.inputs
+            self.outputs = result.detach()
+
+
+def _has_rows(tensor: Tensor) -> bool:
+    """And they can be read, as those of a sparse tensor or inside `vmap` cannot."""
+    special = tensor.is_nested or tensor.is_complex() or tensor.layout != torch.strided
+    transformed = _private.IS_TRANSFORMED.get(default=lambda _: False)(tensor)
+    return bool(tensor.dim() and tensor.numel()) and not (special or transformed)
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
