@@ -23,7 +23,7 @@ from torchsosp.certificate.verdict import sigma_term
 from torchsosp.constraints.layout import Layout
 from torchsosp.linalg.basis import norm
 from torchsosp.statistics.independence import differ, table
-from torchsosp.statistics.means import FEWEST_CHUNKS, student
+from torchsosp.statistics.means import FEWEST_CHUNKS, student, too_few
 
 _RISK = 0.01  # of each test's failing at a minimum of the population's problem
 _LEAST_RATIO = 1.5  # a fit to as much other data leaves a gradient of √2 standard errors
@@ -36,11 +36,7 @@ def judge_sampled(
     """As `judge`, for the population that the chunks of `evaluation` were drawn from."""
     chunks = evaluation.count if isinstance(evaluation, AveragedEvaluation) else 1
     if chunks < FEWEST_CHUNKS:
-        raise ValueError(
-            f"Too few chunks: the sampling error comes from the spread between chunks, and "
-            f"{chunks} cannot show that. Split the data at random into at least {FEWEST_CHUNKS}; "
-            "20 or more are better."
-        )
+        raise ValueError(f"{too_few(chunks, FEWEST_CHUNKS)} Split the data into about 20.")
     assert isinstance(evaluation, AveragedEvaluation)
     layout, boundary = problem.layout, Boundary(problem, evaluation.point, tol)
     linearize = partial(Linearization, problem, evaluation, 20 * max_products, problem.seed)

@@ -79,7 +79,8 @@ class Reader:
     ) -> Samples:
         # Two columns are two classes, unless some argument shows that they are two positions.
         two_columns = not self._classes and self.shape[1:] == (2,)
-        if two_columns and all(np.shape(x)[1:2] != (2,) for x in (target, group, mask)):
+        others = target, group, mask, sample_weight
+        if two_columns and all(np.shape(x)[1:2] != (2,) for x in others):
             self._refuse_shape("logits", self.shape)
         kept = None if mask is None else self.mask(mask)
         if target is not None:

@@ -23,7 +23,7 @@ from torchsosp.constraints.checks import Check
 from torchsosp.constraints.limited import UpperLimited
 from torchsosp.constraints.tallied import Quantities, Tallied
 from torchsosp.errors import require_non_negative
-from torchsosp.statistics.means import mean_bounds
+from torchsosp.statistics.means import FEWEST_ROWS, mean_bounds
 
 
 class KLBound(Tallied, UpperLimited):
@@ -31,12 +31,14 @@ class KLBound(Tallied, UpperLimited):
 
     Call it with `(logits, reference_logits, mask=None)`. Log-probabilities are logits too, and
     probabilities are refused. A position whose `mask` is 0 is left out. The reference gets no
-    gradient. An audit takes each row of the first dimension as one independent sample.
+    gradient. An audit takes each row of the first dimension as one independent sample, and
+    needs 30 of them.
 
     Args:
         bound: the largest mean divergence. Assign to `bound` or `at_most` to change it in mid-run.
-        class_dim: the logits' dimension that has the classes (default: the last). A vector is only
-            taken with it, as it could also hold one logit for each sample.
+        class_dim: the logits' dimension that has the classes (default: the last). A vector could
+            also hold one logit for each sample, so it needs `class_dim=0`, unless it or the
+            reference holds log-probabilities.
         options: `name`, `price` and `multiplier`, as for `Inequality`.
 
     Example:
@@ -80,7 +82,7 @@ class KLBound(Tallied, UpperLimited):
             return both[:, both[1] > 0]
 
         def inputs() -> list[Tensor]:
-            return [each if kept is None else each[kept]]
+            return [tally()[0]]  # whole rows, as different sequences may well begin alike
 
         value = each.sum() / (count + (count == 0)) - self.bound
         return Call(value, count, tally=tally, inputs=inputs, checks=reader.checks)
@@ -88,8 +90,8 @@ class KLBound(Tallied, UpperLimited):
     def quantities(self, tallies: list[Tensor], risk: float) -> Quantities:
         sums, counts = torch.cat(tallies, 1)[..., None]
         if len(counts):
-            mean = mean_bounds(sums / counts, counts, risk / 2)
-            (estimate, lower, upper), note = (part[0] for part in mean[:3]), mean.note()
+            mean = mean_bounds(sums / counts, counts, risk / 2, FEWEST_ROWS)
+            (estimate, lower, upper), note = (part[0] for part in mean[:3]), mean.note
         else:
             estimate, lower, upper = sums.new_tensor([math.nan, 0, math.inf])
             note = "no position counts. The mask must be 1 where one does."
@@ -107,15 +109,27 @@ class KLBound(Tallied, UpperLimited):
                 f"{self.name!r} needs two tensors of logits of one shape, not {tuple(shape)} and "
                 f"{tuple(reference.shape)}."
             )
-        if (classes := size_along(shape, dim)) < 2 or (len(shape) == 1 and self.class_dim is None):
-            raise ValueError(
-                f"{self.name!r} needs samples, and at least two classes in dimension {dim}, not "
-                f"shape {tuple(shape)}. For one logit z of each sample, pass "
-                "torch.stack([torch.zeros_like(z), z], -1). For one sample's logits, pass z[None]."
-            )
+        if (classes := size_along(shape, dim)) < 2:
+            self._refuse_shape(shape, dim)
         if len(shape) > 3 and self.class_dim is None:  # images have their classes second
             warn_of_unclear_classes(self.name, shape)
-        return Reader(self.name, logits, classes, dim), Reader(self.name, reference, classes, dim)
+        own, other = (Reader(self.name, one, classes, dim) for one in (logits, reference))
+        if len(shape) == 1 and self.class_dim is None:
+
+            def judge(*log_totals: float) -> None:
+                if not any(abs(one) < 1e-5 for one in log_totals):  # so neither is a distribution
+                    self._refuse_shape(shape, dim)
+
+            totals = [one.logits.detach().logsumexp((0, 1)) for one in (own, other)]
+            own.checks.append(Check(totals, judge))
+        return own, other
+
+    def _refuse_shape(self, shape: torch.Size, dim: int) -> None:
+        raise ValueError(
+            f"{self.name!r} needs samples, and at least two classes in dimension {dim}, not shape "
+            f"{tuple(shape)}. For one logit z of each sample, pass "
+            "torch.stack([torch.zeros_like(z), z], -1). For one sample's logits, pass z[None]."
+        )
 
     def _no_probabilities(self, rows: Tensor, count: Tensor | int) -> Check:
         """`count` of the rows are samples, and the others are 0."""

@@ -149,7 +149,8 @@ class RateBound(Rate):
     `(logits, group, target, ...)`. The labels are whole numbers of any type, one for each position.
     A position whose `mask` is 0 is left out. The value is `rate - at_most` or `at_least - rate`, or
     both stacked. The rate's dimensions are any classes, and then any groups. A rate that is 0 / 0
-    is ignored.
+    is ignored. An audit takes each row of the first dimension as one independent sample, so do not
+    flatten a batch of sequences.
 
     Args:
         metric: "recall", "precision", "f1", "false_positive_rate", "accuracy", or "positive_rate",
@@ -264,7 +265,8 @@ class RateBound(Rate):
         if count >= (needed := needed_samples(max(least, 1 - most), risk)):
             return ""
         return (
-            f"With {count} samples behind a rate, no model can show its bound: that takes {needed}."
+            f"With {count} rows or sequences behind a rate, no model can show its bound: that "
+            f"takes {needed}."
         )
 
 

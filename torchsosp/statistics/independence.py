@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -11,8 +12,8 @@ from scipy import special
 from torch import Tensor
 
 _SURPRISE = 8.0  # nats: beyond what the number of comparisons explains
-_VARIED = 50  # distinct values: with fewer, repeats say little
-_RUN = 5  # samples in a row
+_VARIED = 20  # distinct rows: with fewer, repeats say little
+_RUNS = (5, 10)  # rows in a row
 _COPIES = 0.2  # of the rows: fewer narrow an interval by less than a fifth
 _MOST_COLUMNS = 16
 _SORTED_SHARE = 0.1  # of the variance, between chunks
@@ -66,23 +67,32 @@ def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> n
 
 
 def halves(inputs: Tensor) -> np.ndarray:
-    """For each row, a fingerprint of all its even columns, and one of the odd ones."""
-    rows = inputs.detach().reshape(len(inputs), -1).cpu().double()
+    """For each row, a fingerprint of its even columns, and one of the odd ones."""
+    rows = inputs.reshape(len(inputs), -1)
+    rows = rows[:, :: 1 + rows.shape[1] // 1024].cpu().double()
     mix = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device="cpu").sin()
     return np.stack([fingerprints([rows[:, at::2] @ mix[at::2]]) for at in (0, 1)], 1)
 
 
-def has_repeats(chunks: Sequence[np.ndarray], inputs: Sequence[np.ndarray] = ()) -> bool:
-    """Whether more is repeated than chance explains, by fingerprints and the inputs' `halves`."""
+def has_repeats(chunks: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> bool:
+    """Whether rows come again as independent draws would not, even of discrete values.
+
+    Args:
+        chunks: the rows' fingerprints.
+        inputs: the `halves` of the model's inputs, if they are known.
+    """
     prints = np.concatenate(chunks)
     _, inverse, counts = np.unique(prints, return_inverse=True, return_counts=True)
     if len(counts) in (1, len(prints)):
         return False
+    # A row that equals the one before is no surprise, as the data may be sorted.
+    surprises = -np.log(counts / len(prints))[inverse] * (prints != np.roll(prints, 1))
+    so_far, ends = np.cumsum(np.append(0, surprises)), np.cumsum([0, *map(len, chunks)])
     keys = np.array([hash(chunk.tobytes()) for chunk in chunks])
-    if _is_surprising(keys, np.array([_log_orders(chunk) for chunk in chunks])):
+    if _comes_again(keys, np.diff(so_far[ends])):
         return True
     if len(counts) >= _VARIED:
-        # Draws from a small population repeat too, but not all equally often.
+        # Epochs repeat all rows equally often, and chance does not.
         usual = np.bincount(counts).argmax()
         if usual > 1 and (counts == usual).mean() > 0.8:
             return True
@@ -90,45 +100,33 @@ def has_repeats(chunks: Sequence[np.ndarray], inputs: Sequence[np.ndarray] = ())
             return True
     elif len(prints) > len(chunks):
         return False
-    surprises = np.concatenate([[0], np.cumsum(-np.log(counts / len(prints))[inverse])])
-    return any(_repeats_a_run(prints, surprises, length) for length in (_RUN, 2 * _RUN))
+    return any(_comes_again(_runs(prints, n), so_far[n:] - so_far[:-n]) for n in _RUNS)
 
 
 def overlap(training: np.ndarray, held_out: np.ndarray) -> bool:
     """Whether held-out samples are among the training ones more often than those are themselves."""
     known, counts = np.unique(training, return_counts=True)
-    if len(known) < _RUN or not len(held_out):
+    if len(known) < _RUNS[0] or not len(held_out):
         return False
     expected = (counts[counts > 1].sum() + 1) / (len(training) + 2)  # Good and Turing's estimate
     error = math.sqrt(expected * (1 - expected) * (1 / len(held_out) + 2 / len(training)))
     return bool(np.isin(held_out, known).mean() > expected + 4 * error + 0.02)
 
 
-def _log_orders(prints: np.ndarray) -> float:
-    """The logarithm of the number of orders that these could have come in."""
-    counts = np.unique(prints, return_counts=True)[1]
-    return float(special.gammaln(len(prints) + 1) - special.gammaln(counts + 1).sum())
-
-
 def _are_copies(inputs: Sequence[np.ndarray]) -> bool:
     """Discrete rows that are equal by chance agree far more often in only half of their columns."""
     even, odd = np.concatenate(inputs).T
     *parts, whole = (len(np.unique(one)) for one in (even, odd, _mixed(_mixed(even, 0), odd)))
-    return _VARIED <= whole < (1 - _COPIES) * len(even) and min(parts) > 0.95 * whole
+    return 2 * _VARIED < whole < (1 - _COPIES) * len(even) and min(parts) > 0.95 * whole
 
 
-def _repeats_a_run(prints: np.ndarray, surprises: np.ndarray, length: int) -> bool:
-    if len(prints) <= length:
-        return False
-    windows = np.lib.stride_tricks.sliding_window_view(prints, length)
-    keys = np.zeros(len(windows), np.uint64)
-    for column in windows.T:
-        keys = _mixed(keys, column)
-    varied = (windows != windows[:, :1]).any(1)  # sorting alone makes constant runs
-    return _is_surprising(keys[varied], (surprises[length:] - surprises[:-length])[varied])
+def _runs(prints: np.ndarray, length: int) -> np.ndarray:
+    """A fingerprint of each stretch of so many rows."""
+    count = max(0, len(prints) - length + 1)
+    return reduce(_mixed, (prints[at : at + count] for at in range(length)), 0 * prints[:count])
 
 
-def _is_surprising(keys: np.ndarray, surprises: np.ndarray) -> bool:
+def _comes_again(keys: np.ndarray, surprises: np.ndarray) -> bool:
     """Whether any key comes again although its content has so little chance to."""
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     comparisons = math.log(max(1, len(keys)))

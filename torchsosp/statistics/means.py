@@ -10,7 +10,6 @@ from scipy import special
 from torch import Tensor
 
 from torchsosp.linalg import to_array
-from torchsosp.statistics.counts import rate_bounds
 
 FEWEST_CHUNKS = 5  # each with a mean of many rows
 FEWEST_ROWS = 30  # nothing limits an unseen value, and so many seldom miss a tenth of the data
@@ -21,10 +20,6 @@ _CONSTANT_NOTE = (
     "Every chunk gave the same value, which shows no sampling error: the chunks may be one and the "
     "same, or an event too rare to be in them. For a rate, use RateBound or EverySample. For a "
     "value of the weights alone, use a function without arguments."
-)
-_SCARCE_NOTE = (
-    f"An entry that is in fewer than {FEWEST_CHUNKS} chunks, or mostly in one or two, cannot be "
-    f"bounded. Split the data at random into at least {FEWEST_CHUNKS}; 20 or more are better."
 )
 _HEAVY_NOTE = (
     "A few chunks make most of the spread. With heavy tails the bounds cannot be relied on: clip "
@@ -38,25 +33,24 @@ class Mean(NamedTuple):
     estimate: Tensor
     lower: Tensor
     upper: Tensor
-    heavy_tailed: Tensor
-    notes: list[str]
-
-    def note(self) -> str:
-        return " ".join(self.notes)
+    note: str
 
 
-def too_few_rows(count: int) -> str:
-    return f"A mean of {count} rows or sequences cannot be bounded: that takes {FEWEST_ROWS}."
+def too_few(count: int, fewest: int) -> str:
+    units = "chunks" if fewest == FEWEST_CHUNKS else "rows or sequences"
+    return (
+        f"Too few {units}: a mean over {count} cannot be bounded. That takes {fewest} or more, "
+        "drawn at random, and no one or two of them may outweigh the rest."
+    )
 
 
 def student(degrees: Tensor | float, risk: float) -> Tensor:
     """The upper quantile of Student's distribution."""
-    return -torch.as_tensor(
-        special.stdtrit(to_array(torch.as_tensor(degrees, device="cpu")), risk), device="cpu"
-    )
+    quantile = special.stdtrit(to_array(torch.as_tensor(degrees, device="cpu")), risk)
+    return -torch.as_tensor(quantile, device="cpu")
 
 
-def mean_bounds(values: Tensor, weights: Tensor, risk: float, by_chunks: bool = False) -> Mean:
+def mean_bounds(values: Tensor, weights: Tensor, risk: float, fewest: int) -> Mean:
     """From the values of independent rows or sequences, or of whole chunks, on the CPU.
 
     Student's interval is widened by Cornish and Fisher's term for skewness. A sample that lacks
@@ -68,8 +62,8 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float, by_chunks: bool = 
     terms = shares * (values - estimate) / (1 - shares).sqrt()
     error = terms.square().sum(0).sqrt()
     skewness = (terms / error).pow(3).sum(0).nan_to_num(0.0)
-    fewest = FEWEST_CHUNKS if by_chunks else FEWEST_ROWS
-    enough = ((weights > 0).sum(0) >= fewest) & (effective >= _FEWEST_EFFECTIVE)
+    counts = (weights > 0).sum(0)
+    enough = (counts >= fewest) & (effective >= _FEWEST_EFFECTIVE)
     constant = enough & (error <= _ROUNDING * estimate.abs())
     known = enough & ~constant
     quantile = student(effective.where(known, 2) - 1, risk)
@@ -79,24 +73,8 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float, by_chunks: bool = 
         widened = quantile + allowed * (2 * quantile.square() + 1) / 6
         return (widened * error).where(known, math.inf)
 
-    floor = _rare_event_widths(values, weights, risk)
-    lower = estimate - width((-skewness).relu()).maximum(floor)
-    upper = estimate + width(skewness.relu()).maximum(floor)
-    estimate = estimate.where(weights.sum(0) > 0, math.nan)
-    heavy = known & (skewness.abs() > _HEAVY)
-    scarce = _SCARCE_NOTE if by_chunks or len(values) >= fewest else too_few_rows(len(values))
-    notes = {_CONSTANT_NOTE: constant, scarce: ~enough, _HEAVY_NOTE: heavy}
-    return Mean(estimate, lower, upper, heavy, [note for note, one in notes.items() if one.any()])
-
-
-def _rare_event_widths(values: Tensor, weights: Tensor, risk: float) -> Tensor:
-    """A rate with few events shows little spread or none, but its values lie on a lattice."""
-    seen, widths = weights > 0, torch.zeros_like(values[0])
-    events = weights * (values - values.masked_fill(~seen, math.inf).amin(0)).nan_to_num(0, 0, 0)
-    whole = ((events - events.round()).abs() <= 1e-6 * weights) & (weights == weights.round())
-    for entry in ((whole & (events <= weights + 0.5)).all(0) & seen.any(0)).nonzero():
-        hits, count = (round(float(part[:, entry].sum())) for part in (events, weights))
-        if hits:  # tiny units look like no events at all
-            lower, upper = rate_bounds(hits, count, risk)
-            widths[entry] = max(upper - hits / count, hits / count - lower)
-    return widths
+    lower, upper = estimate - width((-skewness).relu()), estimate + width(skewness.relu())
+    notes = [too_few(int(counts[~enough].min()), fewest)] if not enough.all() else []
+    notes += [_CONSTANT_NOTE] if constant.any() else []
+    notes += [_HEAVY_NOTE] if (known & (skewness.abs() > _HEAVY)).any() else []
+    return Mean(estimate.where(counts > 0, math.nan), lower, upper, " ".join(notes))

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache
 from typing import Any
 
-import torch
-
-from torchsosp.autodiff.closures.caller import chunks_of
 from torchsosp.autodiff.distributed import processes
-from torchsosp.autodiff.parameters import default_tolerance
 from torchsosp.autodiff.switches import FULL_ACCURACY
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.restrictions import Constraints, Restriction, listed_restrictions
 from torchsosp.errors import require_between, require_non_negative
 from torchsosp.sets.base import ParameterSet
-from torchsosp.sets.piece import Piece
-from torchsosp.unseen.audit_report import Audit, Row, Verdict, combined
+from torchsosp.unseen.audit_report import Audit, combined
 from torchsosp.unseen.doubts import doubt
-from torchsosp.unseen.findings import ASYMPTOTIC, BY_CHUNKS, Finding, finding, is_sampled
+from torchsosp.unseen.findings import ASYMPTOTIC, BY_CHUNKS, finding, is_sampled, of_set
 from torchsosp.unseen.observation import Observed, observe
 
 _CAVEATS = (
@@ -45,14 +37,14 @@ def audit(
 ) -> Audit:
     """Confidence bounds on all entries together. It changes nothing, and takes no gradients.
 
-    The chunks must be independent samples of the data that matter, and the model must not have
-    been trained on them. Call `model.eval()` first. Where the audit sees that this is not so, it
-    answers "undecided" and says why.
+    The rows or sequences must be independent draws from the data that matter, and the model must
+    not have been trained on them. Call `model.eval()` first. Where the audit sees that this is not
+    so, or has too few of them, it answers "undecided" and says why.
 
     Args:
         chunks: `sosp.chunks(...)`, or a list of closures or of (closure, size) pairs. Each calls
             the constraints on its data, and need not return anything. The ready-made constraints
-            need only one.
+            need only one chunk, and your own need five.
         constraints: those to judge. Calls of others are ignored.
         confidence: the chance that all the bounds are right.
         tol: the violation allowed where there is no sampling (default: as for `certify`).
@@ -99,22 +91,14 @@ def audited(
     seen = [[c.calls[at] for c in observed if at in c.calls] for at in range(len(constraints))]
     sampled = list(map(is_sampled, constraints, seen))
     risk = (1 - confidence) / max(1, sum(sampled))
-
-    @cache
-    def with_graph() -> list[Observed]:
-        first = chunks_of(chunks)[0]
-        with suppress(RuntimeError):  # the closure may not allow gradients
-            return observe([(first.closure, first.weight)], constraints, graph=True)
-        return []
-
     found = {}
     for at, constraint in enumerate(constraints):
-        reason = doubt(constraint, at, observed, with_graph) if sampled[at] else ""
+        reason = doubt(constraint, at, observed) if sampled[at] else ""
         found[constraint.name] = finding(constraint, seen[at], risk, tol, reason)
     for at, one in enumerate(restrictions):
         if isinstance(one, ParameterSet):  # their names need not differ
             name = f"{one.name} {at}" if one.name in found else one.name
-            found[name] = _of_set(one, name, tol)
+            found[name] = of_set(one, name, tol)
     rows = tuple(row for one in found.values() for row in one.rows)
     verdicts = {name: combined([row.verdict for row in one.rows]) for name, one in found.items()}
     notes = [f"{name}: {one.note}" for name, one in found.items() if one.note]
@@ -125,13 +109,3 @@ def audited(
     return Audit(
         status, estimates, lower, upper, confidence, verdicts, tuple(notes), rows, hopeless
     )
-
-
-def _of_set(one: ParameterSet, name: str, tol: float | None) -> Finding:
-    point = one.parameter.detach().reshape(-1)
-    distance = dict(Piece([one], 0, point).distances(point)).get(one.name, 0.0)
-    tol = default_tolerance(torch.finfo(point.dtype).eps) if tol is None else tol
-    verdict: Verdict = "holds" if distance <= tol else "violated"
-    row = Row(name, "", distance, distance, distance, -math.inf, 0.0, verdict, "no sampling")
-    value = torch.tensor(distance, dtype=torch.float64, device="cpu")
-    return Finding(value, value, value, [row], "")

@@ -66,11 +66,10 @@ def calibrate(
             f"The training chunks never call {', '.join(map(repr, missing))}, so no direction "
             "would change that. Call the same constraints in both lists of chunks."
         )
-    head, best = _head(problem, start), None
+    head, origin = _head(problem, start), _Found(start, first)
+    best = _cheapest(problem, audit, origin, head, tol) if _may_hold(problem, first) else None
     note = "No move was found after which all would hold, so the parameters are unchanged."
-    if _may_hold(problem, first):
-        best = _cheapest(problem, audit, _Found(start, first), head, tol)
-    if best is not None and (ruin := _ruin(problem, _Found(start, first), best, head, tol)):
+    if best is not None and (ruin := _ruin(problem, origin, best, head, tol)):
         best, note = None, ruin
     problem.parameters.write((start if best is None else best.evaluation).point)
     if best is None:
@@ -107,7 +106,7 @@ def _ruin(problem: Problem, start: _Found, move: _Found, head: _Head | None, tol
     What the bounds themselves cost does not count, as no data would spare that.
     """
     origin, loss = start.evaluation, float(move.evaluation.closure_loss)
-    blank = None if head is None else _shrunk(problem, origin, head, 0.0)
+    blank = problem.trial(0 * origin.point) if head is None else _shrunk(problem, origin, head, 0.0)
     before = float(origin.closure_loss)
     lead = 0.0 if blank is None else float(blank.closure_loss) - before
     allowed = max(_RUINOUS * lead, _AFFORDABLE * abs(before))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torchsosp.constraints.batches import ADVICE, MANY
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.tallied import Tallied
 from torchsosp.statistics import independence
-from torchsosp.statistics.means import FEWEST_ROWS, too_few_rows
+from torchsosp.statistics.means import FEWEST_ROWS, too_few
 from torchsosp.unseen.observation import Observation, Observed
 
 _NEAR_ZERO = -0.05  # logarithms of probabilities pile up below 0
@@ -25,18 +25,8 @@ BOTH_LISTS = (
 )
 
 
-def doubt(
-    constraint: Constraint,
-    at: int,
-    observed: Sequence[Observed],
-    with_graph: Callable[[], Sequence[Observed]],
-) -> str:
-    """Why the samples of this constraint say nothing of the population; empty if none is known.
-
-    Args:
-        at: its position in `observed`.
-        with_graph: runs a chunk again with gradients, which show how its logits were made.
-    """
+def doubt(constraint: Constraint, at: int, observed: Sequence[Observed]) -> str:
+    """Why the samples of the constraint `at` this position prove nothing; empty if they may."""
     if layers := sorted({name for chunk in observed for name in chunk.training}):
         return (
             f"The model is in training mode ({', '.join(layers)}), and will not predict like this "
@@ -51,9 +41,7 @@ def doubt(
     seen, inputs = [c.calls[at] for c in chunks], [c.inputs for c in chunks if c.inputs is not None]
     if independence.has_repeats([one.prints for one in seen], inputs):
         return _REPEATED
-    if isinstance(constraint, Tallied):
-        return _of_scores(seen, at, with_graph)
-    return _of_rows(chunks, inputs)
+    return _of_scores(seen) if isinstance(constraint, Tallied) else _of_rows(chunks, inputs)
 
 
 def require_unseen(training: Sequence[Observed], held_out: Sequence[Observed]) -> None:
@@ -68,10 +56,13 @@ def require_unseen(training: Sequence[Observed], held_out: Sequence[Observed]) -
 def _of_rows(chunks: Sequence[Observed], inputs: Sequence[np.ndarray]) -> str:
     """A plain constraint gives only a mean for each chunk, so look at the rows behind it."""
     tables = [chunk.rows for chunk in chunks if chunk.rows is not None]
-    if len(tables) < len(chunks) or all(np.array_equal(one, tables[0]) for one in tables):
-        return ""  # each chunk may pick its own part of one result, as of a whole graph
-    prints = [independence.fingerprints([torch.from_numpy(one[:, :2])]) for one in tables]
-    if independence.has_repeats(prints, inputs):
+    if len(tables) < max(2, len(chunks)):
+        return ""
+    prints = [independence.fingerprints([torch.from_numpy(one)]) for one in tables]
+    # Repeats within a chunk do no harm. Nor do rows that all chunks have, such as a whole graph's.
+    rows, uses = np.unique(np.concatenate([np.unique(one) for one in prints]), return_counts=True)
+    prints = [one[uses[rows.searchsorted(one)] < len(prints)] for one in prints]
+    if ((uses > 1) & (uses < len(prints))).any() and independence.has_repeats(prints, inputs):
         return _REPEATED
     if independence.differ(tables) and (
         len(tables) < FEWEST_ROWS or independence.are_in_order(tables)
@@ -80,23 +71,18 @@ def _of_rows(chunks: Sequence[Observed], inputs: Sequence[np.ndarray]) -> str:
             "The chunks differ far more than random ones do, as if sorted. Shuffle the rows first. "
             f"If each chunk is one sequence, it takes {FEWEST_ROWS} of them, in random order."
         )
-    rows = sum(max(len(one), int(chunk.size)) for one, chunk in zip(tables, chunks, strict=True))
-    return too_few_rows(rows) if rows < FEWEST_ROWS else ""
+    count = sum(max(len(one), int(chunk.size)) for one, chunk in zip(tables, chunks, strict=True))
+    return too_few(count, FEWEST_ROWS) if count < FEWEST_ROWS else ""
 
 
-def _of_scores(
-    seen: Sequence[Observation], at: int, with_graph: Callable[[], Sequence[Observed]]
-) -> str:
+def _of_scores(seen: Sequence[Observation]) -> str:
     """Probabilities all count as positive predictions, and their logarithms as negative ones."""
-    ranges = [one.scores for one in seen if one.scores is not None]
-    if not ranges or sum(len(one.prints) for one in seen) < MANY:
+    if not (ranges := [one.scores for one in seen if one.scores is not None]):
         return ""
-    least, most = min(one[0] for one in ranges), max(one[1] for one in ranges)
-    if not (most <= 0 or 0 <= least <= most <= 1):
-        return ""
-    again = [chunk.calls[at].scores for chunk in with_graph() if at in chunk.calls]
-    if any(one and one[2] for one in again) and most - max(least, 0) < 0.5:
-        return ""  # a sigmoid or softmax in that graph would have raised
-    if least >= 0 or most > _NEAR_ZERO > least:
+    lows, highs, squashed = zip(*ranges, strict=True)
+    least, most = min(lows), max(highs)
+    logarithms = most <= 0 and (any(squashed) or most > _NEAR_ZERO > least)
+    enough = any(squashed) or sum(len(one.prints) for one in seen) >= MANY
+    if enough and (logarithms or 0 <= least <= most <= 1):
         return f"The logits look like probabilities or their logarithms. {ADVICE}"
     return ""

@@ -14,7 +14,9 @@ from torchsosp.autodiff.parameters import default_tolerance
 from torchsosp.constraints.limited import as_double, excesses
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.tallied import Quantities, Tallied, of_quantity
-from torchsosp.statistics.means import mean_bounds
+from torchsosp.sets.base import ParameterSet
+from torchsosp.sets.piece import Piece
+from torchsosp.statistics.means import FEWEST_CHUNKS, mean_bounds
 from torchsosp.unseen.audit_report import Row, Verdict
 from torchsosp.unseen.observation import Observation
 
@@ -54,11 +56,8 @@ def finding(
 ) -> Finding:
     """`risk` is the chance that any of its bounds is wrong. With a `doubt` there are none."""
     if not seen:
-        nan, inf = (
-            torch.tensor(x, dtype=torch.float64, device="cpu") for x in (math.nan, math.inf)
-        )
-        found, basis = Quantities(nan, -inf, inf, note="no chunk called it."), "none"
-        return Finding(nan, -inf, inf, _rows(constraint.name, found, basis, 0.0), found.note)
+        found = Quantities(*map(as_double, (math.nan, -math.inf, math.inf)))
+        return Finding(*found[:3], _rows(constraint.name, found, "none", 0), "no chunk called it.")
     if isinstance(constraint, Tallied):
         return _of_tallies(constraint, seen, risk, doubt)
     if is_sampled(constraint, seen):
@@ -75,6 +74,14 @@ def finding(
         found = found._replace(at_least=0.0, note=note)
     rows = _rows(constraint.name, of_quantity(found, constraint._stored_limits), basis, tol)
     return Finding(*found[:3], rows, found.note)
+
+
+def of_set(one: ParameterSet, name: str, tol: float | None) -> Finding:
+    point = one.parameter.detach().reshape(-1)
+    distance = as_double(dict(Piece([one], 0, point).distances(point)).get(one.name, 0.0))
+    tol = default_tolerance(torch.finfo(point.dtype).eps) if tol is None else tol
+    found = Quantities(distance, distance, distance)
+    return Finding(*found[:3], _rows(name, found, "no sampling", tol), "")
 
 
 def _of_tallies(
@@ -120,9 +127,9 @@ def _sampled(seen: Sequence[Observation], risk: float) -> Quantities:
     else:
         values = torch.stack([one.strict for one in seen])
         weights = torch.stack([one.weight for one in seen])
-    mean = mean_bounds(values, weights, risk / 2 / max(1, values.shape[1]), by_chunks=True)
+    mean = mean_bounds(values, weights, risk / 2 / max(1, values.shape[1]), FEWEST_CHUNKS)
     estimate, lower, upper = (part.view(seen[0].shape) for part in mean[:3])
-    return Quantities(estimate, lower, upper, note=mean.note())
+    return Quantities(estimate, lower, upper, note=mean.note)
 
 
 def _constant(seen: Sequence[Observation]) -> Quantities:

@@ -25,7 +25,7 @@ from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint, needs_no_arguments
 from torchsosp.errors import NonFiniteError
 from torchsosp.statistics.independence import fingerprints, halves, table
-from torchsosp.unseen.provenance import Provenance
+from torchsosp.unseen.provenance import SCORES, SQUASHED, Provenance
 
 _CPU = torch.device("cpu")
 _SETTINGS = ("training", "dropout", "drop_prob", "p", "track_running_stats")
@@ -56,10 +56,8 @@ class Observed(NamedTuple):
     resampled: bool  # whether its loader draws with replacement or by weights
 
 
-def observe(
-    closures: Any, constraints: Sequence[Constraint], graph: bool = False
-) -> list[Observed]:
-    """For each chunk of every rank. With `graph`, gradients are enabled."""
+def observe(closures: Any, constraints: Sequence[Constraint]) -> list[Observed]:
+    """For each chunk of every rank."""
     chunks, observer = chunks_of(closures), _Observer(constraints)
     available = torch.accelerator.is_available()
     device = (torch.accelerator.current_accelerator() if available else None) or _CPU
@@ -75,7 +73,7 @@ def observe(
 
     replay = Replay(device, WeakSet(), None, watching=True, products=False, repeating=True)
     try:
-        needed = graph or any(constraint.needs_gradients for constraint in constraints)
+        needed = any(constraint.needs_gradients for constraint in constraints)
         with torch.set_grad_enabled(needed), EAGER.held():
             processes.total(run, torch.zeros((), device=device))
     finally:
@@ -88,10 +86,8 @@ def observe(
 
 class _Observer:
     def __init__(self, constraints: Sequence[Constraint]) -> None:
-        self.layout, self._positions = (
-            Layout(constraints, _CPU),
-            {c: i for i, c in enumerate(constraints)},
-        )
+        self.layout = Layout(constraints, _CPU)
+        self._positions = {one: at for at, one in enumerate(constraints)}
         self._automatic = [one for one in constraints if needs_no_arguments(one)]
         zero = torch.zeros(1, dtype=torch.float64, device=_CPU, requires_grad=True)
         self._like = FlatParameters([zero])
@@ -113,10 +109,8 @@ class _Observer:
             elif name := _training_layer(module):
                 training.add(name)
 
-        hearing, skipping = (
-            listening(lambda *call: calls.append(call)),
-            interception.BackwardInterceptor(()),
-        )
+        hearing = listening(lambda *call: calls.append(call))
+        skipping = interception.BackwardInterceptor(())
         with hearing, interception.observing(note), skipping, provenance:
             _run(chunk.closure)
         audited = [(c, call) for c, call in calls if c in self._positions]
@@ -187,15 +181,13 @@ def _observation(
     call = call._replace(inputs=call.inputs() if callable(call.inputs) else call.inputs)
     tally = call.tally() if callable(call.tally) else call.tally
     tally = None if tally is None else torch.as_tensor(tally).detach().cpu().double()
-    if not bool(strict.isfinite().all()) or (
-        tally is not None and not bool(tally.isfinite().all())
-    ):
+    if not all(one.isfinite().all() for one in (strict, tally) if one is not None):
         raise NonFiniteError(
             f"NaN or infinity in constraint {name!r}. Check the chunks' data; for a "
             "group that is missing from one, pass weight=0."
         )
     fixed = all(provenance.is_of_weights(x) for x in (given.value, given.strict) if x is not None)
-    epsilon, scores = torch.finfo(call.value.dtype).eps, _scores(call, provenance.outputs)
+    epsilon, scores = torch.finfo(call.value.dtype).eps, _scores(call, provenance)
     shape, entries, prints = recording.shapes[at], recording.entries.get(at), _prints(call, strict)
     return Observation(shape, strict, weight, entries, tally, epsilon, fixed, prints, scores)
 
@@ -206,13 +198,10 @@ def _prints(call: Call, strict: Tensor) -> np.ndarray:
     return fingerprints(call.inputs or [strict[None]])
 
 
-def _scores(call: Call, outputs: Tensor | None) -> tuple[float, float, bool] | None:
-    """A single logit's range and whether it has a graph, unless it is a linear layer's output."""
-    if not isinstance(call.inputs, Samples) or call.inputs.logits.dim() > 1:
+def _scores(call: Call, provenance: Provenance) -> tuple[float, float, bool] | None:
+    """A single logit's range, and whether it was squashed. None if it is known to be a logit."""
+    if call.counter is None or (logits := call.counter.samples.counted().logits).dim() > 1:
         return None
-    logits = call.inputs.logits
-    if not len(logits):
+    if (source := provenance.source(call.counter.samples.logits)) == SCORES or not len(logits):
         return None
-    ends = float(logits.min()), float(logits.max())
-    linear = outputs is not None and ends == (float(outputs.min()), float(outputs.max()))
-    return None if linear else (*ends, call.value.requires_grad)
+    return float(logits.min()), float(logits.max()), source == SQUASHED

@@ -13,7 +13,9 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchsosp import _private
 from torchsosp.autodiff.closures.habits import VIEWS
 
-_CONSTANT, _WEIGHTS, _DATA = range(3)  # a result has the highest of its operands
+# A result has the highest of its operands. Weights turn data into scores, until those are squashed.
+_CONSTANT, _WEIGHTS, _DATA, SQUASHED, SCORES = range(5)
+_SQUASHING = ("sigmoid", "softmax", "softplus", "exp", "expit", "erf", "ndtr")  # how names end
 _CONSTANTS = ("eye", "ones", "zeros", "full")
 _RANDOM = ("rand", "dropout", "bernoulli", "normal", "uniform", "multinomial", "gumbel", "poisson")
 _LAYERS = ("linear", "conv1d", "conv2d", "conv3d", "embedding", "matmul", "mm")
@@ -44,12 +46,11 @@ class Provenance(TorchFunctionMode):
 
     def is_of_weights(self, tensor: Any) -> bool:
         """Whether parameters went into it, and besides them only plain numbers."""
-        return isinstance(tensor, Tensor) and self._source(tensor) == _WEIGHTS
+        return isinstance(tensor, Tensor) and self.source(tensor) == _WEIGHTS
 
-    def _source(self, tensor: Tensor) -> int:
-        return int(
-            self._sources.get(tensor, _WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA)
-        )
+    def source(self, tensor: Tensor) -> int:
+        outside = _WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA
+        return int(self._sources.get(tensor, outside))
 
     def read_the_same(self, other: Provenance) -> bool:
         """And nothing that an earlier forward pass left behind."""
@@ -67,19 +68,20 @@ class Provenance(TorchFunctionMode):
         if self._keep_reads:
             outside = (one for one in given if one not in self._sources)
             self.read += [(one, _version(one)) for one in outside]
-        source = max(map(self._source, given), default=_CONSTANT if name in _CONSTANTS else _DATA)
+        sources = [*map(self.source, given)] or [_CONSTANT if name in _CONSTANTS else _DATA]
+        if (source := max(sources)) >= _DATA:
+            source = SCORES if name in _LAYERS or _WEIGHTS in sources else source
+            source = SQUASHED if name.rstrip("_").endswith(_SQUASHING) else source
         for one in _tensors(args[:1] if name == "__setitem__" else result):
             if one in self._sources or not any(one is other for other in given):
                 self._sources[one] = _DATA if name.startswith(_RANDOM) else source
         if name.startswith("dropout") and kwargs.get("training") and kwargs.get("p"):
             self.random = True
-        if source == _DATA and name in (*_LAYERS, "sum", "mean"):
+        if source >= _DATA and name in (*_LAYERS, "sum", "mean") and _has_rows(given[0]):
             self._note_rows(name, given[0], result)
         return result
 
     def _note_rows(self, name: str, operand: Tensor, result: Tensor) -> None:
-        if not _has_rows(operand):
-            return
         keeps_rows = result.shape[:1] == operand.shape[:1]
         if name in ("sum", "mean"):
             if not keeps_rows and (self.summed is None or operand.numel() > self.summed.numel()):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from functools import partial
-from numbers import Number
 from typing import Any
 
 import numpy as np
