@@ -37,6 +37,7 @@ COMMANDS = (
     "certificates",
     "unseen",
     "audits",
+    "sequences",
     "scaling",
     "memory",
     "overhead",

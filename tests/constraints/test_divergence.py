@@ -43,6 +43,12 @@ def test_one_logit_is_refused(shape):
         DRIFT(torch.ones(shape), torch.zeros(shape))
 
 
+def test_a_vector_of_log_probabilities_is_one_distribution():
+    own, reference = normal(5), normal(5, seed=1)
+    for pair in (own.log_softmax(0), reference), (own, reference.log_softmax(0)):
+        torch.testing.assert_close(DRIFT(*pair), divergences(own, reference))
+
+
 @pytest.mark.parametrize(("rows", "dtype"), [(1, torch.float32), (40, torch.bfloat16)])
 @pytest.mark.parametrize("order", [1, -1])
 def test_probabilities_are_refused_without_a_graph(rows, dtype, order):

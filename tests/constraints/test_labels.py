@@ -97,6 +97,12 @@ def test_parity_has_no_gap_for_the_ignored_class():
     assert {row.label: row.estimate for row in found} == pytest.approx(expected)
 
 
+def test_weights_can_show_that_two_columns_are_two_positions():
+    logits, target, weight = normal(6, 2), torch.ones(6, 1), normal(6, 2, seed=1).exp()
+    found = estimates(sosp.RateBound("recall", at_least=0.5), logits, target, sample_weight=weight)
+    assert found == pytest.approx([(weight[logits > 0].sum() / weight.sum()).item()])
+
+
 def test_the_group_may_be_a_keyword():
     logits, target, group, *_ = drawn(0)
     bound = sosp.RateBound("recall", at_least=0.5, groups=2, classes=3)

@@ -1,10 +1,13 @@
 """`audit` and `calibrate` on populations whose true values are known."""
 
 import copy
+import math
+import re
 from functools import partial
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 import torchsosp as sosp
@@ -56,14 +59,14 @@ def test_it_says_how_much_more_data_would_decide():
     assert 3 < factor < 5 and statuses == ["undecided", "holds"]
 
 
-def test_what_cannot_be_bounded_is_refused_or_undecided():
+def test_what_cannot_be_bounded_is_undecided():
     bound, equal = sosp.Inequality(name="bound"), sosp.Equality(name="equal")
-    with pytest.raises(ValueError, match="Too few chunks"):
-        sosp.audit(calls(bound, torch.randn(3)), [bound])
+    few = sosp.audit(calls(bound, torch.randn(3) - 99), [bound])
+    assert "Too few chunks" in str(few) and "takes 5" in str(few)
     rare = sosp.audit(calls(bound, torch.randn(8) - 99, weight=[1, 1] + [0] * 6), [bound])
     assert rare.upper["bound"] == torch.inf and "cannot be bounded" in str(rare)
     no_errors = calls(bound, torch.full([8], -0.01), weight=[3] * 8)
-    reports = [rare, sosp.audit(no_errors, bound), sosp.audit([lambda: None], bound)]
+    reports = [few, rare, sosp.audit(no_errors, bound), sosp.audit([lambda: None], bound)]
     reports.append(sosp.audit(calls(equal, 1e-9 * torch.randn(8)), equal))
     assert {report.status for report in reports} == {"undecided"}
     assert "heavy tails" in str(
@@ -175,3 +178,33 @@ def test_with_too_little_data_calibrate_changes_nothing():
     assert torch.equal(run.levels, before)
     with pytest.raises(ValueError, match="both lists"):
         run.optimizer.calibrate(train, train)
+
+
+def calibrated_gap(held_out):
+    """A score that has no gap in truth, with a group so small that its interval is wide."""
+    model, gap = nn.Linear(1, 1), sosp.Inequality()
+    nn.init.constant_(model.weight, 3), nn.init.zeros_(model.bias)
+
+    def measure(x):
+        logits = model(x[:, :1])[:, 0]
+        difference = logits.sigmoid()[x[:, 1] > 1].mean() - logits.sigmoid().mean()
+        gap(torch.stack([difference, -difference]) - 0.03)
+        return F.binary_cross_entropy_with_logits(logits, (3 * x[:, 0]).sigmoid())
+
+    chunks = (sosp.chunks(measure, torch.randn(size)) for size in [(1, 4000, 2), (10, held_out, 2)])
+    return sosp.SCPD(model.parameters(), [gap]).calibrate(*chunks), model.weight.item()
+
+
+def test_calibrate_shrinks_scores_whose_intervals_are_too_wide():
+    report, weight = calibrated_gap(600)
+    assert report.status == "holds" and 1 < weight < 3
+
+
+def test_calibrate_refuses_a_ruinous_move_and_says_what_more_data_would_buy():
+    report, weight = calibrated_gap(50)
+    assert report.status == "undecided" and weight == 3
+    before, move, blank, _, more, endless = map(
+        float, re.findall(r"\d[\d.]*\d|\d", report.notes[-1])
+    )
+    assert blank == pytest.approx(math.log(2), abs=0.01) and move > (before + blank) / 2
+    assert before <= endless <= more < move

@@ -66,10 +66,69 @@ def test_training_mode(layer):
 def test_probabilities(squash, recwarn):
     parity, group, shift = sosp.GroupParity(0.1, groups=2), (LOGITS > 3).long(), torch.tensor(-3.0)
     assert says("probabilities", [lambda: parity(squash(2 * (LOGITS + shift)), group)], parity)
-    shift.requires_grad_()
-    with pytest.raises(ValueError, match="probabilities"):
-        sosp.audit([lambda: parity(squash(LOGITS + shift), group)], parity)
+    made_before = squash(2 * (LOGITS + shift))
+    assert says("probabilities", [lambda: parity(made_before, group)], parity)
+    shift = nn.Parameter(shift)
+    assert says("probabilities", [lambda: parity(squash((LOGITS + shift) / 9), group)], parity)
     assert sosp.audit([lambda: parity(LOGITS + 4 * shift, group)], parity)  # no one is chosen
+
+
+@pytest.mark.parametrize("offset", [0.5, -0.3])
+def test_a_models_own_logits_may_lie_anywhere(offset):
+    model = nn.Sequential(nn.Linear(1, 1), nn.Sigmoid(), nn.Linear(1, 1))
+    x, rate = torch.randn(200, 1), sosp.RateBound("positive_rate", at_most=1)
+    nn.init.constant_(model[0].weight, 3), nn.init.constant_(model[2].weight, 1.1)
+    nn.init.constant_(model[2].bias, 2 * offset - 0.55)
+    assert sosp.audit([lambda: rate(model(x)[:, 0] / 2)], rate)
+
+
+def measured(kind, model):
+    """A closure of a batch of inputs, and its constraint, which holds by far."""
+    if kind == "rate":
+        rate = sosp.RateBound("positive_rate", at_most=1)
+        return lambda x: rate(model(x)), rate
+    own = sosp.Inequality(at_most=99)
+    return lambda x: own(model(x).mean()), own
+
+
+@pytest.mark.parametrize("kind", ["rate", "own"])
+@pytest.mark.parametrize("slip", ["epochs", "windows", "replacement"])
+def test_rows_that_come_again_in_other_chunks(slip, kind):
+    x, (measure, constraint) = torch.randn(200, 4), measured(kind, nn.Linear(4, 1))
+    batches = {
+        "epochs": torch.cat([torch.randperm(200), torch.randperm(200)]).view(8, 50),
+        "windows": torch.arange(200).unfold(0, 50, 20),
+        "replacement": torch.randint(200, (8, 50)),
+    }[slip]
+    assert says("repeated", sosp.chunks(measure, x[batches]), constraint)
+
+
+@pytest.mark.parametrize("kind", ["rate", "own"])
+@pytest.mark.parametrize("levels", [2, 3, 5])
+def test_discrete_rows_may_be_equal_by_chance(levels, kind):
+    measure, constraint = measured(kind, nn.Linear(4, 1))
+    assert sosp.audit(sosp.chunks(measure, torch.randint(levels, (8, 200, 4)).float()), constraint)
+
+
+def test_a_chunk_may_repeat_its_own_rows_and_share_fixed_ones():
+    model, fixed = nn.Linear(4, 1), torch.randn(30, 4)
+    for layout in (lambda x: x.repeat(2, 1)), (lambda x: torch.cat([x, fixed])):
+        measure, own = measured("own", lambda x, layout=layout: model(layout(x)))
+        assert sosp.audit(sosp.chunks(measure, torch.randn(6, 60, 4)), own)
+
+
+def test_sequences_may_begin_alike():
+    logits, drift = torch.randn(40, 30, 3), sosp.KLBound(9)
+    logits[:, :15] = logits[0, :15]
+    assert sosp.audit([lambda: drift(logits, 0 * logits)], drift)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("layer", [nn.Dropout, partial(nn.BatchNorm1d, 1)])
+def test_training_mode_under_torchscript(layer):
+    model, rate = torch.jit.script(layer()), sosp.RateBound("positive_rate", at_least=0.1)
+    assert says("eval()", [lambda: rate(model(LOGITS[:, None]))], rate)
+    assert sosp.audit([lambda: rate(model.eval()(LOGITS[:, None]))], rate)
 
 
 def test_sorted_chunks():
@@ -104,20 +163,6 @@ def test_calibrate_refuses_training_data_and_gives_up_at_once_on_too_few_samples
     passes.clear()
     report = optimizer.calibrate(training, sosp.chunks(measure, [LOGITS[300:] - 2]))
     assert report.hopeless and "that takes 368" in str(report) and len(passes) <= 3
-
-
-def test_calibrate_shrinks_scores_whose_intervals_are_too_wide():
-    model, gap = nn.Linear(2, 1), sosp.Inequality()
-    nn.init.constant_(model.weight, 3)
-
-    def measure(x):
-        logits = model(x[:, :2])[:, 0]
-        difference = logits.sigmoid()[x[:, 2] > 1].mean() - logits.sigmoid().mean()
-        gap(torch.stack([difference, -difference]) - 0.03)
-        return F.binary_cross_entropy_with_logits(logits, (x[:, 0] > 0).float())
-
-    chunks = (sosp.chunks(measure, torch.randn(count, 100, 3)) for count in (2, 10))
-    assert sosp.SCPD(model.parameters(), [gap]).calibrate(*chunks) and model.weight.norm() < 2
 
 
 def test_reports_are_true_only_for_a_pass_and_go_into_json():

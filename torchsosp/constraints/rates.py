@@ -98,7 +98,9 @@ class GroupParity(Rate, UpperLimited):
         labels = [f"gap of group {name}{among}" for among in self._cell_names() for name in names]
         gaps, lower, upper = map(self._shaped, (gaps, *bounds.T))
         found = Quantities(gaps, lower, upper, labels, *self._limits)
-        return _with_design(found, [own for own, _, _ in cells], self._hopeless(cells, risk))
+        return _with_design(
+            found, [one for cell in cells for one in cell], self._hopeless(cells, risk)
+        )
 
     def extra_repr(self) -> str:
         return f"kind={self._parity!r}, {super().extra_repr()}"
@@ -134,12 +136,14 @@ class GroupParity(Rate, UpperLimited):
     def _hopeless(self, cells: Sequence[tuple[Ratio, ...]], risk: float) -> str:
         """A model that predicts the same for everyone has the narrowest interval."""
         own, others, share = min(cells, key=lambda cell: cell[0].size)
-        if self._parity in _BY_PREDICTION or not own.exact:
+        if self._parity in _BY_PREDICTION or not (own.counts and others.counts):
             return ""
-        lower, upper = gap_bounds(own._replace(rate=0), others._replace(rate=0), share, risk)
+        count, rest = own.counts[1], others.counts[1]
+        alike = own._replace(counts=(0, count)), others._replace(counts=(0, rest))
+        lower, upper = gap_bounds(*alike, share, risk)
         if max(-lower, upper) <= self.bound:
             return ""
-        return f"With {own.size} samples in a group, no model can show a gap within {self.bound:g}."
+        return f"With {count} samples in a group, no model can show a gap within {self.bound:g}."
 
 
 class RateBound(Rate):
@@ -272,7 +276,7 @@ class RateBound(Rate):
 
 def _with_design(found: Quantities, cells: Sequence[Ratio], hopeless: str) -> Quantities:
     found = found._replace(hopeless=hopeless)
-    if all(cell.exact for cell in cells):
+    if all(cell.counts for cell in cells):
         return found
-    note = "Each sequence counts as one sample, and unequal lengths or weights make them fewer."
+    note = "Each row or sequence is one sample, and unequal lengths or weights make them fewer."
     return found._replace(note=note, exact=False)

@@ -241,8 +241,9 @@ class ConstrainedOptimizer(PicklableOptimizer):
 
         It projects the parameters on the training data's constraints, with offsets that the audits
         set. It tries that for all weights, for the last layer and for its bias, and keeps the
-        passing move with the lowest training loss. If none passes and one of your own constraints
-        is on data, it shrinks the last layer and tries again. Call `model.eval()` first.
+        passing move with the lowest training loss. If that is costly and a constraint of your own
+        is on data, it also tries to shrink the last layer. A move that would ruin the model is not
+        made, and a note then says what more data would buy. Call `model.eval()` first.
 
         Args:
             train_chunks: closures that return the loss and call the constraints. They give the

@@ -8,8 +8,6 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-Counts = tuple[int, int]  # hits, and the samples that they are among
-
 NUISANCE_SHARE = 0.05  # of the risk, for what only has to be known roughly
 _CELLS = 256
 _TERMS_FOR_A_TAIL = 20  # a binomial tail costs as much as about so many of its terms

@@ -13,7 +13,7 @@ from torch import Tensor
 
 _SURPRISE = 8.0  # nats: beyond what the number of comparisons explains
 _VARIED = 20  # distinct rows: with fewer, repeats say little
-_RUNS = (5, 10)  # rows in a row
+_RUN = 10  # rows in a row
 _COPIES = 0.2  # of the rows: fewer narrow an interval by less than a fifth
 _MOST_COLUMNS = 16
 _SORTED_SHARE = 0.1  # of the variance, between chunks
@@ -45,14 +45,6 @@ def differ(tables: Sequence[np.ndarray]) -> bool:
     return bool(((chance < _SORTED_RISK) & (shares > _SORTED_SHARE) & varied).any())
 
 
-def are_in_order(tables: Sequence[np.ndarray]) -> bool:
-    """Whether the chunks cross their mean a quarter as often as they would if shuffled."""
-    means = np.stack([one.mean(0) for one in tables])
-    above = means > means.mean(0)
-    expected = 2 * above.sum(0) * (1 - above.mean(0))
-    return bool((np.diff(above, axis=0).sum(0) < expected / 4).any())
-
-
 def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> np.ndarray:
     """An integer for each row, or each sequence of rows, that survives a little rounding."""
     prints = np.zeros(len(columns[0]), np.uint64)
@@ -75,12 +67,7 @@ def halves(inputs: Tensor) -> np.ndarray:
 
 
 def has_repeats(chunks: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> bool:
-    """Whether rows come again as independent draws would not, even of discrete values.
-
-    Args:
-        chunks: the rows' fingerprints.
-        inputs: the `halves` of the model's inputs, if they are known.
-    """
+    """Whether fingerprints come again as random ones would not. `inputs` are any `halves`."""
     prints = np.concatenate(chunks)
     _, inverse, counts = np.unique(prints, return_inverse=True, return_counts=True)
     if len(counts) in (1, len(prints)):
@@ -100,13 +87,14 @@ def has_repeats(chunks: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> b
             return True
     elif len(prints) > len(chunks):
         return False
-    return any(_comes_again(_runs(prints, n), so_far[n:] - so_far[:-n]) for n in _RUNS)
+    runs = so_far[_RUN:] - so_far[:-_RUN]
+    return _comes_again(reduce(_mixed, (prints[at:][: len(runs)] for at in range(_RUN))), runs)
 
 
 def overlap(training: np.ndarray, held_out: np.ndarray) -> bool:
     """Whether held-out samples are among the training ones more often than those are themselves."""
     known, counts = np.unique(training, return_counts=True)
-    if len(known) < _RUNS[0] or not len(held_out):
+    if len(known) < 5 or not len(held_out):
         return False
     expected = (counts[counts > 1].sum() + 1) / (len(training) + 2)  # Good and Turing's estimate
     error = math.sqrt(expected * (1 - expected) * (1 / len(held_out) + 2 / len(training)))
@@ -116,14 +104,8 @@ def overlap(training: np.ndarray, held_out: np.ndarray) -> bool:
 def _are_copies(inputs: Sequence[np.ndarray]) -> bool:
     """Discrete rows that are equal by chance agree far more often in only half of their columns."""
     even, odd = np.concatenate(inputs).T
-    *parts, whole = (len(np.unique(one)) for one in (even, odd, _mixed(_mixed(even, 0), odd)))
+    *parts, whole = (len(np.unique(one)) for one in (even, odd, _mixed(even, odd)))
     return 2 * _VARIED < whole < (1 - _COPIES) * len(even) and min(parts) > 0.95 * whole
-
-
-def _runs(prints: np.ndarray, length: int) -> np.ndarray:
-    """A fingerprint of each stretch of so many rows."""
-    count = max(0, len(prints) - length + 1)
-    return reduce(_mixed, (prints[at : at + count] for at in range(length)), 0 * prints[:count])
 
 
 def _comes_again(keys: np.ndarray, surprises: np.ndarray) -> bool:
@@ -133,7 +115,7 @@ def _comes_again(keys: np.ndarray, surprises: np.ndarray) -> bool:
     return bool(((counts - 1) * (surprises[first] - comparisons) > comparisons + _SURPRISE).any())
 
 
-def _mixed(state: np.ndarray, more: np.ndarray | int) -> np.ndarray:
-    state = (state ^ more) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+def _mixed(state: np.ndarray, more: np.ndarray) -> np.ndarray:
+    state = (3 * state + more) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
     mixed: np.ndarray = state ^ (state >> np.uint64(29))
     return mixed

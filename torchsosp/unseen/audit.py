@@ -18,10 +18,7 @@ from torchsosp.unseen.observation import Observed, observe
 
 _CAVEATS = (
     (ASYMPTOTIC, "Asymptotic bounds cannot allow for large values too rare to be in the data."),
-    (
-        BY_CHUNKS,
-        "A ratio or a maximum inside a chunk is averaged, and is not that of all the data.",
-    ),
+    (BY_CHUNKS, "A ratio or a maximum inside a chunk is averaged, and is not that of all data."),
 )
 # They are told of each finished audit and of what it covered, as the TensorBoard log is.
 observers: list[Callable[[Audit, Sequence[Restriction]], None]] = []
@@ -103,7 +100,9 @@ def audited(
     verdicts = {name: combined([row.verdict for row in one.rows]) for name, one in found.items()}
     notes = [f"{name}: {one.note}" for name, one in found.items() if one.note]
     notes += [note for basis, note in _CAVEATS if any(row.basis.startswith(basis) for row in rows)]
-    estimates, lower, upper = ({name: one[at] for name, one in found.items()} for at in range(3))
+    estimates, lower, upper = (
+        {name: one[:3][at] for name, one in found.items()} for at in range(3)
+    )
     status = combined(list(verdicts.values()))
     hopeless = any(one.hopeless for one in found.values())
     return Audit(

@@ -43,18 +43,11 @@ class Row(NamedTuple):
 
     @property
     def data_needed(self) -> float:
-        """The factor at which the interval, shrinking as a square root, would clear the limits."""
-        above, below = self.upper - self.estimate, self.estimate - self.lower
-        pairs = (
-            (self.at_most - self.estimate, above, below),
-            (self.estimate - self.at_least, below, above),
-        )
-        factors = [
-            ((outward if slack > 0 else inward) / slack) ** 2 if slack else math.inf
-            for slack, outward, inward in pairs
-            if slack < math.inf and (slack <= 0 or self.slack > 0)
-        ]
-        return max(factors, default=math.inf)
+        """The factor at which the interval, shrinking as a square root, would clear the limit."""
+        upper_is_nearer = self.at_most - self.estimate < self.estimate - self.at_least
+        end = self.upper if upper_is_nearer == (self.slack > 0) else self.lower
+        ratio = (end - self.estimate) / self.slack if 0 < abs(self.slack) < math.inf else math.inf
+        return ratio * ratio
 
     def cells(self) -> tuple[str, ...]:
         if self.at_least == self.at_most:
@@ -144,9 +137,8 @@ class Audit:
             return []
         beyond = [row.data_needed for row in rows if -math.inf < row.slack < 0]
         factor = min(beyond) if beyond else max(row.data_needed for row in rows)
-        if not factor < 1e4:  # without bounds, a note says what they take
-            bounded = all(math.isfinite(row.upper - row.lower) for row in rows)
-            return ["How much more data would decide cannot be told from these."] * bounded
+        if not factor < 1e4:  # a note says what a missing bound takes, or the estimate is the limit
+            return []
         outcome = "violated" if beyond else "holds"
         return [
             f"If the estimates stay as they are, about {max(factor, 1.1):,.1f} times as much data "

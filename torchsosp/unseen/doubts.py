@@ -11,10 +11,10 @@ from torchsosp.constraints.batches import ADVICE, MANY
 from torchsosp.constraints.modules import Constraint
 from torchsosp.constraints.tallied import Tallied
 from torchsosp.statistics import independence
-from torchsosp.statistics.means import FEWEST_ROWS, too_few
+from torchsosp.statistics.means import FEWEST_CHUNKS, FEWEST_ROWS, too_few
 from torchsosp.unseen.observation import Observation, Observed
 
-_NEAR_ZERO = -0.05  # logarithms of probabilities pile up below 0
+_NEAR_ZERO, _PILE = -0.05, 0.02  # logarithms of probabilities pile up just below 0
 _REPEATED = (
     "Data are repeated, so they are not independent samples. List each row once. Lambdas made in a "
     "loop all see its last value: use sosp.chunks or functools.partial."
@@ -64,9 +64,11 @@ def _of_rows(chunks: Sequence[Observed], inputs: Sequence[np.ndarray]) -> str:
     prints = [one[uses[rows.searchsorted(one)] < len(prints)] for one in prints]
     if ((uses > 1) & (uses < len(prints))).any() and independence.has_repeats(prints, inputs):
         return _REPEATED
-    if independence.differ(tables) and (
-        len(tables) < FEWEST_ROWS or independence.are_in_order(tables)
-    ):
+    # Many chunks may differ, as sequences do. They are then the rows, and must not be sorted.
+    parts = tables
+    if len(tables) >= FEWEST_ROWS and independence.differ(tables):
+        parts = np.array_split(np.stack([one.mean(0) for one in tables]), FEWEST_CHUNKS)
+    if independence.differ(parts):
         return (
             "The chunks differ far more than random ones do, as if sorted. Shuffle the rows first. "
             f"If each chunk is one sequence, it takes {FEWEST_ROWS} of them, in random order."
@@ -77,12 +79,10 @@ def _of_rows(chunks: Sequence[Observed], inputs: Sequence[np.ndarray]) -> str:
 
 def _of_scores(seen: Sequence[Observation]) -> str:
     """Probabilities all count as positive predictions, and their logarithms as negative ones."""
-    if not (ranges := [one.scores for one in seen if one.scores is not None]):
+    scores = [one.scores for one in seen if one.scores is not None]
+    if len(logits := np.concatenate([[], *(own for own, _ in scores)])) < MANY:
         return ""
-    lows, highs, squashed = zip(*ranges, strict=True)
-    least, most = min(lows), max(highs)
-    logarithms = most <= 0 and (any(squashed) or most > _NEAR_ZERO > least)
-    enough = any(squashed) or sum(len(one.prints) for one in seen) >= MANY
-    if enough and (logarithms or 0 <= least <= most <= 1):
+    squashed, piled = any(was for _, was in scores), _PILE < (logits > _NEAR_ZERO).mean() < 1
+    if 0 <= logits.min() <= logits.max() <= 1 or (logits.max() <= 0 and (squashed or piled)):
         return f"The logits look like probabilities or their logarithms. {ADVICE}"
     return ""

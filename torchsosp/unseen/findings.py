@@ -23,7 +23,7 @@ from torchsosp.unseen.observation import Observation
 ASYMPTOTIC = "asymptotic"
 BY_CHUNKS = "asymptotic, by chunks"
 _MOST_ROWS, _HUGE = 10_000, 1e300
-_MOST_NUMBERS, _FEWEST_ROWS = 2**22, 20
+_MOST_NUMBERS, _FEWEST_JOINED = 2**22, 20
 
 
 class Finding(NamedTuple):
@@ -43,11 +43,9 @@ def is_sampled(constraint: Constraint, seen: Sequence[Observation]) -> bool:
         return False
     if isinstance(constraint, Tallied):
         return True
-    if all(one.entries is not None for one in seen):
-        entries = torch.cat(
-            [one.entries[one.weight > 0] for one in seen if one.entries is not None]
-        )
-        return len(entries.unique()) < len(entries)  # else index= names single samples
+    indexed = [one.entries[one.weight > 0] for one in seen if one.entries is not None]
+    if len(indexed) == len(seen):  # index= names single samples, unless an entry comes again
+        return len(torch.cat(indexed).unique()) < sum(map(len, indexed))
     return not all(one.fixed and one.strict.equal(seen[0].strict) for one in seen)
 
 
@@ -56,7 +54,7 @@ def finding(
 ) -> Finding:
     """`risk` is the chance that any of its bounds is wrong. With a `doubt` there are none."""
     if not seen:
-        found = Quantities(*map(as_double, (math.nan, -math.inf, math.inf)))
+        found = Quantities(as_double(math.nan), as_double(-math.inf), as_double(math.inf))
         return Finding(*found[:3], _rows(constraint.name, found, "none", 0), "no chunk called it.")
     if isinstance(constraint, Tallied):
         return _of_tallies(constraint, seen, risk, doubt)
@@ -118,15 +116,11 @@ def _summed(seen: Sequence[Observation]) -> tuple[Tensor, Tensor]:
 
 
 def _sampled(seen: Sequence[Observation], risk: float) -> Quantities:
-    if any(one.entries is not None for one in seen):
-        # A row of all entries for each chunk would not fit, so chunks are joined.
-        count = max(_FEWEST_ROWS, _MOST_NUMBERS // math.prod(seen[0].shape))
-        rows = [_summed(seen[first::count]) for first in range(min(count, len(seen)))]
-        sums, weights = map(torch.stack, zip(*rows, strict=True))
-        values = (sums / weights).nan_to_num_(0.0)
-    else:
-        values = torch.stack([one.strict for one in seen])
-        weights = torch.stack([one.weight for one in seen])
+    # Where a row of all entries for each chunk would not fit, chunks are joined.
+    count = max(_FEWEST_JOINED, _MOST_NUMBERS // max(1, math.prod(seen[0].shape)))
+    rows = [_summed(seen[first::count]) for first in range(min(count, len(seen)))]
+    sums, weights = map(torch.stack, zip(*rows, strict=True))
+    values = (sums / weights).nan_to_num_(0.0)
     mean = mean_bounds(values, weights, risk / 2 / max(1, values.shape[1]), FEWEST_CHUNKS)
     estimate, lower, upper = (part.view(seen[0].shape) for part in mean[:3])
     return Quantities(estimate, lower, upper, note=mean.note)
@@ -166,11 +160,8 @@ def _rows(name: str, found: Quantities, basis: str, tol: float) -> list[Row]:
         excess = torch.maximum(high - most, least - low).nan_to_num(_HUGE, _HUGE)
         kept = excess.where(~refuted, math.inf).topk(_MOST_ROWS).indices.sort().values
     figures = table[kept].tolist()
-    labels = (
-        [found.labels[at] for at in kept.tolist()]
-        if found.labels
-        else _indices(found.estimate, kept)
-    )
+    named = found.labels and [found.labels[at] for at in kept.tolist()]
+    labels = named or _indices(found.estimate, kept)
 
     def verdict(lower: float, upper: float, least: float, most: float) -> Verdict:
         if lower > most + tol or upper < least - tol:

@@ -25,7 +25,7 @@ from torchsosp.constraints.layout import Layout
 from torchsosp.constraints.modules import Constraint, needs_no_arguments
 from torchsosp.errors import NonFiniteError
 from torchsosp.statistics.independence import fingerprints, halves, table
-from torchsosp.unseen.provenance import SCORES, SQUASHED, Provenance
+from torchsosp.unseen.provenance import SCORES, SQUASHED, WEIGHTS, Provenance
 
 _CPU = torch.device("cpu")
 _SETTINGS = ("training", "dropout", "drop_prob", "p", "track_running_stats")
@@ -42,7 +42,7 @@ class Observation(NamedTuple):
     epsilon: float  # of the value as it was computed
     fixed: bool  # there is evidence that it does not depend on the data
     prints: np.ndarray  # a number for each sample, or else one for the chunk, to tell repeats
-    scores: tuple[float, float, bool] | None  # see `_scores`
+    scores: tuple[np.ndarray, bool] | None  # see `_scores`
 
 
 class Observed(NamedTuple):
@@ -100,8 +100,8 @@ class _Observer:
                 self._before[constraint] = self._probed(constraint)
 
     def chunk(self, chunk: Chunk) -> Observed:
-        provenance, calls, training = Provenance(), [], set()
-        provenance.take_as_constant(one._stored_limits for one in self._positions)
+        provenance = Provenance([one._stored_limits for one in self._positions])
+        calls, training = [], set()
 
         def note(module: nn.Module | Tensor) -> None:
             if isinstance(module, Tensor):  # statistics that a normalization is about to update
@@ -186,7 +186,9 @@ def _observation(
             f"NaN or infinity in constraint {name!r}. Check the chunks' data; for a "
             "group that is missing from one, pass weight=0."
         )
-    fixed = all(provenance.is_of_weights(x) for x in (given.value, given.strict) if x is not None)
+    fixed = all(
+        provenance.source(x) == WEIGHTS for x in (given.value, given.strict) if x is not None
+    )
     epsilon, scores = torch.finfo(call.value.dtype).eps, _scores(call, provenance)
     shape, entries, prints = recording.shapes[at], recording.entries.get(at), _prints(call, strict)
     return Observation(shape, strict, weight, entries, tally, epsilon, fixed, prints, scores)
@@ -198,10 +200,9 @@ def _prints(call: Call, strict: Tensor) -> np.ndarray:
     return fingerprints(call.inputs or [strict[None]])
 
 
-def _scores(call: Call, provenance: Provenance) -> tuple[float, float, bool] | None:
-    """A single logit's range, and whether it was squashed. None if it is known to be a logit."""
-    if call.counter is None or (logits := call.counter.samples.counted().logits).dim() > 1:
+def _scores(call: Call, provenance: Provenance) -> tuple[np.ndarray, bool] | None:
+    """A rate's single logits, unless they are surely logits, and whether they were squashed."""
+    source = SCORES if call.counter is None else provenance.source(call.counter.samples.logits)
+    if source == SCORES or call.inputs.logits.dim() > 1:
         return None
-    if (source := provenance.source(call.counter.samples.logits)) == SCORES or not len(logits):
-        return None
-    return float(logits.min()), float(logits.max()), source == SQUASHED
+    return call.inputs.logits.detach().cpu().numpy(), source == SQUASHED

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torchsosp import _private
 from torchsosp.autodiff.closures.habits import VIEWS
 
 # A result has the highest of its operands. Weights turn data into scores, until those are squashed.
-_CONSTANT, _WEIGHTS, _DATA, SQUASHED, SCORES = range(5)
+_CONSTANT, WEIGHTS, _DATA, SQUASHED, SCORES = range(5)
 _SQUASHING = ("sigmoid", "softmax", "softplus", "exp", "expit", "erf", "ndtr")  # how names end
 _CONSTANTS = ("eye", "ones", "zeros", "full")
 _RANDOM = ("rand", "dropout", "bernoulli", "normal", "uniform", "multinomial", "gumbel", "poisson")
@@ -32,24 +32,20 @@ class Provenance(TorchFunctionMode):
         summed: the largest tensor of data whose rows were summed or averaged.
     """
 
-    def __init__(self, keep_reads: bool = False) -> None:
+    def __init__(self, constants: Sequence[Any] = (), keep_reads: bool = False) -> None:
         super().__init__()
-        self._sources = WeakIdKeyDictionary()  # for each tensor that was made here
+        # Each tensor that is made here will get an entry too.
+        self._sources = WeakIdKeyDictionary(dict.fromkeys(_tensors(constants), _CONSTANT))
         self._keep_reads, self.random = keep_reads, False
         self.read: list[tuple[Tensor, int]] = []
         self.inputs: Tensor | None = None
         self.outputs: Tensor | None = None
         self.summed: Tensor | None = None
 
-    def take_as_constant(self, values: Iterable[Any]) -> None:
-        self._sources.update(dict.fromkeys(_tensors(list(values)), _CONSTANT))
-
-    def is_of_weights(self, tensor: Any) -> bool:
-        """Whether parameters went into it, and besides them only plain numbers."""
-        return isinstance(tensor, Tensor) and self.source(tensor) == _WEIGHTS
-
-    def source(self, tensor: Tensor) -> int:
-        outside = _WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA
+    def source(self, tensor: Any) -> int:
+        if not isinstance(tensor, Tensor):
+            return _DATA
+        outside = WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA
         return int(self._sources.get(tensor, outside))
 
     def read_the_same(self, other: Provenance) -> bool:
@@ -70,14 +66,14 @@ class Provenance(TorchFunctionMode):
             self.read += [(one, _version(one)) for one in outside]
         sources = [*map(self.source, given)] or [_CONSTANT if name in _CONSTANTS else _DATA]
         if (source := max(sources)) >= _DATA:
-            source = SCORES if name in _LAYERS or _WEIGHTS in sources else source
+            source = SCORES if name in _LAYERS or WEIGHTS in sources else source
             source = SQUASHED if name.rstrip("_").endswith(_SQUASHING) else source
         for one in _tensors(args[:1] if name == "__setitem__" else result):
             if one in self._sources or not any(one is other for other in given):
                 self._sources[one] = _DATA if name.startswith(_RANDOM) else source
         if name.startswith("dropout") and kwargs.get("training") and kwargs.get("p"):
             self.random = True
-        if source >= _DATA and name in (*_LAYERS, "sum", "mean") and _has_rows(given[0]):
+        if sources[0] >= _DATA and name in (*_LAYERS, "sum", "mean") and _has_rows(given[0]):
             self._note_rows(name, given[0], result)
         return result
 

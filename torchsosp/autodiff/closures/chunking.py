@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
 from torch.utils.data import WeightedRandomSampler
 
 _MEETINGS = 5  # expected between independent vectors: they have none in under 1% of cases
@@ -78,7 +76,8 @@ def _mask_sizes(batches: Sequence[Sequence[Any]]) -> list[int | None]:
     masks = [batch[0] for batch in batches if len(batch) == 1 and _is_boolean_vector(batch[0])]
     if len(masks) < max(2, len(batches)) or len({len(mask) for mask in masks}) > 1:
         return []
-    uses, sizes = sum(1 * mask for mask in masks), [int(mask.sum()) for mask in masks]
+    uses: Any = sum(1 * mask for mask in masks)
+    sizes = [int(mask.sum()) for mask in masks]
     if uses.max() > 1:
         return []
     # Rare outcomes can miss each other by chance.
@@ -91,10 +90,8 @@ def _mask_sizes(batches: Sequence[Sequence[Any]]) -> list[int | None]:
 
 
 def _is_boolean_vector(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype == bool and value.ndim == 1 and len(value) > 0
-    is_tensor = isinstance(value, torch.Tensor)
-    return is_tensor and value.dtype == torch.bool and value.dim() == 1 and len(value) > 0
+    is_boolean = str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
+    return is_boolean and value.ndim == 1 and len(value) > 0
 
 
 def _size(batch: Any) -> int | None:
