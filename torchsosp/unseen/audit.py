@@ -100,9 +100,9 @@ def audited(
     verdicts = {name: combined([row.verdict for row in one.rows]) for name, one in found.items()}
     notes = [f"{name}: {one.note}" for name, one in found.items() if one.note]
     notes += [note for basis, note in _CAVEATS if any(row.basis.startswith(basis) for row in rows)]
-    estimates, lower, upper = (
-        {name: one[:3][at] for name, one in found.items()} for at in range(3)
-    )
+    estimates = {name: one.estimate for name, one in found.items()}
+    lower = {name: one.lower for name, one in found.items()}
+    upper = {name: one.upper for name, one in found.items()}
     status = combined(list(verdicts.values()))
     hopeless = any(one.hopeless for one in found.values())
     return Audit(

@@ -243,5 +243,4 @@ def _gain(layout: Layout, before: _Demands, after: _Demands, change: Tensor, las
     slope = float((after.values - before.values) @ change / (change @ change))
     if math.isnan(slope):
         return last
-    least, most = _GAINS
-    return min(max(slope, least, last / 2), most, 2 * last)
+    return min(max(slope, _GAINS[0], last / 2), _GAINS[1], 2 * last)

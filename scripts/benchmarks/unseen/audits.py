@@ -45,7 +45,10 @@ def wrong_holds(name: str, draws: int) -> list[object]:
 
 
 def raises_alarm(seed: int) -> bool:
-    """In correct use, on data that are continuous, or discrete and so full of equal rows."""
+    """In correct use, on data that are continuous, or discrete and so full of equal rows.
+
+    In a third of the runs the logits are so small that they often look like probabilities.
+    """
     torch.manual_seed(seed)
     x = torch.randn(2000, 4) if seed % 2 else torch.randint(2 + seed % 5, (2000, 4)).float() - 1
     y, model = (
@@ -55,7 +58,7 @@ def raises_alarm(seed: int) -> bool:
     rate, mean = sosp.RateBound("positive_rate", at_most=1), sosp.Inequality()
 
     def measure(x: Tensor, y: Tensor) -> Tensor:
-        logits = 5 * model.eval()(x)[:, 0]
+        logits = (5 if seed % 3 else 0.3) * model.eval()(x)[:, 0]
         (
             rate(logits),
             mean(logits.sigmoid().mean() - 9, strict=(logits > 0).float().mean() + y.mean() - 9),
@@ -69,9 +72,23 @@ def raises_alarm(seed: int) -> bool:
             warnings.simplefilter("error", UserWarning)
             sosp.ICPD(model.parameters(), [rate, mean]).calibrate(*lists)
             sosp.certify(model.parameters(), lists[0], [rate, mean], sampled=True, tol=1e3)
-            return not sosp.audit(lists[1], [rate, mean])
+            return not (sosp.audit(lists[1], [rate, mean]) and passes_on_sequences(model, x))
     except (ValueError, UserWarning):
         return True
+
+
+def passes_on_sequences(model: nn.Module, x: Tensor) -> bool:
+    """They all begin with the same prompt, and each has an offset of its own."""
+    sequences = x.view(40, 50, 4) + torch.randn(40, 1, 4)
+    sequences[:, :10] = x[:10]
+    rate, drift = sosp.RateBound("positive_rate", at_most=1), sosp.KLBound(99)
+    mean = sosp.Inequality(at_most=99)
+
+    def measure(part: Tensor) -> None:
+        logits = F.pad(model(part), (1, 0))
+        rate(logits[..., 1]), drift(logits, 0 * logits), mean(logits.mean())
+
+    return bool(sosp.audit(sosp.chunks(measure, sequences.chunk(5)), [rate, drift, mean]))
 
 
 def groups(count: int) -> Callable[[], object]:
