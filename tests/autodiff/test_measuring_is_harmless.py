@@ -10,6 +10,7 @@ from torch import nn
 from torch.autograd.function import once_differentiable
 
 import torchsosp as sosp
+from tests.releases import SHOWS_HOOKS
 from torchsosp.autodiff.evaluation import is_measuring
 from torchsosp.autodiff.live.half_precision import in_range
 
@@ -76,8 +77,9 @@ KERNELS = {
     "asserts": sine(asserting),
     "once differentiable": sine(once_differentiable(plain)),
     "clears on access": sine(plain, clear_saved_tensors_on_access=True),
-    "offloaded": offloaded,
 }
+if SHOWS_HOOKS:
+    KERNELS["offloaded"] = offloaded
 
 
 class Task:

@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsosp as sosp
 from tests.autodiff.test_traps import DATA, EXACT, Cube, OnceCube, mlp
 from tests.known import normal
+from tests.releases import needs_visible_hooks
 from torchsosp.autodiff.evaluation import Depth, measuring
 from torchsosp.autodiff.live import attention, lean, segments
 from torchsosp.autodiff.parameters import FlatParameters
@@ -180,6 +181,7 @@ def test_a_measuring_step_takes_at_most_half_as_much_memory_again_as_adamw(loopi
     assert peak(sosp.SCPD) < 1.5 * peak(torch.optim.AdamW)
 
 
+@needs_visible_hooks
 def test_measuring_a_checkpointed_model_keeps_most_of_what_checkpointing_saves():
     def peak(*run):
         with Memory() as memory:

@@ -12,6 +12,7 @@ from torch.utils import checkpoint as checkpointing
 
 import torchsosp as sosp
 from tests.optimizers import assert_identical
+from tests.releases import SHOWS_HOOKS
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph")
 
@@ -79,7 +80,7 @@ GRAPHS = {
 @both
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_the_bound_holds_whatever_the_graph_allows(build, graph):
-    if graph == "selective" and not hasattr(torch._C._autograd.SavedTensor, "unpack_hook"):
+    if graph == "selective" and not SHOWS_HOOKS:
         with pytest.raises(RuntimeError, match="Upgrade torch"):
             Run(build, selective).run(1)
     else:

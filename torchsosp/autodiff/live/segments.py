@@ -186,11 +186,16 @@ def _along(segment: _Segment, changes: Flows, direction: Sequence[Tensor]) -> Pi
 
 
 def _paired(outputs: Pieces, seeds: Pieces) -> list[Any]:
-    """An edge stands for each output, so that its memory can be freed."""
+    """An edge stands for each output, so that its memory can be freed.
+
+    It is a view's edge, as in torch 2.6 an edge does not keep a custom function's node alive.
+    """
     pairs = [(x, seed) for x, seed in zip(outputs, seeds, strict=True) if seed is not None]
     with torch.enable_grad():
         return [
-            (get_gradient_edge(x), seed) for x, seed in pairs if x is not None and x.requires_grad
+            (get_gradient_edge(x if x.is_sparse else x.view_as(x)), seed)
+            for x, seed in pairs
+            if x is not None and x.requires_grad
         ]
 
 
