@@ -180,7 +180,7 @@ def test_with_too_little_data_calibrate_changes_nothing():
         run.optimizer.calibrate(train, train)
 
 
-def calibrated_gap(held_out):
+def calibrated_gap(held_out, bound):
     """A score that has no gap in truth, with a group so small that its interval is wide."""
     model, gap = nn.Linear(1, 1), sosp.Inequality()
     nn.init.constant_(model.weight, 3), nn.init.zeros_(model.bias)
@@ -188,7 +188,7 @@ def calibrated_gap(held_out):
     def measure(x):
         logits = model(x[:, :1])[:, 0]
         difference = logits.sigmoid()[x[:, 1] > 1].mean() - logits.sigmoid().mean()
-        gap(torch.stack([difference, -difference]) - 0.03)
+        gap(torch.stack([difference, -difference]) - bound)
         return F.binary_cross_entropy_with_logits(logits, (3 * x[:, 0]).sigmoid())
 
     chunks = (sosp.chunks(measure, torch.randn(size)) for size in [(1, 4000, 2), (10, held_out, 2)])
@@ -196,15 +196,15 @@ def calibrated_gap(held_out):
 
 
 def test_calibrate_shrinks_scores_whose_intervals_are_too_wide():
-    report, weight = calibrated_gap(600)
+    report, weight = calibrated_gap(600, 0.03)
     assert report.status == "holds" and 1 < weight < 3
 
 
 def test_calibrate_refuses_a_ruinous_move_and_says_what_more_data_would_buy():
-    report, weight = calibrated_gap(50)
+    report, weight = calibrated_gap(50, 0.015)
     assert report.status == "undecided" and weight == 3
     before, move, blank, _, more, endless = map(
         float, re.findall(r"\d[\d.]*\d|\d", report.notes[-1])
     )
-    assert blank == pytest.approx(math.log(2), abs=0.01) and move > (before + blank) / 2
+    assert blank == pytest.approx(math.log(2), abs=0.01) and move > (before + 3 * blank) / 4
     assert before <= endless <= more < move

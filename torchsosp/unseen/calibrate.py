@@ -33,7 +33,7 @@ _STEPS = 15  # of one round's projection
 _BISECTIONS = 5  # of the factor on the last layer's weights
 _STALLED = 0.95  # of the last round's worst violation
 _MARGIN = 0.07  # of an interval's half-width: the aim is this far inside, as true rates jump
-_RUINOUS = 0.5  # of the loss that the model saves over a constant prediction
+_RUINOUS = 0.75  # of the loss that the model saves over a constant prediction
 _AFFORDABLE = 0.1  # of the loss: a move that costs no more is taken as it is
 _GAINS = (0.2, 3.0)  # the range of a held-out value's change over that of the training value
 
