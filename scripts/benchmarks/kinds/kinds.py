@@ -107,12 +107,9 @@ def plot(args: argparse.Namespace) -> None:
         label = f"{method}, untuned: {geometric_mean(found.values()):.2f} in the geometric mean"
         axes.bar(torch.arange(len(names)) + shift, heights, 0.4, bottom=1, label=label)
     axes.axhline(1, color="black", label="Adam, best of 13 settings of the multiplier")
-    axes.set_xticks(range(len(names)), [name + "*" * (name in HELD_OUT) for name in names])
+    axes.set_xticks(range(len(names)), names)
     axes.tick_params("x", labelrotation=30)
-    axes.set(
-        ylabel="score over the peer's\n(lower is better)",
-        xlabel="* set aside until the rule's last revision",
-    )
+    axes.set_ylabel("score over the peer's\n(lower is better)")
     axes.set_yscale("log")
     axes.set_yticks(ticks := [0.5, 1, 2, 4], map(str, ticks))
     axes.minorticks_off()
