@@ -39,6 +39,7 @@ COMMANDS = (
     "certificates",
     "unseen",
     "audits",
+    "sequences",
     "scaling",
     "memory",
     "overhead",

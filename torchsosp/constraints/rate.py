@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsosp.constraints.batches import Reader, Samples, checked_integer
 from torchsosp.constraints.calls import Call
-from torchsosp.constraints.counting import Counter, nonzero
+from torchsosp.constraints.counting import Counter, nonzero, tally
 from torchsosp.constraints.limited import Limits, excesses, sides
 from torchsosp.constraints.tallied import Tallied
 
@@ -145,20 +145,7 @@ class Rate(Tallied):
         )
 
     def _tally(self, samples: Samples) -> Tensor:
-        """The counts, their moments for each position and for each sequence, and the samples."""
-        samples = samples.counted()
-        terms = self._counter(samples).each().cpu().double()
-        group = torch.zeros(terms.shape[-1], dtype=torch.long, device="cpu")
-        group = group if samples.group is None else samples.group.cpu()
-        if "f1" in self._metrics:  # it follows from hits among the predicted or labelled
-            terms = torch.stack([terms[0], 2 * terms[1] - terms[0]])
-        count, parts = self._group_count, [_summed(terms, group, self._group_count)]
-        parts.append(_summed(_moments(terms), group, count))
-        if samples.sequence is not None:
-            keys, cluster = (samples.sequence.cpu() * count + group).unique(return_inverse=True)
-            terms, group = _summed(terms, cluster, len(keys)), keys % count
-        parts.append(_summed(_moments(terms), group, count))
-        return torch.cat([*parts, torch.full_like(parts[0][:1], len(samples.logits))])
+        return tally(self._counter(samples.counted()), self._metrics)
 
 
 def _checked_groups(groups: Any) -> int | list[Any]:
@@ -169,15 +156,6 @@ def _checked_groups(groups: Any) -> int | list[Any]:
     if len(set(names)) < max(2, len(names)):
         raise ValueError(f"Invalid groups={names!r}: give at least two names, each of them once.")
     return names
-
-
-def _summed(terms: Tensor, index: Tensor, size: int) -> Tensor:
-    return terms.new_zeros(*terms.shape[:-1], size).index_add_(-1, index, terms)
-
-
-def _moments(terms: Tensor) -> Tensor:
-    hits, totals = terms
-    return torch.stack([hits * hits, hits * totals, totals * totals])
 
 
 def needed_samples(limit: float, risk: float) -> float:

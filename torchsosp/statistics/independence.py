@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import reduce
 
 import numpy as np
 import torch
@@ -12,39 +12,31 @@ from scipy import special
 from torch import Tensor
 
 _SURPRISE = 8.0  # nats: beyond what the number of comparisons explains
-_VARIED = 50  # distinct values: with fewer, repeats say little
-_RUN = 5  # samples in a row
+_VARIED = 20  # distinct rows: with fewer, repeats say little
+_RUN = 10  # rows in a row
+_COPIES = 0.2  # of the rows: fewer narrow an interval by less than a fifth
 _MOST_COLUMNS = 16
 _SORTED_SHARE = 0.1  # of the variance, between chunks
 _SORTED_RISK = 1e-4
 
 
-class Moments(NamedTuple):
-    """Of the rows of one chunk, for each column."""
-
-    rows: int
-    mean: np.ndarray
-    squares: np.ndarray  # of the deviations
-
-
-def moments(rows: Tensor) -> Moments:
-    """The first dimension counts the rows, and the middle ones are averaged."""
+def table(rows: Tensor) -> np.ndarray:
+    """A few columns of each row. The middle dimensions are averaged."""
     rows = rows.detach().reshape(len(rows), -1, rows.shape[-1] if rows.dim() > 1 else 1)
-    array = rows[..., :_MOST_COLUMNS].float().mean(1).cpu().double().numpy()
-    return Moments(len(array), array.mean(0), array.var(0) * len(array))
+    return rows[..., :_MOST_COLUMNS].float().mean(1).cpu().numpy()
 
 
-def are_sorted(chunks: Sequence[Moments]) -> bool:
+def differ(tables: Sequence[np.ndarray]) -> bool:
     """Whether chunks differ far more than random ones would, by an analysis of variance."""
-    if len({one.mean.shape for one in chunks}) != 1:
+    if len({one.shape[1] for one in tables}) != 1:
         return False
-    counts = np.array([one.rows for one in chunks])
-    means, between_degrees = np.stack([one.mean for one in chunks]), len(chunks) - 1
-    if not between_degrees or (within_degrees := counts.sum() - len(chunks)) < 2 * len(chunks):
+    counts, between_degrees = np.array([len(one) for one in tables]), len(tables) - 1
+    if not between_degrees or (within_degrees := counts.sum() - len(tables)) < 2 * len(tables):
         return False
-    between = counts @ (means - counts @ means / counts.sum()) ** 2
-    within = sum(one.squares for one in chunks)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
+        means = np.stack([one.mean(0, np.float64) for one in tables])
+        between = counts @ (means - counts @ means / counts.sum()) ** 2
+        within = sum(one.var(0, np.float64) * len(one) for one in tables)
         ratios = np.nan_to_num(between / between_degrees / (within / within_degrees))
     chance = special.fdtrc(between_degrees, within_degrees, ratios) * len(ratios)
     shares = (ratios - 1) / (ratios - 1 + counts.mean())
@@ -53,7 +45,7 @@ def are_sorted(chunks: Sequence[Moments]) -> bool:
     return bool(((chance < _SORTED_RISK) & (shares > _SORTED_SHARE) & varied).any())
 
 
-def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> Tensor:
+def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> np.ndarray:
     """An integer for each row, or each sequence of rows, that survives a little rounding."""
     prints = np.zeros(len(columns[0]), np.uint64)
     for column in columns if len(prints) else ():
@@ -63,58 +55,60 @@ def fingerprints(columns: Sequence[Tensor], sequence: Tensor | None = None) -> T
     if sequence is not None and len(prints):
         starts = np.flatnonzero(np.diff(sequence.cpu().numpy(), prepend=-1))
         prints = np.add.reduceat(prints, starts)
-    return torch.from_numpy(prints.view(np.int64))
+    return prints
 
 
-def has_repeats(chunks: Sequence[Tensor], by_chunk: bool) -> bool:
-    """Whether more is repeated than chance explains. If `by_chunk`, each chunk has one print."""
-    prints = torch.cat(list(chunks)).numpy().view(np.uint64)
+def halves(inputs: Tensor) -> np.ndarray:
+    """For each row, a fingerprint of its even columns, and one of the odd ones."""
+    rows = inputs.reshape(len(inputs), -1)
+    rows = rows[:, :: 1 + rows.shape[1] // 1024].cpu().double()
+    mix = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device="cpu").sin()
+    return np.stack([fingerprints([rows[:, at::2] @ mix[at::2]]) for at in (0, 1)], 1)
+
+
+def has_repeats(chunks: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> bool:
+    """Whether fingerprints come again as random ones would not. `inputs` are any `halves`."""
+    prints = np.concatenate(chunks)
     _, inverse, counts = np.unique(prints, return_inverse=True, return_counts=True)
-    if len(counts) in (1, len(prints)) or not len(prints):
+    if len(counts) in (1, len(prints)):
         return False
-    surprises = np.concatenate([[0], np.cumsum(-np.log(counts / len(prints))[inverse])])
-    if by_chunk:
-        return _repeats_a_run(prints, surprises, _RUN) or _repeats_a_run(
-            prints, surprises, 2 * _RUN
-        )
-    ends = np.cumsum([len(chunk) for chunk in chunks])
-    keys = np.array([hash(chunk.numpy().tobytes()) for chunk in chunks])
-    if _is_surprising(keys, np.diff(surprises[ends], prepend=0)):
+    # A row that equals the one before is no surprise, as the data may be sorted.
+    surprises = -np.log(counts / len(prints))[inverse] * (prints != np.roll(prints, 1))
+    so_far, ends = np.cumsum(np.append(0, surprises)), np.cumsum([0, *map(len, chunks)])
+    keys = np.array([hash(chunk.tobytes()) for chunk in chunks])
+    if _comes_again(keys, np.diff(so_far[ends])):
         return True
-    if len(counts) < _VARIED:
+    if len(counts) >= _VARIED:
+        # Epochs repeat all rows equally often, and chance does not.
+        usual = np.bincount(counts).argmax()
+        if usual > 1 and (counts == usual).mean() > 0.8:
+            return True
+        if inputs and len(counts) < (1 - _COPIES) * len(prints) and _are_copies(inputs):
+            return True
+    elif len(prints) > len(chunks):
         return False
-    # Draws from a small population repeat too, but not all equally often.
-    usual = np.bincount(counts).argmax()
-    return bool(usual > 1 and (counts == usual).mean() > 0.8) or _repeats_a_run(
-        prints, surprises, _RUN
-    )
+    runs = so_far[_RUN:] - so_far[:-_RUN]
+    return _comes_again(reduce(_mixed, (prints[at:][: len(runs)] for at in range(_RUN))), runs)
 
 
-def overlap(training: Tensor, held_out: Tensor) -> bool:
+def overlap(training: np.ndarray, held_out: np.ndarray) -> bool:
     """Whether held-out samples are among the training ones more often than those are themselves."""
-    known, counts = np.unique(training.numpy(), return_counts=True)
-    if len(known) < _RUN or not len(held_out):
+    known, counts = np.unique(training, return_counts=True)
+    if len(known) < 5 or not len(held_out):
         return False
-    expected = (counts[counts > 1].sum() + 1) / (
-        len(training) + 2
-    )  # as Good and Turing estimate it
-    found = np.isin(held_out.numpy(), known).mean()
+    expected = (counts[counts > 1].sum() + 1) / (len(training) + 2)  # Good and Turing's estimate
     error = math.sqrt(expected * (1 - expected) * (1 / len(held_out) + 2 / len(training)))
-    return bool(found > expected + 4 * error + 0.02)
+    return bool(np.isin(held_out, known).mean() > expected + 4 * error + 0.02)
 
 
-def _repeats_a_run(prints: np.ndarray, surprises: np.ndarray, length: int) -> bool:
-    if len(prints) <= length:
-        return False
-    windows = np.lib.stride_tricks.sliding_window_view(prints, length)
-    keys = np.zeros(len(windows), np.uint64)
-    for column in windows.T:
-        keys = _mixed(keys, column)
-    varied = (windows != windows[:, :1]).any(1)  # sorting alone makes constant runs
-    return _is_surprising(keys[varied], (surprises[length:] - surprises[:-length])[varied])
+def _are_copies(inputs: Sequence[np.ndarray]) -> bool:
+    """Discrete rows that are equal by chance agree far more often in only half of their columns."""
+    even, odd = np.concatenate(inputs).T
+    *parts, whole = (len(np.unique(one)) for one in (even, odd, _mixed(even, odd)))
+    return 2 * _VARIED < whole < (1 - _COPIES) * len(even) and min(parts) > 0.95 * whole
 
 
-def _is_surprising(keys: np.ndarray, surprises: np.ndarray) -> bool:
+def _comes_again(keys: np.ndarray, surprises: np.ndarray) -> bool:
     """Whether any key comes again although its content has so little chance to."""
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     comparisons = math.log(max(1, len(keys)))
@@ -122,6 +116,6 @@ def _is_surprising(keys: np.ndarray, surprises: np.ndarray) -> bool:
 
 
 def _mixed(state: np.ndarray, more: np.ndarray) -> np.ndarray:
-    state = (state ^ more) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+    state = (3 * state + more) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
     mixed: np.ndarray = state ^ (state >> np.uint64(29))
     return mixed

@@ -10,20 +10,20 @@ from scipy import special
 from torch import Tensor
 
 from torchsosp.linalg import to_array
-from torchsosp.statistics.counts import rate_bounds
 
-FEWEST_CHUNKS = 5
+FEWEST_CHUNKS = 5  # each with a mean of many rows
+FEWEST_ROWS = 30  # nothing limits an unseen value, and so many seldom miss a tenth of the data
 _FEWEST_EFFECTIVE = 3  # one chunk may outweigh all the others
 _ROUNDING = 1e-7  # relative: a smaller error is that of the arithmetic
 _HEAVY = 0.5  # skewness of the mean; 1 if a single chunk makes all the spread
-_NOTES = (
+_CONSTANT_NOTE = (
     "Every chunk gave the same value, which shows no sampling error: the chunks may be one and the "
     "same, or an event too rare to be in them. For a rate, use RateBound or EverySample. For a "
-    "value of the weights alone, use a function without arguments.",
-    f"An entry that is in fewer than {FEWEST_CHUNKS} chunks, or mostly in one or two, cannot be "
-    "bounded.",
+    "value of the weights alone, use a function without arguments."
+)
+_HEAVY_NOTE = (
     "A few chunks make most of the spread. With heavy tails the bounds cannot be relied on: clip "
-    "the values, or bound a rate.",
+    "the values, or bound a rate."
 )
 
 
@@ -33,31 +33,25 @@ class Mean(NamedTuple):
     estimate: Tensor
     lower: Tensor
     upper: Tensor
-    heavy_tailed: Tensor
-    constant: Tensor
-
-    def note(self) -> str:
-        applying = self.constant, self.upper.isinf() & ~self.constant, self.heavy_tailed
-        return " ".join(note for note, one in zip(_NOTES, applying, strict=True) if one.any())
+    note: str
 
 
-def require_chunks(count: int, why: str) -> None:
-    if count < FEWEST_CHUNKS:
-        raise ValueError(
-            f"Too few chunks: {why} comes from the spread between chunks, and {count} cannot show "
-            f"that. Split the data at random into at least {FEWEST_CHUNKS}; 20 or more are better."
-        )
+def too_few(count: int, fewest: int) -> str:
+    units = "chunks" if fewest == FEWEST_CHUNKS else "rows or sequences"
+    return (
+        f"Too few {units}: a mean over {count} cannot be bounded. That takes {fewest} or more, "
+        "drawn at random, and no one or two of them may outweigh the rest."
+    )
 
 
 def student(degrees: Tensor | float, risk: float) -> Tensor:
     """The upper quantile of Student's distribution."""
-    return -torch.as_tensor(
-        special.stdtrit(to_array(torch.as_tensor(degrees, device="cpu")), risk), device="cpu"
-    )
+    quantile = special.stdtrit(to_array(torch.as_tensor(degrees, device="cpu")), risk)
+    return -torch.as_tensor(quantile, device="cpu")
 
 
-def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
-    """From a row for each chunk, on the CPU.
+def mean_bounds(values: Tensor, weights: Tensor, risk: float, fewest: int) -> Mean:
+    """From the values of independent rows or sequences, or of whole chunks, on the CPU.
 
     Student's interval is widened by Cornish and Fisher's term for skewness. A sample that lacks
     the rare large values looks both too low and too symmetric, so each chunk is granted a
@@ -68,9 +62,10 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
     terms = shares * (values - estimate) / (1 - shares).sqrt()
     error = terms.square().sum(0).sqrt()
     skewness = (terms / error).pow(3).sum(0).nan_to_num(0.0)
-    known = ((weights > 0).sum(0) >= FEWEST_CHUNKS) & (effective >= _FEWEST_EFFECTIVE)
-    constant = known & (error <= _ROUNDING * estimate.abs())
-    known = known & ~constant
+    counts = (weights > 0).sum(0)
+    enough = (counts >= fewest) & (effective >= _FEWEST_EFFECTIVE)
+    constant = enough & (error <= _ROUNDING * estimate.abs())
+    known = enough & ~constant
     quantile = student(effective.where(known, 2) - 1, risk)
 
     def width(shown: Tensor) -> Tensor:
@@ -78,21 +73,8 @@ def mean_bounds(values: Tensor, weights: Tensor, risk: float) -> Mean:
         widened = quantile + allowed * (2 * quantile.square() + 1) / 6
         return (widened * error).where(known, math.inf)
 
-    floor = _rare_event_widths(values, weights, risk)
-    lower = estimate - width((-skewness).relu()).maximum(floor)
-    upper = estimate + width(skewness.relu()).maximum(floor)
-    estimate = estimate.where(weights.sum(0) > 0, math.nan)
-    return Mean(estimate, lower, upper, known & (skewness.abs() > _HEAVY), constant)
-
-
-def _rare_event_widths(values: Tensor, weights: Tensor, risk: float) -> Tensor:
-    """A rate with few events shows little spread or none, but its values lie on a lattice."""
-    seen, widths = weights > 0, torch.zeros_like(values[0])
-    events = weights * (values - values.masked_fill(~seen, math.inf).amin(0)).nan_to_num(0, 0, 0)
-    whole = ((events - events.round()).abs() <= 1e-6 * weights) & (weights == weights.round())
-    for entry in ((whole & (events <= weights + 0.5)).all(0) & seen.any(0)).nonzero():
-        hits, count = (round(float(part[:, entry].sum())) for part in (events, weights))
-        if hits:  # tiny units look like no events at all
-            lower, upper = rate_bounds(hits, count, risk)
-            widths[entry] = max(upper - hits / count, hits / count - lower)
-    return widths
+    lower, upper = estimate - width((-skewness).relu()), estimate + width(skewness.relu())
+    notes = [too_few(int(counts[~enough].min()), fewest)] if not enough.all() else []
+    notes += [_CONSTANT_NOTE] if constant.any() else []
+    notes += [_HEAVY_NOTE] if (known & (skewness.abs() > _HEAVY)).any() else []
+    return Mean(estimate.where(counts > 0, math.nan), lower, upper, " ".join(notes))

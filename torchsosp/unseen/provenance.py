@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,10 +13,12 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchsosp import _private
 from torchsosp.autodiff.closures.habits import VIEWS
 
-_CONSTANT, _WEIGHTS, _DATA = range(3)  # a result has the highest of its operands
+# A result has the highest of its operands. Weights turn data into scores, until those are squashed.
+_CONSTANT, WEIGHTS, _DATA, SQUASHED, SCORES = range(5)
+_SQUASHING = ("sigmoid", "softmax", "softplus", "exp", "expit", "erf", "ndtr")  # how names end
 _CONSTANTS = ("eye", "ones", "zeros", "full")
 _RANDOM = ("rand", "dropout", "bernoulli", "normal", "uniform", "multinomial", "gumbel", "poisson")
-_LAYERS = ("linear", "conv1d", "conv2d", "conv3d", "matmul", "addmm", "mm")
+_LAYERS = ("linear", "conv1d", "conv2d", "conv3d", "embedding", "matmul", "mm")
 
 
 class Provenance(TorchFunctionMode):
@@ -25,27 +27,26 @@ class Provenance(TorchFunctionMode):
     Attributes:
         read: the tensors that they used, and that were made outside.
         random: whether a dropout was active.
-        features: the result of the last layer, as a matrix.
+        inputs: the data that went into the first layer.
+        outputs: the result of the last layer.
+        summed: the largest tensor of data whose rows were summed or averaged.
     """
 
-    def __init__(self, keep_reads: bool = False) -> None:
+    def __init__(self, constants: Sequence[Any] = (), keep_reads: bool = False) -> None:
         super().__init__()
-        self._sources = WeakIdKeyDictionary()  # for each tensor that was made here
+        # Each tensor that is made here will get an entry too.
+        self._sources = WeakIdKeyDictionary(dict.fromkeys(_tensors(constants), _CONSTANT))
         self._keep_reads, self.random = keep_reads, False
         self.read: list[tuple[Tensor, int]] = []
-        self.features: Tensor | None = None
+        self.inputs: Tensor | None = None
+        self.outputs: Tensor | None = None
+        self.summed: Tensor | None = None
 
-    def take_as_constant(self, values: Iterable[Any]) -> None:
-        self._sources.update(dict.fromkeys(_tensors(list(values)), _CONSTANT))
-
-    def is_of_weights(self, tensor: Any) -> bool:
-        """Whether parameters went into it, and besides them only plain numbers."""
-        return isinstance(tensor, Tensor) and self._source(tensor) == _WEIGHTS
-
-    def _source(self, tensor: Tensor) -> int:
-        return int(
-            self._sources.get(tensor, _WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA)
-        )
+    def source(self, tensor: Any) -> int:
+        if not isinstance(tensor, Tensor):
+            return _DATA
+        outside = WEIGHTS if isinstance(tensor, nn.Parameter) else _DATA
+        return int(self._sources.get(tensor, outside))
 
     def read_the_same(self, other: Provenance) -> bool:
         """And nothing that an earlier forward pass left behind."""
@@ -63,15 +64,34 @@ class Provenance(TorchFunctionMode):
         if self._keep_reads:
             outside = (one for one in given if one not in self._sources)
             self.read += [(one, _version(one)) for one in outside]
-        source = max(map(self._source, given), default=_CONSTANT if name in _CONSTANTS else _DATA)
+        sources = [*map(self.source, given)] or [_CONSTANT if name in _CONSTANTS else _DATA]
+        if (source := max(sources)) >= _DATA:
+            source = SCORES if name in _LAYERS or WEIGHTS in sources else source
+            source = SQUASHED if name.rstrip("_").endswith(_SQUASHING) else source
         for one in _tensors(args[:1] if name == "__setitem__" else result):
             if one in self._sources or not any(one is other for other in given):
                 self._sources[one] = _DATA if name.startswith(_RANDOM) else source
         if name.startswith("dropout") and kwargs.get("training") and kwargs.get("p"):
             self.random = True
-        if name in _LAYERS and source == _DATA and result.dim() and result.numel():
-            self.features = result.detach()
+        if sources[0] >= _DATA and name in (*_LAYERS, "sum", "mean") and _has_rows(given[0]):
+            self._note_rows(name, given[0], result)
         return result
+
+    def _note_rows(self, name: str, operand: Tensor, result: Tensor) -> None:
+        keeps_rows = result.shape[:1] == operand.shape[:1]
+        if name in ("sum", "mean"):
+            if not keeps_rows and (self.summed is None or operand.numel() > self.summed.numel()):
+                self.summed = operand.detach()
+        elif keeps_rows and _has_rows(result):
+            self.inputs = operand.detach() if self.inputs is None else self.inputs
+            self.outputs = result.detach()
+
+
+def _has_rows(tensor: Tensor) -> bool:
+    """And they can be read, as those of a sparse tensor or inside `vmap` cannot."""
+    special = tensor.is_nested or tensor.is_complex() or tensor.layout != torch.strided
+    transformed = _private.IS_TRANSFORMED.get(default=lambda _: False)(tensor)
+    return bool(tensor.dim() and tensor.numel()) and not (special or transformed)
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
