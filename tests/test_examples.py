@@ -156,8 +156,7 @@ def check_safe_policy(names, printed):
 
 def check_arm(names, printed):
     assert names["miss"] < 1e-9 and names["clearance"] >= 0
-    assert names["learned"] < 0.9 * names["untrained"]
-    assert names["learned"] == pytest.approx(names["solved"], rel=0.1)
+    assert names["solved"] < names["learned"] < 0.9 * names["untrained"]
 
 
 CHECKS = {

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsosp.feasible.batched import largest, length, times, total
-from torchsosp.feasible.iterate import Iterate, Residuals
 from torchsosp.feasible.equations import Step, System
+from torchsosp.feasible.iterate import Iterate, Residuals
 from torchsosp.feasible.program import Model, Program
 
 _CORRECTORS = 3  # each reuses the factorization, and so costs a tenth of an iteration

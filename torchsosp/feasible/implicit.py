@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsosp.feasible.batched import times
+from torchsosp.feasible.equations import System
 from torchsosp.feasible.interior_point import Solution
 from torchsosp.feasible.iterate import Iterate, measure
 from torchsosp.feasible.linearity import Subspace
 from torchsosp.feasible.parts import Part, pullback
-from torchsosp.feasible.equations import System
 from torchsosp.feasible.program import Program
 
 _ORDERS = 2  # optimizers take Hessian products

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsosp.feasible.advance import advance
 from torchsosp.feasible.batched import largest, length, put, take, which
-from torchsosp.feasible.iterate import Iterate, Residuals, first_iterate, measure
 from torchsosp.feasible.equations import System
+from torchsosp.feasible.iterate import Iterate, Residuals, first_iterate, measure
 from torchsosp.feasible.program import Model, Program
 
 _ITERATIONS = 300
