@@ -15,7 +15,7 @@ import torchsosp as sosp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train for fewer steps")
-steps, tests = (6, 20) if parser.parse_args().quick else (100, 200)
+steps = 12 if parser.parse_args().quick else 100
 
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
@@ -47,7 +47,7 @@ def bending(angles, target):
 
 
 net = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, LINKS))
-layer, unseen = sosp.Feasible(reach, avoid), targets(tests)
+layer, unseen = sosp.Feasible(reach, avoid), targets(200)
 with torch.no_grad():
     first_poses = layer.eval()(net(unseen), unseen)
 
@@ -69,7 +69,7 @@ untrained, learned, solved = (
 )
 miss = reach(poses, unseen).abs().max().item()
 clearance = (RADIUS**2 - avoid(poses, unseen).max().item()) ** 0.5 - RADIUS
-print(f"On {tests} new targets, the hand misses by at most {miss:.0e}.")
+print(f"On 200 new targets, the hand misses by at most {miss:.0e}.")
 print(f"The least clearance from the obstacle is {clearance:.0e}.")
 print(f"Mean bending: {untrained:.3f} untrained, {learned:.3f} trained, {solved:.3f} by argmin")
 

@@ -43,10 +43,12 @@ GRIDS = {
     ],
     "cvxpylayers": [(1e-3,), (3e-3,)],
 }
+# The best of those. cvxpylayers has not been searched, and takes the rate that the others chose.
+_LINEAR = {"Feasible": (), "penalty": (3e-3, 1), "DC3": (3e-3, 10, 1e-3), "cvxpylayers": (3e-3,)}
 TUNED = {
-    "Quadratic": {"Feasible": (), "penalty": None, "DC3": None, "cvxpylayers": None},
-    "Sine": {"Feasible": (), "penalty": None, "DC3": None, "cvxpylayers": None},
-    "Arm": {"Feasible": (), "penalty": None, "DC3": None},
+    "Quadratic": _LINEAR,
+    "Sine": _LINEAR,
+    "Arm": {"Feasible": (), "penalty": (3e-3, 1), "DC3": (1e-3, 10, 1e-4)},
 }
 # SLSQP's mean cost on the test inputs. `--optimum` finds it again.
 OPTIMUM = {"Quadratic": -15.046859, "Sine": -11.592252, "Arm": 0.796245}
