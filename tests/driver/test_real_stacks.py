@@ -81,7 +81,9 @@ GRAPHS = {
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_the_bound_holds_whatever_the_graph_allows(build, graph):
     if graph == "selective" and not SHOWS_HOOKS:
-        with pytest.raises(RuntimeError, match="Upgrade torch"):
+        # After a single extra pass, it is the loop's own that fails, with torch's message.
+        message = "Upgrade torch" if build is sosp.SCPD else "selective activation checkpoint"
+        with pytest.raises(RuntimeError, match=message):
             Run(build, selective).run(1)
     else:
         Run(build, GRAPHS[graph]).run(150).assert_met()
