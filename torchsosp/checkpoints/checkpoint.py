@@ -64,9 +64,9 @@ def check_inner(name: str | None, groups: list[dict[str, Any]], inner: Optimizer
     # Schedulers and users add keys to the groups, so only those of some constructor count.
     classes = [cls for cls in vars(torch.optim).values() if isinstance(cls, type)]
     known = set(inner.defaults).union(*(inspect.signature(cls).parameters for cls in classes))
-    known.discard(_DECOUPLED)  # only it tells Adam from AdamW, but torch 2.6 has no such option
     for saved, own in zip(groups, inner.param_groups, strict=True):
         if isinstance(inner, torch.optim.Adam | torch.optim.AdamW):
+            known.discard(_DECOUPLED)  # it tells Adam from AdamW, but torch 2.6 has no such option
             decoupled = own.get(_DECOUPLED, isinstance(inner, torch.optim.AdamW))
             if saved.get(_DECOUPLED, decoupled) != decoupled:
                 raise ValueError(mismatch(_DECOUPLED, saved[_DECOUPLED], decoupled))
