@@ -24,8 +24,10 @@ def test_orthogonal_rows_become_the_polar_factor():
     torch.testing.assert_close(x.detach(), left @ right, atol=1e-4, rtol=0)
 
 
-def test_a_matrix_becomes_the_nearest_semidefinite_one():
-    x = variable(symmetrized(normal(4, 4)))
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("order", [4, 6])
+def test_a_matrix_becomes_the_nearest_semidefinite_one(order, seed):
+    x = variable(symmetrized(normal(order, order, seed=seed)))
     values, vectors = torch.linalg.eigh(x.detach())
     assert restored(x, [sosp.Semidefinite(lambda: symmetrized(x))]) <= 1e-6
     torch.testing.assert_close(x.detach(), vectors * values.clamp_min(0) @ vectors.T)

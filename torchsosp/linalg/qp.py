@@ -51,6 +51,8 @@ def solve_projection(
     multipliers = torch.zeros_like(values) if start is None else project(start)
     step = torch.zeros_like(gradient)
     scale = norm(gradient) + norm(project(values))
+    # A projection by eigenvectors rounds more. Stiffening past that would amplify the rounding.
+    attainable = jacobian.epsilon * scale * (0.25 if face_at is None else len(values) ** 0.5)
     stiffness, residual = 1.0, math.inf
     for _ in range(_MAX_UPDATES):
         stiffest = stiffness == jacobian.max_stiffness
@@ -59,7 +61,7 @@ def solve_projection(
         inner.minimize(jacobian.epsilon * scale, face_at)
         step, multipliers = inner.step, inner.multipliers
         previous, residual = residual, inner.residual
-        solved = residual <= jacobian.epsilon * scale / 4
+        solved = residual <= attainable
         if solved or jacobian.exhausted or (stiffest and residual > 0.8 * previous):
             break
     return Projection(-(gradient + jacobian.transposed(multipliers)), multipliers, residual)
