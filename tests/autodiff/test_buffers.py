@@ -10,6 +10,7 @@ from torch.nn import functional
 
 import torchsosp as sosp
 from tests.known import normal
+from tests.releases import HAS_TORCHSCRIPT
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*torch.jit.*deprecated", "ignore::torch.jit.TracerWarning"
@@ -127,7 +128,7 @@ KINDS = {
 
 @pytest.fixture(params=KINDS)
 def kind(request):
-    if request.param.startswith(("script", "trace")) and not hasattr(torch.jit, "script"):
+    if request.param.startswith(("script", "trace")) and not HAS_TORCHSCRIPT:
         pytest.skip("this torch has no TorchScript")
     torch.manual_seed(0)
     yield KINDS[request.param]

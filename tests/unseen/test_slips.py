@@ -10,6 +10,7 @@ from torch import nn
 from torch.utils import data
 
 import torchsosp as sosp
+from tests.releases import HAS_TORCHSCRIPT
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -123,6 +124,7 @@ def test_sequences_may_begin_alike():
     assert sosp.audit([lambda: drift(logits, 0 * logits)], drift)
 
 
+@pytest.mark.skipif(not HAS_TORCHSCRIPT, reason="this torch has no TorchScript")
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("layer", [nn.Dropout, partial(nn.BatchNorm1d, 1)])
 def test_training_mode_under_torchscript(layer):
