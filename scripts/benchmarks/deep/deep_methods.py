@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -48,6 +49,7 @@ def ours(
     *,
     schedule: bool = True,
     loop: bool = False,
+    bfloat16: bool = False,
     parts: int = 1,
     **options: object,
 ) -> Session:
@@ -55,7 +57,8 @@ def ours(
     optimizer = optimizer_class(task.trainable(), [constraint], **options)
 
     def closure(batch: object) -> Tensor:
-        loss, values = task.measure(batch)
+        with torch.autocast("cpu", torch.bfloat16) if bfloat16 else nullcontext():
+            loss, values = task.measure(batch)
         constraint(values)
         return loss
 
@@ -160,6 +163,7 @@ RATES = {f"lr-{lr}": Method(f"SCPD, lr={lr}", partial(_scpd, lr=lr)) for lr in (
 OURS = {
     "scpd": Method("SCPD", _scpd),
     "loop": Method("SCPD, the ordinary loop", partial(_scpd, loop=True)),
+    "bfloat16": Method("SCPD, under bfloat16 autocast", partial(_scpd, bfloat16=True)),
     "short": Method("SCPD, two thirds of the run", _scpd, share=2 / 3),
     "barrier-al": Method("StochasticBarrierAL", partial(ours, sosp.StochasticBarrierAL)),
     "no-scheduler": Method("SCPD, no scheduler", partial(_scpd, schedule=False)),
