@@ -51,7 +51,7 @@ COMMANDS = (
     f"kinds --only {' '.join(RULE_ABLATIONS)}",
     "minibatch",
     "deep",
-    f"deep --tasks {' '.join(SHAPES)} --only short",
+    f"deep --tasks {' '.join(SHAPES)} --only short bfloat16",
     f"deep --tasks {' '.join(HELD_OUT)}",
     f"deep --seeds 1 --only no-scheduler {' '.join([*RATES, *ABLATIONS])}",
     "deep --tasks TwoDomains --budget 20 --seeds 1 --only scpd no-scheduler",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -57,7 +56,7 @@ def ours(
     optimizer = optimizer_class(task.trainable(), [constraint], **options)
 
     def closure(batch: object) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16) if bfloat16 else nullcontext():
+        with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
             loss, values = task.measure(batch)
         constraint(values)
         return loss
